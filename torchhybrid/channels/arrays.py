@@ -1,0 +1,42 @@
+"""Responses of uniform linear and planar arrays."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.phases import phasor
+from torchhybrid.problem.checks import require_count
+
+Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
+
+
+def antenna_count(array: Array, name: str = "array") -> int:
+    sides = array if isinstance(array, tuple | list) else (array,)
+    if len(sides) not in (1, 2):
+        raise ValueError(f"{name} is a number of antennas or (columns, rows), but is {array!r}.")
+    return math.prod(require_count(name, side) for side in sides)
+
+
+def array_response(
+    array: Array, azimuth: Tensor, zenith: Tensor | None = None, spacing: Tensor | float = 0.5
+) -> Tensor:
+    """Unit-norm responses [..., antennas, paths] for angles [..., paths] in radians.
+
+    Element m of a linear array has the phase 2π · spacing · m · sin(azimuth), with the spacing in
+    wavelengths. Element (m, n) of a planar array is antenna m · rows + n, and has
+    2π · spacing · (m · sin(azimuth) · sin(zenith) + n · cos(zenith)).
+
+    >>> array_response(64, torch.tensor([0.0, 0.5])).shape
+    torch.Size([64, 2])
+    """
+    index = torch.arange(antenna_count(array), dtype=azimuth.dtype, device=azimuth.device)[:, None]
+    across = azimuth.sin()[..., None, :]
+    if not isinstance(array, tuple | list):
+        distance = index * across
+    elif zenith is None:
+        distance = (index // array[1]) * across
+    else:
+        zenith = zenith[..., None, :]
+        distance = (index // array[1]) * across * zenith.sin() + (index % array[1]) * zenith.cos()
+    return phasor(2 * math.pi * spacing * distance) / len(index) ** 0.5

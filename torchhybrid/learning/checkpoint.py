@@ -1,0 +1,5 @@
+def is_checkpoint(x):
+    return False
+
+
+load_solver = None

@@ -1,0 +1,85 @@
+"""The one iteration driver: per-sample stopping over trees of batched tensors."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+Data = TypeVar("Data")
+State = TypeVar("State")
+
+
+def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to the tensors in nested named tuples; any other leaf is kept as it is."""
+    node: Any = tree
+    if isinstance(node, Tensor):
+        node = function(node, *others)
+    elif hasattr(node, "_fields"):
+        node = type(node)(*(map_tensors(function, *group) for group in zip(node, *others, strict=True)))
+    return node
+
+
+def take(tree: Tree, rows: Tensor) -> Tree:
+    return map_tensors(lambda tensor: tensor.index_select(0, rows), tree)
+
+
+def join(trees: list[Tree]) -> Tree:
+    return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)
+
+
+def detach(tree: Tree) -> Tree:
+    return map_tensors(Tensor.detach, tree)
+
+
+def choose(condition: Tensor, yes: Tree, no: Tree) -> Tree:
+    """`torch.where` over trees, with `condition` on their leading axes."""
+
+    def where(left: Tensor, right: Tensor) -> Tensor:
+        return torch.where(condition[(..., *[None] * (left.ndim - condition.ndim))], left, right)
+
+    return map_tensors(where, yes, no)
+
+
+def iterate(
+    step: Callable[[Data, State, int], State],
+    finished: Callable[[Data, State], Tensor],
+    data: Data,
+    state: State,
+    indices: range,
+    check_every: int,
+    observe: Callable[[Data, State, Tensor, Tensor], None] | None = None,
+) -> tuple[State, Tensor]:
+    """Run `step` for each index; return the last states and which samples finished.
+
+    Axis 0 of every tensor in `data` and `state` is the sample. A sample stops only at a check,
+    where it leaves the batch, so its neighbours never change its result. A check is the one
+    place that waits for the device. `observe(data, state, rows, finished)` sees each iteration.
+    """
+    done = finished(data, state)
+    rows = torch.arange(len(done), device=done.device)
+    retired_rows, retired_states = [], []
+    for count, index in enumerate(indices, 1):
+        state = step(data, state, index)
+        last = count == len(indices)
+        checking = count % check_every == 0
+        if checking or last or observe:
+            done = finished(data, state)
+        if observe:
+            observe(data, state, rows, done if checking or last else torch.zeros_like(done))
+        if last or not checking:
+            continue
+        running = len(done) - int(done.sum())
+        if running == 0:
+            break
+        if running < len(done):
+            keep, leave = done.to(torch.uint8).argsort(stable=True).tensor_split([running])
+            retired_rows.append(rows[leave])
+            retired_states.append(take(state, leave))
+            data, state, rows = take(data, keep), take(state, keep), rows[keep]
+    if not retired_rows:
+        return state, done
+    order = torch.cat([*retired_rows, rows]).argsort()
+    done = torch.cat([done.new_ones(len(order) - len(done)), done])
+    return take(join([*retired_states, state]), order), done[order]

@@ -1,0 +1,68 @@
+"""Turning what users pass into tensors, or into an error that names the cause."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name."""
+    names = list(known)
+    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names) or 'none'}."
+
+
+def require_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if most is not None and value > most:
+        raise ValueError(f"{name} is {value}, past the limit of {most}.")
+    return int(value)
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor that shares the caller's memory where torch can; it is never written to."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} is not one array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, but is {type(value).__name__} of {array.dtype}.")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype in (np.longdouble, np.clongdouble):
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+    shareable = array.flags.writeable and all(s >= 0 and s % dtype.itemsize == 0 for s in array.strides)
+    return torch.from_numpy(array.astype(dtype, order="K" if shareable else "C", copy=not shareable))
+
+
+def complex_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
+    """complex128 if any input has double precision or none has a precision, else complex64."""
+    kinds = {tensor.dtype for tensor in tensors if tensor.is_floating_point() or tensor.is_complex()}
+    return torch.complex128 if not kinds or kinds & {torch.float64, torch.complex128} else torch.complex64
+
+
+def require_finite(name: str, tensor: Tensor) -> None:
+    # The sum spares a mask the size of the input when all is well.
+    if not tensor.detach().sum().isfinite() and not (finite := tensor.isfinite()).all():
+        index = (~finite).nonzero()[0].tolist()
+        raise ValueError(f"{name} has NaN or infinite entries, the first at index {index}.")
+
+
+def as_level(name: str, value: Any, device: torch.device, allow_zero: bool = False) -> Tensor:
+    """A power or a radius: real, finite and positive."""
+    level = as_tensor(name, value)
+    if level.is_complex():
+        raise ValueError(f"{name} must be real, but is complex.")
+    level = level.to(device, torch.float64)
+    valid = level.isfinite() & (level >= 0 if allow_zero else level > 0)
+    if not valid.all():
+        wanted = "finite and not negative" if allow_zero else "positive and finite"
+        raise ValueError(f"{name} must be {wanted} (linear, not dB), but holds {level[~valid][0].item()}.")
+    return level

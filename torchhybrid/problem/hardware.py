@@ -1,0 +1,97 @@
+"""The radios at both ends."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.problem.checks import as_tensor, require_count, suggestion
+
+MAX_PHASE_BITS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Hardware:
+    """Streams, RF chains and phase shifters.
+
+    Args:
+        streams: data streams, the paper's L_s.
+        tx_chains, rx_chains: RF chains; as many as streams if not given.
+        connectivity: "full"; "subarray", which wires antenna a to chain a * chains // antennas;
+            or a boolean mask [antennas, chains]. A pair gives (transmitter, receiver).
+        phase_bits: phases are multiples of 2π / 2^bits; None is continuous. A pair as above.
+
+    >>> Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3)
+    """
+
+    streams: int
+    tx_chains: int | None = None
+    rx_chains: int | None = None
+    connectivity: Any = "full"
+    phase_bits: int | tuple[int | None, int | None] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "streams", require_count("streams", self.streams))
+        for name, wiring, bits in zip(_ENDS, _pair(self.connectivity), _pair(self.phase_bits), strict=True):
+            given = getattr(self, f"{name}_chains")
+            chains = self.streams if given is None else require_count(f"{name}_chains", given)
+            object.__setattr__(self, f"{name}_chains", chains)
+            if self.streams > chains:
+                raise ValueError(
+                    f"streams is {self.streams} but {name}_chains is {chains}; each needs a chain."
+                )
+            if bits is not None:
+                require_count("phase_bits", bits, most=MAX_PHASE_BITS)
+            if not isinstance(wiring, str):
+                _own_mask(wiring, name, chains)
+            elif wiring not in _WIRINGS:
+                raise ValueError(f"Unknown connectivity {wiring!r}. {suggestion(wiring, _WIRINGS)}")
+
+
+_ENDS = ("tx", "rx")
+_WIRINGS = ("full", "subarray")
+
+
+def _pair(value: Any) -> tuple[Any, Any]:
+    if isinstance(value, tuple | list) and len(value) == 2:
+        is_two_row_mask = isinstance(value[0], tuple | list) and not isinstance(value[0][0], tuple | list)
+        if not is_two_row_mask:
+            return value[0], value[1]
+    return value, value
+
+
+def _own_mask(wiring: Any, end: str, chains: int) -> Tensor:
+    mask = as_tensor("connectivity", wiring)
+    if mask.ndim != 2 or mask.shape[1] != chains or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            f"connectivity for {end} must be a boolean mask [antennas, {chains}], but is {mask.dtype} "
+            f"{list(mask.shape)}. Give a pair (tx, rx) if the ends differ."
+        )
+    if not (wired := mask.bool().any(0)).all():
+        raise ValueError(f"connectivity wires {end} chain {int((~wired).nonzero()[0])} to no antenna.")
+    return mask.bool()
+
+
+def shifters(hardware: Hardware, end: str, antennas: int, device: torch.device) -> Shifters:
+    """The phase shifters of one end, "tx" or "rx", on an array of this size."""
+    chains = getattr(hardware, f"{end}_chains")
+    wiring, bits = (_pair(value)[_ENDS.index(end)] for value in (hardware.connectivity, hardware.phase_bits))
+    if chains > antennas:
+        raise ValueError(
+            f"{end}_chains is {chains} but channel has only {antennas} {end} antennas; it is [..., rx, tx]."
+        )
+    if not isinstance(wiring, str):
+        mask = _own_mask(wiring, end, chains).to(device)
+        if len(mask) != antennas:
+            raise ValueError(
+                f"connectivity has {len(mask)} rows but channel has {antennas} {end} antennas. "
+                "Give a pair (tx, rx) if the ends differ."
+            )
+    elif wiring == "subarray":
+        chain_of = torch.arange(antennas, device=device) * chains // antennas
+        mask = chain_of[:, None] == torch.arange(chains, device=device)
+    else:
+        return Shifters(antennas, chains, None, bits)
+    return Shifters(antennas, chains, None if mask.all() else mask, bits)

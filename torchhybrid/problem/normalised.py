@@ -1,0 +1,63 @@
+"""From a Scenario to the one form that solvers see.
+
+There the batch is flat, a subcarrier axis and a user axis always exist, precision is double,
+and the noise, the power and each interference limit are 1.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.budgets import stack_users
+from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.problem.scenario import Scenario, listed
+
+MAX_GAIN = 1e24
+
+
+class Links(NamedTuple):
+    channel: Tensor  # [batch, subcarrier, rx, tx]
+    jammer: Tensor  # [batch, subcarrier, rx, all primary streams]
+    leaks: Tensor  # [batch, subcarrier, users, primary rx, tx]
+    radius: Tensor  # [batch, 1, users], the bound on the error in each leak
+    amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder back into the user's units
+    noise_amplitude: Tensor  # the same shape; a combiner is divided by it
+
+
+def flat_rows(tensor: Tensor, batch: torch.Size, axes: int, rows: range) -> Tensor:
+    """Rows of the flattened batch of a tensor with `axes` axes of its own; copies only those rows."""
+    full = tensor.expand(batch + tensor.shape[tensor.ndim - axes :])
+    if len(batch) <= 1 or not rows:
+        return full.reshape(batch.numel(), *full.shape[len(batch) :])[rows.start : rows.stop]
+    return full[torch.unravel_index(torch.arange(rows.start, rows.stop, device=tensor.device), batch)]
+
+
+def normalise(scenario: Scenario, rows: range) -> Links:
+    batch, wideband = scenario.batch_shape, scenario.wideband
+
+    def link(tensor: Tensor) -> Tensor:
+        return flat_rows(tensor if wideband else tensor[..., None, :, :], batch, 3, rows).to(DOUBLE)
+
+    def root(level: Tensor) -> Tensor:
+        return flat_rows(level, batch, 0, rows).sqrt()[:, None, None, None]
+
+    amplitude, noise = root(scenario.max_power), root(scenario.noise_power)
+    channel = (link(scenario.channel) * (amplitude / noise)).contiguous()
+    jammers = [(link(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
+    scales = [amplitude / root(limit) for limit in listed(scenario.max_interference)]
+    leaks = [link(item) * scale for item, scale in zip(listed(scenario.to_primary), scales, strict=True)]
+    radius = amplitude.new_zeros((len(rows), 1, len(leaks)))
+    if scenario.to_primary_error is not None:
+        errors = [flat_rows(error, batch, 0, rows) for error in listed(scenario.to_primary_error)]
+        radius = torch.stack(errors, -1)[:, None] * torch.cat(scales, -1)[:, 0]
+    jammer = torch.cat([channel[..., :0].detach(), *jammers], -1)
+    stacked = stack_users(leaks, channel.shape[:2], channel.shape[-1], channel)
+    for name, limit, tensor in [
+        ("channel", "noise_power", channel),
+        ("from_primary", "noise_power", jammer),
+        ("to_primary", "max_interference", stacked),
+    ]:
+        if not (energy(tensor.detach()) < MAX_GAIN).all():
+            raise ValueError(f"{name} is more than 240 dB above {limit}. Are they in the same units?")
+    return Links(channel, jammer, stacked, radius, amplitude, noise)

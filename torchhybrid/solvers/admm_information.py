@@ -1,0 +1,126 @@
+"""Algorithm 1: the precoder that maximises mutual information."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.linalg import adjoint_times, energy, safe_reciprocal
+from torchhybrid.ops.loop import iterate
+from torchhybrid.ops.projection import project
+from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
+from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning
+from torchhybrid.solvers.base import Precoder, Stage, Task
+from torchhybrid.solvers.baseband import projected_stage, working_dtype
+
+MAX_INNER_STEPS = 50
+
+
+class _Terms(NamedTuple):
+    whitened: Tensor
+    budgets: Budgets
+
+
+class _Memory(NamedTuple):
+    weights: Tensor  # the projection's multipliers
+    inner_tolerance: Tensor  # ε^gd [batch]
+
+
+class _Subproblem(NamedTuple):
+    terms: _Terms
+    anchor: Tensor
+    penalty: Tensor
+    step: Tensor
+    tolerance: Tensor
+
+
+class _Descent(NamedTuple):
+    auxiliary: Tensor
+    previous: Tensor
+    weights: Tensor
+
+
+def lagrangian_gradient(auxiliary: Tensor, whitened: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
+    """∇_Z L_T, where anchor = F_RF F_BB - Λ / α."""
+    return penalty * (auxiliary - anchor) - adjoint_times(
+        whitened, information_gradient(whitened @ auxiliary)
+    )
+
+
+@dataclass(eq=False, kw_only=True)
+class AdmmPrecoder(Admm, Precoder):
+    """Algorithm 1. Beside the options of every ADMM solver:
+
+    Args:
+        step_size: μ; when `scale_free`, μ times the penalty.
+        inner_steps: projected-gradient steps in each iteration.
+        inner_tolerance: if above 0, the paper's first ε^gd, which then ends the inner loop instead.
+    """
+
+    iterations: int = 300
+    penalty: float = 12.0
+    growth: float = 1.0
+    step_size: float = 0.3
+    inner_steps: int = 2
+    inner_tolerance: float = 0.0
+
+    def tuning(self, index: int) -> Tuning:
+        return super().tuning(index)._replace(steps=(self.step_size,) * self.inner_steps)
+
+    def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
+        optimum, dtype = task.optimum, working_dtype(task, self.single_precision)
+        terms = _Terms(task.problem.whitened.to(dtype), task.problem.budgets.to(dtype))
+        power = energy(optimum.precoder).sum(1)
+        # Σ γ / (1 + γ) counts the streams by how much they matter; it is L at high SNR.
+        signal = (task.problem.whitened @ optimum.precoder).mT[..., None]
+        unit = (energy(signal) / (1 + energy(signal))).sum((1, 2)) * safe_reciprocal(power)
+        unit = unit.clamp_min(1e-18) if self.scale_free else torch.ones_like(unit)
+        # A projection that undoes a gradient step at the optimum has these multipliers.
+        step = self.step_size / (self.penalty * unit.detach()) if self.scale_free else self.step_size * unit
+        weights = optimum.prices * (2 / NATS_PER_BIT * step)[:, None, None]
+        memory = _Memory(weights, torch.full_like(power, self.inner_tolerance))
+        data, state = self.init(task, task.tx, optimum.precoder, task.start and task.start.tx, terms, memory)
+        return data._replace(penalty_unit=unit.to(dtype.to_real())[:, None, None, None]), state
+
+    def auxiliary_step(
+        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning
+    ) -> tuple[Tensor, _Memory]:
+        weights, tolerance = state.memory
+        unit = penalty.reciprocal() if self.scale_free else torch.ones_like(penalty)
+        descent = _Descent(state.auxiliary, state.auxiliary, weights)
+        if self.inner_tolerance == 0:
+            for step in tuning.steps:
+                descent = self._descend(
+                    _Subproblem(data.terms, anchor, penalty, unit * step, tolerance), descent
+                )
+        else:
+            # The paper's schedule: ε^gd falls tenfold whenever both residuals reach it.
+            reached = torch.maximum(*self.residuals(data, state)) <= tolerance
+            tolerance = torch.where(reached, tolerance / 10, tolerance)
+            subproblem = _Subproblem(data.terms, anchor, penalty, unit * self.step_size, tolerance)
+            descent, _ = iterate(self._descend, _settled, subproblem, descent, range(MAX_INNER_STEPS), 1)
+        return descent.auxiliary, _Memory(descent.weights, tolerance)
+
+    def _descend(self, subproblem: _Subproblem, descent: _Descent, _: int = 0) -> _Descent:
+        terms, anchor, penalty, step, _tolerance = subproblem
+        moved = descent.auxiliary - step * lagrangian_gradient(
+            descent.auxiliary, terms.whitened, anchor, penalty
+        )
+        steps = None if self.inner_tolerance else self.search_steps
+        auxiliary, weights = project(moved, terms.budgets, descent.weights, steps)
+        return _Descent(auxiliary, descent.auxiliary, weights)
+
+    @property
+    def search_steps(self) -> int:
+        """Newton steps for each projection; its multipliers move little from one to the next."""
+        return 1
+
+    def forward(self, task: Task) -> Stage:
+        state, converged = self.run(task, *self.prepare(task))
+        return projected_stage(task, state.analog, state.hybrid, converged, restore=self.scale_free)
+
+
+def _settled(subproblem: _Subproblem, descent: _Descent) -> Tensor:
+    return energy(descent.auxiliary.detach() - descent.previous.detach()).mean(1) < subproblem.tolerance

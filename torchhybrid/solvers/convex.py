@@ -1,0 +1,77 @@
+"""Problem P2 as published, through CVXPY, one channel at a time."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchhybrid.solvers.base import Precoder, Stage, Task
+from torchhybrid.solvers.digital import DigitalLink
+
+
+def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The precoder [tx, min(rx, tx)] of the best covariance, and whether the solver called it optimal."""
+    import cvxpy as cp
+
+    rx, tx = channel.shape
+    precoder = np.zeros((tx, min(rx, tx)), complex)
+    if not channel.any():
+        return precoder, True
+    # Only what somebody hears matters, and unit norms keep a weak link in the row space.
+    heard = np.concatenate([link / np.linalg.norm(link) for link in (channel, *leaks) if link.any()])
+    _, strengths, right = np.linalg.svd(heard, full_matrices=False)
+    frame = right[strengths > 1e-9 * strengths[0]].conj().T
+    size = frame.shape[1]
+    eye = np.eye(size)
+    costs = [eye, *((g @ frame).conj().T @ (g @ frame) + r * eye for g, r in zip(leaks, ridge, strict=True))]
+    # In these coordinates the costs add up to I, so a tight budget is as well scaled as a loose one.
+    totals, axes = np.linalg.eigh(sum(costs))
+    scaling = axes / np.sqrt(totals.clip(1))
+    _, gains, right = np.linalg.svd(channel @ frame @ scaling, full_matrices=False)
+    # log det(I + S X S) is written as log det(D + S' X S'), with every row of order 1.
+    shrink = 1 / np.maximum(gains, 1)
+    link = (gains * shrink)[:, None] * right
+    covariance = (
+        cp.Variable((size, size), hermitian=True) if size > 1 else cp.Variable((1, 1), symmetric=True)
+    )
+    received = link @ covariance @ link.conj().T
+    if gains[0] < 0.03:  # the logarithm is too flat for the solver's tolerances; two terms of it are enough
+        objective = (cp.real(cp.trace(received)) - cp.sum_squares(received) / 2) / gains[0] ** 2
+    else:
+        objective = cp.log_det(np.diag(shrink**2) + received) / min(gains[0] ** 2, 1)
+    budgets = [cp.real(cp.trace(scaling.conj().T @ cost @ scaling @ covariance)) <= 1 for cost in costs]
+    problem = cp.Problem(cp.Maximize(objective), [covariance >> 0, *budgets])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an inaccurate solution is reported through the status
+        try:
+            problem.solve(solver=cp.SCS, eps=1e-7, max_iters=20_000)
+        except cp.SolverError:
+            return precoder, False
+    if covariance.value is None:
+        return precoder, False
+    powers, directions = np.linalg.eigh(covariance.value)
+    columns = (frame @ scaling @ (directions * np.sqrt(powers.clip(0))))[:, ::-1][:, : precoder.shape[1]]
+    precoder[:, : columns.shape[1]] = columns
+    return precoder, problem.status == cp.OPTIMAL
+
+
+@dataclass(eq=False, kw_only=True)
+class ConvexPrecoder(Precoder):
+    lacks = frozenset({"start", "unroll"})
+
+    def forward(self, task: Task) -> Stage:
+        whitened, budgets = task.problem.whitened, task.problem.budgets
+        inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.ridge)]
+        precoder = np.zeros(task.optimum.precoder.shape, complex)
+        optimal = np.zeros(whitened.shape[:2], bool)
+        for index in np.ndindex(optimal.shape):
+            precoder[index], optimal[index] = solve_covariance(*(array[index] for array in inputs))
+        matrix, converged = (torch.from_numpy(array).to(whitened.device) for array in (precoder, optimal))
+        return Stage(None, budgets.shrink(matrix), converged.all(1))
+
+
+class ConvexLink(DigitalLink):
+    def streams(self, asked: int, rx: int, tx: int) -> int:
+        """P2 has no limit on streams."""
+        return min(rx, tx)

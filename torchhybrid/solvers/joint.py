@@ -1,0 +1,232 @@
+"""Both ends' phases optimised together on the true rate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops import lbfgs
+from torchhybrid.ops.factorisation import initial_analog
+from torchhybrid.ops.linalg import safe_reciprocal
+from torchhybrid.ops.loop import choose, iterate
+from torchhybrid.ops.phases import Shifters, grid_offset, phasor
+from torchhybrid.ops.rate import NATS_PER_BIT, matched_filter
+from torchhybrid.solvers.admm_weighted import AdmmCombiner, WeightedFit
+from torchhybrid.solvers.base import Ends, Solver, Stage, Task, always
+from torchhybrid.solvers.baseband import best_stages, working_dtype
+from torchhybrid.solvers.landscape import Landscape, Metric, Point, evaluate_phases, flatten, metrics
+from torchhybrid.solvers.monitor import budget_shares
+
+METRIC_LIFETIME = 20
+SEARCH_STEPS = 2
+LONGEST_MOVE = 1.0  # radians
+
+
+class Terrain(NamedTuple):
+    landscape: Landscape
+    free: Tensor  # [batch, variables]: wired, and not yet pinned to the grid
+    unit: Tensor  # [batch]: gradients are divided by this, to keep any SNR within float32
+
+
+class Climb(NamedTuple):
+    point: Point
+    memory: lbfgs.Memory
+    tx_metric: Metric
+    rx_metric: Metric
+    length: Tensor
+    move: Tensor  # the root mean square of the last change in the phases
+    checkpoint: Tensor  # the value at the last stopping check
+
+
+class _Snapshot(NamedTuple):
+    residual: Tensor
+    change: Tensor
+    rate: Tensor
+    usage: Tensor
+
+
+@dataclass(eq=False, kw_only=True)
+class Joint(Solver):
+    """A weighted fit at each end, then preconditioned L-BFGS on all phases with an exact baseband.
+
+    Args:
+        iterations: the most L-BFGS iterations that a sample gets.
+        tolerance: a sample stops when its rate rose by less than this share between two checks.
+        check_every: iterations between stopping checks.
+        warm_iterations: iterations of the fit at each end; skipped when a `start` is given.
+        restarts: runs in all, of which each sample keeps its best; the later ones start at random.
+        memory: L-BFGS pairs.
+        grid_rounds, grid_iterations: few-bit phases are pinned in this many rounds, of this length.
+        single_precision: iterate in complex64; the last baseband is exact in any case.
+    """
+
+    lacks = frozenset({"unroll"})
+    iterations: int = 200
+    tolerance: float = 2e-5
+    check_every: int = 10
+    warm_iterations: int = 60
+    restarts: int = 1
+    memory: int = 10
+    grid_rounds: int = 12
+    grid_iterations: int = 12
+    single_precision: bool = False
+
+    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, subcarriers: int) -> bool:
+        return all(
+            end.ideal and (end.chains == end.antennas or (subcarriers == 1 and end.chains >= 2 * streams))
+            for end in (tx, rx)
+        )
+
+    def forward(self, task: Task) -> tuple[Stage, Stage]:
+        channel, digital = task.problem.channel, task.optimum.precoder
+        if self.is_digital(task.tx, task.rx, task.streams, channel.shape[1]):
+            matched = matched_filter(channel @ digital, task.problem.jammer)[0]
+            exact = Ends(_exact_analog(digital, task.tx), _exact_analog(matched, task.rx))
+            return best_stages(task, exact, always(channel))
+        landscape = Landscape.of(task, working_dtype(task, self.single_precision))
+        best, converged = self._optimise(task, landscape, task.start or self._warm_start(task, mix=False))
+        for restart in range(1, self.restarts):
+            again = replace(task, seed=(task.seed * 1009 + restart) % 2**63, start=None)
+            point, done = self._optimise(task, landscape, self._warm_start(again, mix=True))
+            better = point.value > best.value
+            best, converged = choose(better, point, best), torch.where(better, done, converged)
+        return best_stages(task, landscape.analog(best.phases), converged)
+
+    def _warm_start(self, task: Task, mix: bool) -> Ends:
+        """Algorithm 2's fit at each end, weighted by the digital optimum's blend and by Q."""
+        task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None))
+        digital, prices, budgets = task.optimum.precoder, task.optimum.prices, task.problem.budgets
+        base = budgets.identity_weight(prices).maximum(1e-6 * prices.sum(-1))
+        factor = budgets.leaks * (prices[..., 1:] * safe_reciprocal(base)[..., None]).sqrt()[..., None, None]
+        start = None
+        if mix:
+            (rotation,) = task.gaussian((task.streams, task.streams))
+            start = initial_analog(digital @ torch.linalg.qr(rotation).Q[:, None], task.tx)
+        growth = 6 ** (1 / max(self.warm_iterations, 1))
+        fit = WeightedFit(
+            iterations=self.warm_iterations, growth=growth, single_precision=self.single_precision
+        )
+        tx, _ = fit.run(task, *fit.prepare_fit(task, task.tx, digital, factor.flatten(2, 3).mH, start))
+        precoder = budgets.shrink(tx.hybrid.to(digital.dtype))
+        combiner = AdmmCombiner(
+            iterations=fit.iterations, growth=growth, single_precision=fit.single_precision
+        )
+        rx, _ = combiner.run(task, *combiner.prepare(task, precoder), precoder)
+        return Ends(tx.analog, rx.analog)
+
+    def _optimise(self, task: Task, landscape: Landscape, start: Ends) -> tuple[Point, Tensor]:
+        phases = flatten(start.tx.angle(), start.rx.angle()).to(landscape.links.dtype.to_real())
+        free = landscape.analog(phases)
+        free = flatten(free.tx != 0, free.rx != 0)
+        point, converged = self._climb(task, landscape, phases, free, None, self.iterations)
+        if task.tx.bits is None and task.rx.bits is None:
+            return point, converged
+        for round_ in range(1, self.grid_rounds + 1):
+            phases, free = _pin(landscape, point.phases, free, round_ / self.grid_rounds)
+            movable = round_ < self.grid_rounds or None in (task.tx.bits, task.rx.bits)
+            point, _ = self._climb(
+                task, landscape, phases, free, point.weights, self.grid_iterations * movable
+            )
+        if task.start is not None:  # leaving the grid and coming back can end below where it began
+            phases, _ = _pin(
+                landscape, flatten(start.tx.angle(), start.rx.angle()).to(phases.dtype), free | True, 1
+            )
+            given = evaluate_phases(landscape, phases, None, None)
+            point = choose(given.value > point.value, given, point)
+        return point, converged
+
+    def _climb(
+        self,
+        task: Task,
+        landscape: Landscape,
+        phases: Tensor,
+        free: Tensor,
+        weights: Tensor | None,
+        iterations: int,
+    ) -> tuple[Point, Tensor]:
+        terrain, state = self.init(landscape, evaluate_phases(landscape, phases, weights, None), free)
+        state, converged = iterate(
+            self.step,
+            self.finished,
+            terrain,
+            state,
+            range(iterations),
+            self.check_every,
+            self._observer(task),
+        )
+        return state.point, converged
+
+    def init(self, landscape: Landscape, point: Point, free: Tensor) -> tuple[Terrain, Climb]:
+        terrain = Terrain(landscape, free, point.value.clamp_min(1e-60))
+        memory = lbfgs.Memory.empty(point.gradient.float(), self.memory)
+        ones = torch.ones_like(memory.scale)
+        return terrain, Climb(point, memory, *metrics(landscape, point, free), ones / 2, ones, -ones.double())
+
+    def step(self, terrain: Terrain, state: Climb, index: int) -> Climb:
+        landscape, point = terrain.landscape, state.point
+        if index and index % METRIC_LIFETIME == 0:
+            tx_metric, rx_metric = metrics(landscape, point, terrain.free)
+            state = state._replace(tx_metric=tx_metric, rx_metric=rx_metric)
+
+        def precondition(vector: Tensor) -> Tensor:
+            tx, rx = landscape.split(vector)
+            return torch.cat([state.tx_metric(tx).flatten(1), state.rx_metric(rx).flatten(1)], 1)
+
+        slope = _slope(terrain, point)
+        heading = lbfgs.direction(state.memory, slope, precondition).nan_to_num(0, 0, 0)
+        length = state.length.minimum(LONGEST_MOVE / heading.abs().amax(-1).clamp_min(1e-20))
+        move = heading * length[:, None]
+        trial = evaluate_phases(landscape, point.phases + move, point.weights, SEARCH_STEPS)
+        better = trial.value > point.value
+        return state._replace(
+            point=choose(better, trial, point),
+            memory=lbfgs.remember(state.memory, move, slope - _slope(terrain, trial), precondition),
+            length=torch.where(better, (4 * length).clamp_max(1), length / 3),
+            move=move.square().mean(-1).sqrt() * better,
+            checkpoint=point.value if index % self.check_every == 0 else state.checkpoint,
+        )
+
+    def finished(self, terrain: Terrain, state: Climb) -> Tensor:
+        return state.point.value - state.checkpoint <= self.tolerance * state.point.value
+
+    def _observer(self, task: Task) -> Callable[..., None] | None:
+        def snapshot(terrain: Terrain, state: Climb) -> _Snapshot:
+            point = state.point
+            return _Snapshot(
+                _slope(terrain, point).norm(dim=-1), state.move, point.value / NATS_PER_BIT, point.usage
+            )
+
+        def measure(latest: _Snapshot) -> dict[str, Tensor]:
+            return {
+                "residual": latest.residual,
+                "change": latest.change,
+                "rate": latest.rate,
+                **budget_shares(latest.usage),
+            }
+
+        return task.monitor and task.monitor.observer("joint", snapshot, measure)
+
+
+def _slope(terrain: Terrain, point: Point) -> Tensor:
+    return (point.gradient / terrain.unit[:, None]).float() * terrain.free
+
+
+def _exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:
+    """An analog stage whose span holds the digital beamformer."""
+    if shifters.chains < shifters.antennas:
+        return initial_analog(digital, shifters)
+    index = torch.arange(shifters.antennas, dtype=torch.float64, device=digital.device)
+    return phasor(index[:, None] * index * (2 * torch.pi / shifters.antennas)).expand(len(digital), -1, -1)
+
+
+def _pin(landscape: Landscape, phases: Tensor, free: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """Move the free phases within `reach` of the grid onto it, for good."""
+    grid, offsets = [], []
+    for angles, end in zip(landscape.split(phases), (landscape.tx, landscape.rx), strict=True):
+        nearest, offset = (angles, angles * 0 + 2) if end.bits is None else grid_offset(angles, end.bits)
+        grid.append(nearest.mT)
+        offsets.append(offset.mT)
+    pinned = free & (flatten(*offsets) <= reach)
+    return torch.where(pinned, flatten(*grid), phases), free & ~pinned

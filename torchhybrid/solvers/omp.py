@@ -1,0 +1,78 @@
+"""The codebook baseline: El Ayach et al.'s orthogonal matching pursuit, adapted as in the paper."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchhybrid.channels.arrays import array_response
+from torchhybrid.ops.factorisation import baseband_step, product
+from torchhybrid.ops.linalg import squared
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.rate import mmse_combiner
+from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, always
+from torchhybrid.solvers.baseband import mmse_stage, projected_stage
+
+_LACKS = frozenset({"subarray", "start", "unroll"})
+
+
+def _beams(codebook: Tensor | None, shifters: Shifters, oversampling: int, like: Tensor) -> Tensor:
+    """The codebook on the hardware's grid; a steering grid stands in where it has too few beams."""
+    if codebook is None or codebook.shape[-1] < shifters.chains:
+        count = oversampling * shifters.antennas
+        sines = torch.arange(count, dtype=torch.float64, device=like.device) * (2 / count) - 1
+        grid = array_response(shifters.antennas, sines.asin()).expand(len(like), -1, -1)
+        codebook = grid if codebook is None else torch.cat([codebook, grid], -1)
+    return shifters.project(codebook)
+
+
+def _pursue(target: Tensor, beams: Tensor, chains: int, factor: Tensor) -> Tensor:
+    """Pick beams one by one to fit the target, in the norm weighted by I + factor factor^H."""
+    residual, analog = target, beams[..., :0]
+    taken = torch.zeros_like(beams[:, 0].real, dtype=torch.bool)
+
+    def stretched(matrix: Tensor) -> Tensor:
+        return torch.cat([matrix.expand(*factor.shape[:2], -1, -1), factor.mH @ matrix], -2)
+
+    for _ in range(chains):
+        weighted = residual + factor @ (factor.mH @ residual)
+        scores = squared(weighted.mH.flatten(1, 2) @ beams).sum(1).masked_fill(taken, -1)
+        best = scores.argmax(-1, keepdim=True)
+        taken = taken.scatter(-1, best, True)
+        analog = torch.cat([analog, beams.take_along_dim(best[:, None], -1)], -1)
+        baseband = baseband_step(stretched(target)[:, :, None], stretched(analog[:, None]))[:, :, 0]
+        residual = target - product(analog, baseband)
+    return analog
+
+
+@dataclass(eq=False, kw_only=True)
+class OmpPrecoder(Precoder):
+    """Fit the digital precoder from a codebook, then project onto the budgets.
+
+    `oversampling` is the beams per antenna of the grid used when the scenario has no codebook.
+    """
+
+    lacks = _LACKS
+    oversampling: int = 4
+
+    def forward(self, task: Task) -> Stage:
+        digital = task.optimum.precoder
+        beams = _beams(task.tx_codebook, task.tx, self.oversampling, digital)
+        analog = _pursue(digital, beams, task.tx.chains, digital[..., :0])
+        return projected_stage(task, analog, product(analog, baseband_step(digital, analog)), always(digital))
+
+
+@dataclass(eq=False, kw_only=True)
+class OmpCombiner(Combiner):
+    """Fit the MMSE combiner from a codebook, weighted by the covariance of the received signal."""
+
+    lacks = _LACKS
+    oversampling: int = 4
+
+    def forward(self, task: Task, precoder: Tensor) -> Stage:
+        signal, jammer = task.problem.channel @ precoder, task.problem.jammer
+        beams = _beams(task.rx_codebook, task.rx, self.oversampling, signal)
+        analog = _pursue(
+            mmse_combiner(signal, jammer), beams, task.rx.chains, torch.cat([signal, jammer], -1)
+        )
+        return mmse_stage(task, analog, precoder, always(signal))

@@ -1,0 +1,93 @@
+"""The named methods, their presets, and what each supports."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from torchhybrid.problem.checks import suggestion
+from torchhybrid.solvers.admm_frobenius import FrobeniusPrecoder
+from torchhybrid.solvers.admm_information import AdmmPrecoder
+from torchhybrid.solvers.admm_weighted import AdmmCombiner
+from torchhybrid.solvers.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
+from torchhybrid.solvers.base import FEATURES, Component, Solver, Transceiver, option_fields
+from torchhybrid.solvers.convex import ConvexLink, ConvexPrecoder
+from torchhybrid.solvers.digital import DigitalCombiner, DigitalLink, DigitalPrecoder
+from torchhybrid.solvers.joint import Joint
+from torchhybrid.solvers.omp import OmpCombiner, OmpPrecoder
+from torchhybrid.solvers.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
+
+PRESETS = ("default", "fast", "paper")
+
+# For each method, the solver's class and then the class of each end, if it has ends.
+METHODS: dict[str, tuple[Any, ...]] = {
+    "joint": (Joint,),
+    "admm": (Transceiver, AdmmPrecoder, AdmmCombiner),
+    "admm-frobenius": (Transceiver, FrobeniusPrecoder, AdmmCombiner),
+    "omp": (Transceiver, OmpPrecoder, OmpCombiner),
+    "pe-altmin": (Transceiver, PeAltMinPrecoder, PeAltMinCombiner),
+    "mo-altmin": (Transceiver, MoAltMinPrecoder, MoAltMinCombiner),
+    "sohrabi-yu": (Transceiver, SohrabiYuPrecoder, SohrabiYuCombiner),
+    "digital": (DigitalLink, DigitalPrecoder, DigitalCombiner),
+    "cvxpy": (ConvexLink, ConvexPrecoder, DigitalCombiner),
+}
+
+_PUBLISHED = {
+    "iterations": 500,
+    "growth": 1.0,
+    "change_tolerance": 1e-3,
+    "residual_tolerance": 1e-4,
+    "check_every": 1,
+    "scale_free": False,
+    "random_start": True,
+}
+_FAST_ADMM = {"iterations": 50, "growth": 1.04, "single_precision": True}
+_PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
+    (AdmmPrecoder, "paper"): _PUBLISHED | {"penalty": 10.0, "step_size": 1e-3, "inner_tolerance": 1e-2},
+    (AdmmCombiner, "paper"): _PUBLISHED | {"penalty": 1.0},
+    (FrobeniusPrecoder, "paper"): _PUBLISHED | {"penalty": 10.0},
+    (AdmmPrecoder, "fast"): _FAST_ADMM | {"growth": 1.01},
+    (AdmmCombiner, "fast"): _FAST_ADMM,
+    (FrobeniusPrecoder, "fast"): _FAST_ADMM,
+    (Joint, "fast"): {
+        "iterations": 10,
+        "warm_iterations": 10,
+        "grid_iterations": 4,
+        "single_precision": True,
+    },
+}
+
+
+def build(method: str, preset: str = "default", **options: Any) -> Solver:
+    """A named method. Each option goes to every end that has it."""
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
+    if preset not in PRESETS:
+        raise ValueError(f"Unknown preset {preset!r}. {suggestion(preset, PRESETS)}")
+    solver, *ends = METHODS[method]
+    parts = [kind(**_PRESET_OPTIONS.get((kind, preset), {})) for kind in ends or [solver]]
+    names = [[field.name for field in option_fields(part)] for part in parts]
+    known = dict.fromkeys(name for group in names for name in group)
+    for name in options.keys() - known.keys():
+        raise ValueError(f"Method {method!r} has no option {name!r}. {suggestion(name, known)}")
+    parts = [
+        replace(part, **{name: value for name, value in options.items() if name in group})
+        for part, group in zip(parts, names, strict=True)
+    ]
+    return solver(*parts) if ends else parts[0]
+
+
+def supporters(feature: str) -> list[str]:
+    return [name for name, kinds in METHODS.items() if not any(feature in kind.lacks for kind in kinds)]
+
+
+def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
+    for feature in features:
+        if any(feature in part.lacks for part in solver.modules() if isinstance(part, Component)):
+            able = [
+                m
+                for m in supporters(feature)
+                if feature in ("wideband", "unroll") or m not in ("digital", "cvxpy")
+            ]
+            raise ValueError(
+                f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}."
+            )

@@ -1,0 +1,91 @@
+"""The point-to-point design of Sohrabi and Yu,
+"Hybrid Digital and Analog Beamforming Design for Large-Scale Antenna Arrays" (2016).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.factorisation import initial_analog, product
+from torchhybrid.ops.linalg import DOUBLE, squared, whiten
+from torchhybrid.ops.loop import iterate
+from torchhybrid.ops.phases import Shifters, nearest_phases
+from torchhybrid.ops.projection import orthonormalise
+from torchhybrid.ops.rate import information, matched_filter
+from torchhybrid.ops.waterfilling import fill
+from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
+from torchhybrid.solvers.baseband import mmse_stage, projected_stage
+
+
+class SweepState(NamedTuple):
+    analog: Tensor
+    value: Tensor
+    rise: Tensor
+
+
+@dataclass(eq=False, kw_only=True)
+class ElementwiseAscent(Component):
+    """Maximise log det(I + V^H A^H A V) over one phase of V at a time, to a relative `tolerance`."""
+
+    lacks = frozenset(FEATURES)
+    iterations: int = 30
+    tolerance: float = 1e-4
+
+    def step(self, link: Tensor, state: SweepState, index: int) -> SweepState:
+        analog = state.analog.clone()
+        for chain in range(analog.shape[-1]):
+            others = torch.cat([analog[..., :chain], analog[..., chain + 1 :]], -1)
+            root = whiten(link, link @ others)  # the paper's G_j is root^H root
+            heard = (root @ analog[..., chain : chain + 1])[..., 0]
+            for antenna, column in enumerate(root.mT.contiguous().unbind(1)):
+                rest = heard - column * analog[:, antenna, chain, None]
+                analog[:, antenna, chain] = nearest_phases(torch.linalg.vecdot(column, rest))
+                heard = rest + column * analog[:, antenna, chain, None]
+        value = information(link @ analog)
+        return SweepState(analog, value, value - state.value)
+
+    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters) -> tuple[Tensor, Tensor]:
+        link = link[:, 0].to(task.dtype)
+        analog = initial_analog(digital, shifters).to(task.dtype)
+        value = information(link @ analog)
+
+        def finished(_: Tensor, state: SweepState) -> Tensor:
+            return state.rise <= self.tolerance * state.value
+
+        state, converged = iterate(
+            self.step, finished, link, SweepState(analog, value, value), range(self.iterations), 2
+        )
+        return state.analog.to(DOUBLE), converged
+
+
+class SohrabiYuPrecoder(ElementwiseAscent, Precoder):
+    """Their analog stage and water-filling, then the projection onto the budgets."""
+
+    def forward(self, task: Task) -> Stage:
+        whitened, budgets = task.problem.whitened, task.problem.budgets
+        link = whitened / (task.tx.antennas * task.tx.chains) ** 0.5
+        analog, converged = self.ascend(task, link, task.optimum.precoder, task.tx)
+        frame, to_baseband = orthonormalise(analog, task.dtype)
+        power_only = Budgets.of(budgets.leaks[..., :0, :0, : task.tx.chains])
+        baseband = to_baseband @ fill(whitened @ frame, power_only, task.streams).precoder
+        return projected_stage(task, analog, product(analog, baseband), converged, restore=False)
+
+
+class SohrabiYuCombiner(ElementwiseAscent, Combiner):
+    """Their analog stage and the MMSE baseband."""
+
+    def forward(self, task: Task, precoder: Tensor) -> Stage:
+        signal = task.problem.channel @ precoder
+        balanced, streams = matched_filter(signal, task.problem.jammer)
+        # They assume white noise, where this is the signal. Q⁻¹ S at the signal's own strength
+        # extends it to a receiver that hears a primary user.
+        steered = balanced @ streams
+        strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(
+            1e-200
+        )
+        link = (steered * (strength / task.rx.antennas).sqrt()[..., None, :]).mH
+        analog, converged = self.ascend(task, link, balanced, task.rx)
+        return mmse_stage(task, analog, precoder, converged)
