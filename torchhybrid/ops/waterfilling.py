@@ -78,9 +78,13 @@ def _curvature(streams: Streams, values: Tensor, charged: Tensor, modes: Tensor)
     gaps = (streams.gains[..., None, :] - values[..., None]).maximum(1e-12 * values[..., :1, None])
     coupling = torch.where(mode_on, (level - 2 * powers) / values[..., None], 2 * powers / gaps)
     coupling = torch.where(on[..., None, :], coupling, 0)
-    terms = torch.cat([charged, modes.mH[..., None, :, :] @ charged], -2)
-    factors = torch.cat([2 * powers.expand(charged[..., 0, :, :].shape), coupling], -2)
-    return ((terms * factors[..., None, :, :]).flatten(-2) @ terms.flatten(-2).mH).real
+    overlaps = (charged.mH.flatten(-3, -2) @ modes).unflatten(-2, (charged.shape[-3], -1))
+    return _weighted_gram(charged, 2 * powers) + _weighted_gram(overlaps, coupling.mT)
+
+
+def _weighted_gram(matrices: Tensor, factors: Tensor) -> Tensor:
+    """Re Σ factor · X_j · conj(X_k) over the entries, for each pair of matrices in a stack."""
+    return ((matrices * factors[..., None, :, :]).flatten(-2) @ matrices.flatten(-2).mH).real
 
 
 def probe_blend(count: int, link: Link, weights: Tensor) -> Probe:

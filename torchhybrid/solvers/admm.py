@@ -56,7 +56,7 @@ class Admm(Component):
 
     Args:
         iterations: the most that a sample gets, N_max.
-        penalty, growth: iteration n uses penalty · growth^n.
+        penalty, growth: the first penalty, and the factor by which it grows over all iterations.
         residual_tolerance, change_tolerance: a sample stops when ‖Z - F_RF F_BB‖ and the change
             in Z are both below these.
         check_every: iterations between stopping checks.
@@ -65,18 +65,18 @@ class Admm(Component):
         single_precision: iterate in complex64; the last step is exact in any case.
     """
 
-    iterations: int = 150
-    penalty: float = 3.0
-    growth: float = 1.015
-    residual_tolerance: float = 2e-3
-    change_tolerance: float = 2e-3
+    iterations: int = 200
+    penalty: float = 0.7
+    growth: float = 30.0
+    residual_tolerance: float = 5e-4
+    change_tolerance: float = 5e-4
     check_every: int = 10
     scale_free: bool = True
     random_start: bool = False
     single_precision: bool = False
 
     def tuning(self, index: int) -> Tuning:
-        return Tuning(self.penalty * self.growth ** min(index, self.iterations, 600))
+        return Tuning(self.penalty * self.growth ** (index / self.iterations))
 
     def auxiliary_step(
         self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning

@@ -22,8 +22,6 @@ class _Terms(NamedTuple):
 class FrobeniusPrecoder(Admm, Precoder):
     """Algorithm 3, with the options of every ADMM solver."""
 
-    iterations: int = 200
-
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
         digital, dtype = task.optimum.precoder, working_dtype(task, self.single_precision)
         terms = _Terms(digital.to(dtype), task.problem.budgets.to(dtype))

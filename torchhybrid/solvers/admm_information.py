@@ -13,7 +13,7 @@ from torchhybrid.ops.projection import project
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
 from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning
 from torchhybrid.solvers.base import Precoder, Stage, Task
-from torchhybrid.solvers.baseband import projected_stage, working_dtype
+from torchhybrid.solvers.baseband import fill_behind, projected_stage, realised, working_dtype
 
 MAX_INNER_STEPS = 50
 
@@ -59,11 +59,11 @@ class AdmmPrecoder(Admm, Precoder):
         inner_tolerance: if above 0, the paper's first ε^gd, which then ends the inner loop instead.
     """
 
-    iterations: int = 300
-    penalty: float = 12.0
-    growth: float = 1.0
-    step_size: float = 0.3
-    inner_steps: int = 2
+    iterations: int = 400
+    penalty: float = 5.0
+    growth: float = 8.0
+    step_size: float = 0.8
+    inner_steps: int = 1
     inner_tolerance: float = 0.0
 
     def tuning(self, index: int) -> Tuning:
@@ -119,7 +119,10 @@ class AdmmPrecoder(Admm, Precoder):
 
     def forward(self, task: Task) -> Stage:
         state, converged = self.run(task, *self.prepare(task))
-        return projected_stage(task, state.analog, state.hybrid, converged, restore=self.scale_free)
+        if not self.scale_free:
+            return projected_stage(task, state.analog, state.hybrid, converged, restore=False)
+        analog = realised(state.analog, task.tx)
+        return Stage(analog, fill_behind(task, analog, None).precoder, converged)
 
 
 def _settled(subproblem: _Subproblem, descent: _Descent) -> Tensor:

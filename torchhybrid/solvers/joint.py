@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torchhybrid.solvers.landscape import Landscape, Metric, Point, evaluate_pha
 from torchhybrid.solvers.monitor import budget_shares
 
 METRIC_LIFETIME = 20
-SEARCH_STEPS = 2
+SEARCH_STEPS = 1
 LONGEST_MOVE = 1.0  # radians
 
 
@@ -55,7 +55,7 @@ class Joint(Solver):
         iterations: the most L-BFGS iterations that a sample gets.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
         check_every: iterations between stopping checks.
-        warm_iterations: iterations of the fit at each end; skipped when a `start` is given.
+        warm_iterations, warm_penalty: of the fit at each end, which a `start` replaces.
         restarts: runs in all, of which each sample keeps its best; the later ones start at random.
         memory: L-BFGS pairs.
         grid_rounds, grid_iterations: few-bit phases are pinned in this many rounds, of this length.
@@ -63,10 +63,11 @@ class Joint(Solver):
     """
 
     lacks = frozenset({"unroll"})
-    iterations: int = 200
-    tolerance: float = 2e-5
+    iterations: int = 160
+    tolerance: float = 5e-5
     check_every: int = 10
-    warm_iterations: int = 60
+    warm_iterations: int = 120
+    warm_penalty: float = 0.3
     restarts: int = 1
     memory: int = 10
     grid_rounds: int = 12
@@ -104,15 +105,16 @@ class Joint(Solver):
         if mix:
             (rotation,) = task.gaussian((task.streams, task.streams))
             start = initial_analog(digital @ torch.linalg.qr(rotation).Q[:, None], task.tx)
-        growth = 6 ** (1 / max(self.warm_iterations, 1))
-        fit = WeightedFit(
-            iterations=self.warm_iterations, growth=growth, single_precision=self.single_precision
-        )
+        options: dict[str, Any] = {
+            "iterations": self.warm_iterations,
+            "penalty": self.warm_penalty,
+            "growth": 20.0,
+            "single_precision": self.single_precision,
+        }
+        fit = WeightedFit(**options)
         tx, _ = fit.run(task, *fit.prepare_fit(task, task.tx, digital, factor.flatten(2, 3).mH, start))
         precoder = budgets.shrink(tx.hybrid.to(digital.dtype))
-        combiner = AdmmCombiner(
-            iterations=fit.iterations, growth=growth, single_precision=fit.single_precision
-        )
+        combiner = AdmmCombiner(**options)
         rx, _ = combiner.run(task, *combiner.prepare(task, precoder), precoder)
         return Ends(tx.analog, rx.analog)
 

@@ -23,7 +23,7 @@ from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.robust import LEAST_HYBRID_SPLIT, amplitudes, best_split, split_budgets
 
 # Channel entries in a chunk: what suits a CPU's cache, and what keeps memory near 1 GB.
-CACHE_ENTRIES = 2**19
+CACHE_ENTRIES = 2**20
 MEMORY_ENTRIES = 2**22
 EVERY_ITERATION = 2**62
 

@@ -40,17 +40,17 @@ _PUBLISHED = {
     "scale_free": False,
     "random_start": True,
 }
-_FAST_ADMM = {"iterations": 50, "growth": 1.04, "single_precision": True}
+_FAST_ADMM = {"iterations": 50, "single_precision": True}
 _PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
     (AdmmPrecoder, "paper"): _PUBLISHED | {"penalty": 10.0, "step_size": 1e-3, "inner_tolerance": 1e-2},
     (AdmmCombiner, "paper"): _PUBLISHED | {"penalty": 1.0},
     (FrobeniusPrecoder, "paper"): _PUBLISHED | {"penalty": 10.0},
-    (AdmmPrecoder, "fast"): _FAST_ADMM | {"growth": 1.01},
+    (AdmmPrecoder, "fast"): _FAST_ADMM,
     (AdmmCombiner, "fast"): _FAST_ADMM,
     (FrobeniusPrecoder, "fast"): _FAST_ADMM,
     (Joint, "fast"): {
         "iterations": 10,
-        "warm_iterations": 10,
+        "warm_iterations": 20, "warm_penalty": 0.5, "memory": 4,
         "grid_iterations": 4,
         "single_precision": True,
     },
