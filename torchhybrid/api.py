@@ -3,10 +3,8 @@
 import os
 from typing import Any, Literal
 
-import torch
-
 from torchhybrid.learning.checkpoint import is_checkpoint, load_solver
-from torchhybrid.problem.checks import require_count, require_finite
+from torchhybrid.problem.checks import require_count
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
@@ -48,24 +46,27 @@ def solve(
 
     >>> design = solve(scenario, Hardware(streams=4), restarts=4)
     """
-    job = plan(
-        resolve(method, preset, options),
+    if logger is not None and not hasattr(logger, "log_metrics"):
+        raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")
+    job = checked_job(
         scenario,
         hardware,
+        resolve(method, preset, options),
+        repr(method) if isinstance(method, str) else "This solver",
         seed=require_count("seed", seed, least=0, most=2**63 - 1),
-        start=None if start is None else _start(start, scenario, hardware),
-        unroll=None
-        if unroll is None
-        else EVERY_ITERATION
-        if unroll == "all"
-        else require_count("unroll", unroll),
+        start=None if start is None else _start(start),
+        unroll=EVERY_ITERATION if unroll == "all" else None if unroll is None else require_count("unroll", unroll),
         monitor=Monitor(logger) if logger is not None or history else None,
         chunk_size=None if chunk_size is None else require_count("chunk_size", chunk_size),
     )
-    if logger is not None and not hasattr(logger, "log_metrics"):
-        raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")
-    require_support(job.solver, repr(method) if isinstance(method, str) else "This solver", _features(job))
     return run(job)
+
+
+def checked_job(scenario: Scenario, hardware: Hardware, solver: Solver, name: str, **settings: Any) -> Job:
+    """Raise whatever is wrong with a request, without solving anything."""
+    job = plan(solver, scenario, hardware, **settings)
+    require_support(solver, name, _features(job))
+    return job
 
 
 def resolve(method: Method, preset: str, options: dict[str, Any]) -> Solver:
@@ -75,7 +76,7 @@ def resolve(method: Method, preset: str, options: dict[str, Any]) -> Solver:
             "Pair a precoder with a combiner in a Transceiver."
         )
     if isinstance(method, str) and not is_checkpoint(method):
-        return build(method, preset, **options)
+        return build(method, preset, options)
     if options or preset != "default":
         raise ValueError("A preset and options go with a named method; a module or checkpoint has its own.")
     return method if isinstance(method, Solver) else load_solver(method).requires_grad_(False)
@@ -92,21 +93,7 @@ def _features(job: Job) -> list[str]:
     return [name for name, wanted in used.items() if wanted]
 
 
-def _start(design: Design, scenario: Scenario, hardware: Hardware) -> Ends:
+def _start(design: Design) -> Ends:
     if not isinstance(design, Design):
         raise ValueError(f"start must be a Design, but is {type(design).__name__}.")
-    rx, tx = scenario.channel.shape[-2:]
-    ends = Ends(design.precoder.analog, design.combiner.analog)
-    for name, analog, size in zip(
-        Ends._fields, ends, [(tx, hardware.tx_chains), (rx, hardware.rx_chains)], strict=True
-    ):
-        wanted = (*scenario.batch_shape, *size)
-        fits = analog.ndim <= len(wanted) and all(
-            found in (1, needed) for found, needed in zip(analog.shape[::-1], wanted[::-1], strict=False)
-        )
-        if not fits or analog.shape[-2:] != torch.Size(size):
-            raise ValueError(
-                f"start has a {name} analog stage of {list(analog.shape)}, but {list(wanted)} is needed."
-            )
-        require_finite("start", analog)
-    return Ends(*(analog.detach().to(scenario.device) for analog in ends))
+    return Ends(design.precoder.analog.detach(), design.combiner.analog.detach())

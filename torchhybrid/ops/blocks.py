@@ -85,12 +85,7 @@ def water_filling(
 
 
 def rate(
-    channel: Tensor,
-    precoder: Tensor,
-    combiner: Tensor,
-    *,
-    noise_power: Level = 1.0,
-    from_primary: Tensor | None = None,
+    channel: Tensor, precoder: Tensor, combiner: Tensor, *, noise_power: Level = 1.0, from_primary: Tensor | None = None
 ) -> Tensor:
     """log₂ det(I + (W^H Q W)⁻¹ W^H H F F^H H^H W) in bit/s/Hz, with Q = J J^H + σ² I.
 

@@ -26,9 +26,7 @@ def product(analog: Tensor, baseband: Tensor) -> Tensor:
     return analog[..., None, :, :] @ baseband
 
 
-def analog_step(
-    target: Tensor, analog: Tensor, baseband: Tensor, shifters: Shifters, reach: float = 1
-) -> Tensor:
+def analog_step(target: Tensor, analog: Tensor, baseband: Tensor, shifters: Shifters, reach: float = 1) -> Tensor:
     """Π_F of the least-squares analog stage; what the baseband does not use stays where it is."""
     correlation, gram = (target @ baseband.mH).sum(-3), (baseband @ baseband.mH).sum(-3)
     damping = torch.finfo(gram.dtype).eps ** 0.5 * trace(gram).clamp_min(1e-20) / shifters.chains
@@ -61,9 +59,7 @@ def dominant_directions(target: Tensor, count: int) -> Tensor:
     if columns.shape[-1] < columns.shape[-2]:
         return fix_column_phases(columns @ spectrum(columns.mH @ columns)[1][..., :count])
     values, vectors = spectrum(columns @ columns.mH)
-    return fix_column_phases(
-        vectors[..., :count] * (values[..., None, :count] > 1e-14 * values[..., None, :1])
-    )
+    return fix_column_phases(vectors[..., :count] * (values[..., None, :count] > 1e-14 * values[..., None, :1]))
 
 
 def split_weights(directions: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,13 +77,9 @@ def initial_analog(target: Tensor, shifters: Shifters) -> Tensor:
     directions = unit_columns(dominant_directions(target, shifters.chains))
     count = directions.shape[-1]
     filler = generic_phases(shifters.antennas, shifters.chains, target)
-    directions = torch.where(
-        energy(directions.mT[..., None])[..., None, :] > 0, directions, filler[:, :count]
-    )
+    directions = torch.where(energy(directions.mT[..., None])[..., None, :] > 0, directions, filler[:, :count])
     if shifters.mask is not None:
-        return shifters.project(
-            directions.tile(shifters.chains // count + 1)[..., : shifters.chains], reach=0
-        )
+        return shifters.project(directions.tile(shifters.chains // count + 1)[..., : shifters.chains], reach=0)
     pairs = min(count, shifters.chains - count)
     first, second = split_weights(directions[..., :pairs])
     rest = filler[:, count + pairs :].expand(*directions.shape[:-1], -1)

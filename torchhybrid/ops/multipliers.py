@@ -70,9 +70,7 @@ def violation(probe: Probe) -> Tensor:
     return unused.maximum(probe.usage.amax(-1) - 1)
 
 
-def search(
-    oracle: Callable[[Data, Tensor], Probe], data: Data, weights: Tensor, steps: int | None = None
-) -> Probe:
+def search(oracle: Callable[[Data, Tensor], Probe], data: Data, weights: Tensor, steps: int | None = None) -> Probe:
     """Take `steps` Newton steps from `weights` without waiting for the device; None converges."""
 
     def refine(data: Data, state: _Search, _: int = 0) -> _Search:

@@ -5,15 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import (
-    DOUBLE,
-    identity_plus_gram_root,
-    inverse_root,
-    recording,
-    shifted,
-    trace,
-    whiten,
-)
+from torchhybrid.ops.linalg import DOUBLE, identity_plus_gram_root, inverse_root, recording, shifted, trace, whiten
 
 NATS_PER_BIT = math.log(2)
 

@@ -12,14 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_root
-from torchhybrid.ops.linalg import (
-    fix_column_phases,
-    recording,
-    safe_reciprocal,
-    safe_sqrt,
-    spectrum,
-    tangent,
-)
+from torchhybrid.ops.linalg import fix_column_phases, recording, safe_reciprocal, safe_sqrt, spectrum, tangent
 from torchhybrid.ops.loop import iterate, map_tensors
 from torchhybrid.ops.multipliers import Probe, implicit_shift, search, violation
 
@@ -101,9 +94,7 @@ def probe_blend(count: int, link: Link, weights: Tensor) -> Probe:
     if weights.shape[-1] == 1:
         return Probe(weights, weights, value, weights, streams.level[..., None, None], streams)
     charged = apply(link.costs, directions[..., None, :, :])
-    usage = ((directions.conj()[..., None, :, :] * charged).real.sum(-2) * streams.powers[..., None, :]).sum(
-        -1
-    )
+    usage = ((directions.conj()[..., None, :, :] * charged).real.sum(-2) * streams.powers[..., None, :]).sum(-1)
     # The blend must stay definite, so the power's weight only ever approaches 0.
     floor = pad((weights[..., :1] / 30).clamp_min(LEAST_POWER_WEIGHT), (0, weights.shape[-1] - 1))
     usage = torch.where(value[..., None] > 0, usage.clamp_min(0), 1)
@@ -114,9 +105,7 @@ def probe_blend(count: int, link: Link, weights: Tensor) -> Probe:
 def search_blend(link: Link, streams: int, weights: Tensor | None = None, steps: int | None = None) -> Probe:
     """The lowest blend, from `weights` or else from a guess at the scale of each budget."""
     if weights is None:
-        diagonal = (
-            link.costs.diagonal(dim1=-2, dim2=-1).real if link.costs.is_complex() else link.costs[..., 0]
-        )
+        diagonal = link.costs.diagonal(dim1=-2, dim2=-1).real if link.costs.is_complex() else link.costs[..., 0]
         strength = diagonal.mean(-1)
         weights = strength.sqrt() / (1 + strength)
     return search(partial(probe_blend, streams), link, weights, 0 if weights.shape[-1] == 1 else steps)
@@ -168,9 +157,7 @@ def _break_ties(link: Link, probe: Probe, channel: Tensor, count: int) -> tuple[
         return probe, channel
     rows = tied.nonzero(as_tuple=True) if tied.ndim else (tied,)
     with torch.no_grad():
-        mended, receiver = _through_receiver(
-            *(map_tensors(lambda t: t[rows], x) for x in (link, probe)), count
-        )
+        mended, receiver = _through_receiver(*(map_tensors(lambda t: t[rows], x) for x in (link, probe)), count)
     probe = map_tensors(lambda whole, part: whole.index_put(rows, part), probe, mended)
     return probe, channel.index_put(rows, receiver @ (receiver.mH @ channel[rows]))
 
@@ -178,9 +165,7 @@ def _break_ties(link: Link, probe: Probe, channel: Tensor, count: int) -> tuple[
 def _retrace(channel: Tensor, budgets: Budgets, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Directions and powers under a blend, by a route that autograd can follow."""
     steered = budgets.unblend(weights.detach(), channel.detach().mH)
-    steered = steered + budgets.unblend(
-        weights.detach(), tangent(channel.mH - budgets.blend(weights, steered))
-    )
+    steered = steered + budgets.unblend(weights.detach(), tangent(channel.mH - budgets.blend(weights, steered)))
     values, vectors = spectrum(channel @ steered)
     gains = _strongest(values, count)
     directions = steered @ vectors[..., :count] * safe_sqrt(safe_reciprocal(gains))[..., None, :]

@@ -12,9 +12,9 @@ from torch import Tensor
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name."""
-    names = list(known)
+    names = {name.lower(): name for name in known}
     close = difflib.get_close_matches(str(word).lower(), names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names) or 'none'}."
+    return f"Did you mean {names[close[0]]!r}?" if close else f"Choose from: {', '.join(names.values()) or 'none'}."
 
 
 def require_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
@@ -23,6 +23,11 @@ def require_count(name: str, value: Any, least: int = 1, most: int | None = None
     if most is not None and value > most:
         raise ValueError(f"{name} is {value}, past the limit of {most}.")
     return int(value)
+
+
+def require_range(name: str, value: Any, least: float, most: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+        raise ValueError(f"{name} must be a number from {least:g} to {most:g}, but is {value!r}.")
 
 
 def as_tensor(name: str, value: Any) -> Tensor:

@@ -39,9 +39,7 @@ class Hardware:
             chains = self.streams if given is None else require_count(f"{name}_chains", given)
             object.__setattr__(self, f"{name}_chains", chains)
             if self.streams > chains:
-                raise ValueError(
-                    f"streams is {self.streams} but {name}_chains is {chains}; each needs a chain."
-                )
+                raise ValueError(f"streams is {self.streams} but {name}_chains is {chains}; each needs a chain.")
             if bits is not None:
                 require_count("phase_bits", bits, most=MAX_PHASE_BITS)
             if not isinstance(wiring, str):

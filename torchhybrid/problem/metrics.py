@@ -49,19 +49,13 @@ def evaluate(design: Design, scenario: Scenario) -> Evaluation:
     jammers = [link.expand(*batch, -1, -1) for link in listed(scenario.from_primary)]
     noise = scenario.noise_power[..., None] if wideband else scenario.noise_power
     bits = rate(
-        channel,
-        precoder,
-        combiner,
-        noise_power=noise,
-        from_primary=torch.cat(jammers, -1) if jammers else None,
+        channel, precoder, combiner, noise_power=noise, from_primary=torch.cat(jammers, -1) if jammers else None
     )
     heard = [energy(link.to(DOUBLE) @ precoder) for link in listed(scenario.to_primary)]
     interference = torch.stack(heard, -1) if heard else bits.new_zeros((*batch, 0))
     if isinstance(scenario.to_primary, Tensor):
         interference = interference[..., 0]
-    return Evaluation(
-        bits.mean(-1) if wideband else bits, energy(precoder).to(bits.dtype), interference.to(bits.dtype)
-    )
+    return Evaluation(bits.mean(-1) if wideband else bits, energy(precoder).to(bits.dtype), interference.to(bits.dtype))
 
 
 @dataclass(frozen=True)

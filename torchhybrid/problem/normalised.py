@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import stack_users
 from torchhybrid.ops.linalg import DOUBLE, energy
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.scenario import Scenario, flat_rows, listed
 
 MAX_GAIN = 1e24
 
@@ -23,14 +23,6 @@ class Links(NamedTuple):
     radius: Tensor  # [batch, 1, users], the bound on the error in each leak
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder back into the user's units
     noise_amplitude: Tensor  # the same shape; a combiner is divided by it
-
-
-def flat_rows(tensor: Tensor, batch: torch.Size, axes: int, rows: range) -> Tensor:
-    """Rows of the flattened batch of a tensor with `axes` axes of its own; copies only those rows."""
-    full = tensor.expand(batch + tensor.shape[tensor.ndim - axes :])
-    if len(batch) <= 1 or not rows:
-        return full.reshape(batch.numel(), *full.shape[len(batch) :])[rows.start : rows.stop]
-    return full[torch.unravel_index(torch.arange(rows.start, rows.stop, device=tensor.device), batch)]
 
 
 def normalise(scenario: Scenario, rows: range) -> Links:

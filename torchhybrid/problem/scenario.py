@@ -45,11 +45,7 @@ class Scenario:
         rx_codebook: Any = None,
     ) -> None:
         self.wideband = bool(wideband)
-        given = {
-            "channel": channel,
-            **_named("to_primary", to_primary),
-            **_named("from_primary", from_primary),
-        }
+        given = {"channel": channel, **_named("to_primary", to_primary), **_named("from_primary", from_primary)}
         self.device = _common_device(given)
         links = {name: as_tensor(name, value) for name, value in given.items()}
         self.dtype = complex_dtype(links.values())
@@ -57,16 +53,12 @@ class Scenario:
         self._check_shapes(links)
 
         self.channel = links["channel"]
-        self.to_primary = _like(to_primary, [links[name] for name in _named("to_primary", to_primary)])
-        self.from_primary = _like(
-            from_primary, [links[name] for name in _named("from_primary", from_primary)]
-        )
+        self.to_primary = same_form(to_primary, [links[name] for name in _named("to_primary", to_primary)])
+        self.from_primary = same_form(from_primary, [links[name] for name in _named("from_primary", from_primary)])
         self.noise_power = as_level("noise_power", noise_power, self.device)
         self.max_power = as_level("max_power", max_power, self.device)
         if listed(to_primary) and max_interference is None:
-            raise ValueError(
-                "to_primary needs max_interference, the power that the primary user may receive."
-            )
+            raise ValueError("to_primary needs max_interference, the power that the primary user may receive.")
         self.max_interference = self._per_user("max_interference", max_interference)
         self.to_primary_error = self._per_user("to_primary_error", to_primary_error, allow_zero=True)
         self.tx_codebook = self._codebook("tx_codebook", tx_codebook, self.channel.shape[-1])
@@ -83,6 +75,16 @@ class Scenario:
         if not listed(changes.get("to_primary", self.to_primary)):
             arguments |= {"max_interference": None, "to_primary_error": None}
         return Scenario(**arguments | changes)
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Scenario":
+        """A copy on another device or in another complex precision."""
+        links = {name: getattr(self, name) for name in ("channel", "to_primary", "from_primary")}
+        return self.replace(
+            **{
+                name: same_form(given, [link.to(device, dtype) for link in listed(given)])
+                for name, given in links.items()
+            }
+        )
 
     def __repr__(self) -> str:
         return (
@@ -107,9 +109,7 @@ class Scenario:
                     "antennas; it must be [..., rx, primary streams]. Is it transposed?"
                 )
             if self.wideband and link.shape[-3] not in (1, channel.shape[-3]):
-                raise ValueError(
-                    f"{name} has {link.shape[-3]} subcarriers but channel has {channel.shape[-3]}."
-                )
+                raise ValueError(f"{name} has {link.shape[-3]} subcarriers but channel has {channel.shape[-3]}.")
 
     def _per_user(self, name: str, value: Any, allow_zero: bool = False) -> Any:
         if value is None:
@@ -127,7 +127,7 @@ class Scenario:
         levels = [as_level(name, item, self.device, allow_zero) for item in listed(value)]
         if levels and not users:
             warnings.warn(f"{name} protects nobody, because to_primary is not given.", stacklevel=3)
-        return _like(self.to_primary, levels * users if len(levels) == 1 else levels)
+        return same_form(self.to_primary, levels * users if len(levels) == 1 else levels)
 
     def _codebook(self, name: str, value: Any, antennas: int) -> Tensor | None:
         if value is None:
@@ -140,9 +140,9 @@ class Scenario:
 
     def _broadcast(self, links: dict[str, Tensor]) -> torch.Size:
         shapes = {name: link.shape[: -3 if self.wideband else -2] for name, link in links.items()}
-        for name in ("noise_power", "max_power", "max_interference", "to_primary_error"):
+        for name in _LEVELS:
             shapes |= {label: level.shape for label, level in _named(name, getattr(self, name)).items()}
-        for name in ("tx_codebook", "rx_codebook"):
+        for name in _CODEBOOKS:
             shapes |= {name: book.shape[:-2] for book in listed(getattr(self, name))}
         try:
             return torch.broadcast_shapes(*shapes.values())
@@ -151,6 +151,8 @@ class Scenario:
             raise ValueError(f"The batch shapes do not broadcast: {found}.") from None
 
 
+_LEVELS = ("noise_power", "max_power", "max_interference", "to_primary_error")
+_CODEBOOKS = ("tx_codebook", "rx_codebook")
 _DERIVED = ("device", "dtype", "batch_shape")
 
 
@@ -160,7 +162,7 @@ def _named(name: str, value: Any) -> dict[str, Any]:
     return {} if value is None else {name: value}
 
 
-def _like(given: Any, items: list[Tensor]) -> Any:
+def same_form(given: Any, items: list[Tensor]) -> Any:
     """`items` in the form the user chose: None, one tensor or a list."""
     return None if not listed(given) else items if isinstance(given, list | tuple) else items[0]
 
@@ -171,3 +173,24 @@ def _common_device(given: dict[str, Any]) -> torch.device:
         found = ", ".join(f"{name} on {device}" for name, device in devices.items())
         raise ValueError(f"The links must be on one device: {found}.")
     return next(iter(devices.values()), torch.device("cpu"))
+
+
+def flat_rows(tensor: Tensor, batch: torch.Size, axes: int, rows: range | Tensor) -> Tensor:
+    """Rows of the flattened batch of a tensor with `axes` axes of its own; copies only those rows."""
+    full = tensor.expand(batch + tensor.shape[tensor.ndim - axes :])
+    if len(batch) <= 1 or not len(rows):
+        flat = full.reshape(batch.numel(), *full.shape[len(batch) :])
+        return flat[rows.start : rows.stop] if isinstance(rows, range) else flat[rows]
+    index = torch.arange(rows.start, rows.stop, device=tensor.device) if isinstance(rows, range) else rows
+    return full[torch.unravel_index(index, batch)]
+
+
+def select(scenario: Scenario, rows: range | Tensor) -> Scenario:
+    """Some samples of the flattened batch."""
+    axes = dict.fromkeys(("channel", "to_primary", "from_primary"), 3 if scenario.wideband else 2)
+    axes |= dict.fromkeys(_LEVELS, 0) | dict.fromkeys(_CODEBOOKS, 2)
+    changes = {}
+    for name, count in axes.items():
+        given = getattr(scenario, name)
+        changes[name] = same_form(given, [flat_rows(item, scenario.batch_shape, count, rows) for item in listed(given)])
+    return scenario.replace(**changes)

@@ -17,9 +17,7 @@ _PER_SAMPLE = ("rate", "bound", "status")
 
 def check_format(found: object, supported: int, path: Path) -> None:
     if found != supported:
-        raise ValueError(
-            f"{path} has format version {found}, but this torchhybrid reads {supported}. Upgrade it."
-        )
+        raise ValueError(f"{path} has format version {found}, but this torchhybrid reads {supported}. Upgrade it.")
 
 
 def is_matlab(path: Path) -> bool:

@@ -85,13 +85,7 @@ class Admm(Component):
         raise NotImplementedError
 
     def init(
-        self,
-        task: Task,
-        shifters: Shifters,
-        target: Tensor,
-        start: Tensor | None,
-        terms: Any,
-        memory: Any = None,
+        self, task: Task, shifters: Shifters, target: Tensor, start: Tensor | None, terms: Any, memory: Any = None
     ) -> tuple[AdmmData, AdmmState]:
         auxiliary = target = target.to(working_dtype(task, self.single_precision))
         if self.random_start and start is None:
@@ -105,11 +99,7 @@ class Admm(Component):
             auxiliary = auxiliary * energy(auxiliary).rsqrt()[..., None, None]
             baseband = baseband * energy(product(analog, baseband)).rsqrt()[..., None, None]
         else:
-            analog = (
-                initial_analog(target, shifters)
-                if start is None
-                else shifters.project(start.to(target.dtype), 0)
-            )
+            analog = initial_analog(target, shifters) if start is None else shifters.project(start.to(target.dtype), 0)
             baseband = baseband_step(target, analog)
         size = energy(target.detach()).sum(1)
         size = size if self.scale_free else torch.full_like(size, target.shape[1])
@@ -137,9 +127,7 @@ class Admm(Component):
     def residuals(self, data: AdmmData, state: AdmmState) -> tuple[Tensor, Tensor]:
         """The primal residual and the change in the auxiliary variable."""
         auxiliary, unit = state.auxiliary.detach(), safe_reciprocal(data.size)
-        residual, change = (
-            energy(auxiliary - other.detach()).sum(1) for other in (state.hybrid, state.previous)
-        )
+        residual, change = (energy(auxiliary - other.detach()).sum(1) for other in (state.hybrid, state.previous))
         return (residual * unit).sqrt(), (change * unit).sqrt()
 
     def finished(self, data: AdmmData, state: AdmmState) -> Tensor:
@@ -152,17 +140,11 @@ class Admm(Component):
         """Iterate one end: the combiner for `precoder` if that is given, else the precoder."""
         observe = self._observer(task, precoder)
         if task.unroll is None or task.unroll >= self.iterations:
-            return iterate(
-                self.step, self.finished, data, state, range(self.iterations), self.check_every, observe
-            )
+            return iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         split = self.iterations - task.unroll
         with torch.no_grad():
-            state, _ = iterate(
-                self.step, self.finished, data, detach(state), range(split), self.check_every, observe
-            )
-        return iterate(
-            self.step, self.finished, data, state, range(split, self.iterations), task.unroll, observe
-        )
+            state, _ = iterate(self.step, self.finished, data, detach(state), range(split), self.check_every, observe)
+        return iterate(self.step, self.finished, data, state, range(split, self.iterations), task.unroll, observe)
 
     def _observer(self, task: Task, precoder: Tensor | None) -> Callable[..., None] | None:
         if task.monitor is None:
@@ -176,15 +158,7 @@ class Admm(Component):
             if precoder is None:
                 rate, usage = information(whitened @ latest.hybrid), budgets.usage(latest.hybrid)
             else:
-                rate, usage = (
-                    combined_rate(channel @ precoder, latest.hybrid, jammer),
-                    budgets.usage(precoder),
-                )
-            return {
-                "residual": latest.residual,
-                "change": latest.change,
-                "rate": rate.mean(1),
-                **budget_shares(usage),
-            }
+                rate, usage = (combined_rate(channel @ precoder, latest.hybrid, jammer), budgets.usage(precoder))
+            return {"residual": latest.residual, "change": latest.change, "rate": rate.mean(1), **budget_shares(usage)}
 
         return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure)

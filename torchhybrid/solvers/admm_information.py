@@ -1,7 +1,7 @@
 """Algorithm 1: the precoder that maximises mutual information."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,9 +44,7 @@ class _Descent(NamedTuple):
 
 def lagrangian_gradient(auxiliary: Tensor, whitened: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
     """∇_Z L_T, where anchor = F_RF F_BB - Λ / α."""
-    return penalty * (auxiliary - anchor) - adjoint_times(
-        whitened, information_gradient(whitened @ auxiliary)
-    )
+    return penalty * (auxiliary - anchor) - adjoint_times(whitened, information_gradient(whitened @ auxiliary))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -58,6 +56,9 @@ class AdmmPrecoder(Admm, Precoder):
         inner_steps: projected-gradient steps in each iteration.
         inner_tolerance: if above 0, the paper's first ε^gd, which then ends the inner loop instead.
     """
+
+    # Newton steps for each projection; its multipliers move little from one to the next.
+    search_steps: ClassVar[int] = 1
 
     iterations: int = 400
     penalty: float = 5.0
@@ -92,9 +93,7 @@ class AdmmPrecoder(Admm, Precoder):
         descent = _Descent(state.auxiliary, state.auxiliary, weights)
         if self.inner_tolerance == 0:
             for step in tuning.steps:
-                descent = self._descend(
-                    _Subproblem(data.terms, anchor, penalty, unit * step, tolerance), descent
-                )
+                descent = self._descend(_Subproblem(data.terms, anchor, penalty, unit * step, tolerance), descent)
         else:
             # The paper's schedule: ε^gd falls tenfold whenever both residuals reach it.
             reached = torch.maximum(*self.residuals(data, state)) <= tolerance
@@ -105,17 +104,10 @@ class AdmmPrecoder(Admm, Precoder):
 
     def _descend(self, subproblem: _Subproblem, descent: _Descent, _: int = 0) -> _Descent:
         terms, anchor, penalty, step, _tolerance = subproblem
-        moved = descent.auxiliary - step * lagrangian_gradient(
-            descent.auxiliary, terms.whitened, anchor, penalty
-        )
+        moved = descent.auxiliary - step * lagrangian_gradient(descent.auxiliary, terms.whitened, anchor, penalty)
         steps = None if self.inner_tolerance else self.search_steps
         auxiliary, weights = project(moved, terms.budgets, descent.weights, steps)
         return _Descent(auxiliary, descent.auxiliary, weights)
-
-    @property
-    def search_steps(self) -> int:
-        """Newton steps for each projection; its multipliers move little from one to the next."""
-        return 1
 
     def forward(self, task: Task) -> Stage:
         state, converged = self.run(task, *self.prepare(task))

@@ -76,9 +76,7 @@ class AdmmCombiner(WeightedFit, Combiner):
         state, converged = self.run(task, *self.prepare(task, precoder), precoder)
         if self.scale_free:
             return mmse_stage(task, state.analog, precoder, converged)
-        return Stage(
-            realised(state.analog, task.rx), state.baseband.to(DOUBLE) * _paper_snr(task).rsqrt(), converged
-        )
+        return Stage(realised(state.analog, task.rx), state.baseband.to(DOUBLE) * _paper_snr(task).rsqrt(), converged)
 
 
 def _paper_snr(task: Task) -> Tensor:

@@ -44,9 +44,7 @@ class AltMin(Component):
         def finished(_: Tensor, state: AltMinState) -> Tensor:
             return state.fall.abs() <= self.tolerance
 
-        state, converged = iterate(
-            self.step, finished, target[:, 0], state, range(self.iterations), self.check_every
-        )
+        state, converged = iterate(self.step, finished, target[:, 0], state, range(self.iterations), self.check_every)
         return state.analog.to(DOUBLE), converged
 
 

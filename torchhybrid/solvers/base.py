@@ -103,9 +103,7 @@ def _check_option(name: str, default: Any, value: Any) -> None:
         require_count(name, value, least=0 if name.endswith("iterations") else 1)
     elif isinstance(default, float):
         zero_allowed = name.endswith("tolerance")
-        if not isinstance(value, numbers.Real) or not (
-            0 < float(value) < math.inf or (zero_allowed and value == 0)
-        ):
+        if not isinstance(value, numbers.Real) or not (0 < float(value) < math.inf or (zero_allowed and value == 0)):
             raise ValueError(f"{name} must be a positive number, but is {value!r}.")
 
 

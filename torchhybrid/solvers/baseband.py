@@ -44,19 +44,14 @@ def best_stages(task: Task, analog: Ends, converged: Tensor) -> tuple[Stage, Sta
     return precoder, mmse_stage(task, analog.rx, precoder.matrix, converged)
 
 
-def projected_stage(
-    task: Task, analog: Tensor, matrix: Tensor, converged: Tensor, restore: bool = True
-) -> Stage:
+def projected_stage(task: Task, analog: Tensor, matrix: Tensor, converged: Tensor, restore: bool = True) -> Stage:
     """The precoder with this analog stage whose baseband is Π_S' of `matrix`.
 
     A fit comes out shorter than its target, so `restore` first gives it the digital power back.
     """
     analog, matrix = realised(analog, task.tx), matrix.to(DOUBLE)
     if restore:
-        matrix = (
-            matrix
-            * safe_sqrt(energy(task.optimum.precoder) * safe_reciprocal(energy(matrix)))[..., None, None]
-        )
+        matrix = matrix * safe_sqrt(energy(task.optimum.precoder) * safe_reciprocal(energy(matrix)))[..., None, None]
     return Stage(analog, project_baseband(analog, matrix, task.problem.budgets, task.dtype), converged)
 
 

@@ -32,9 +32,7 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
     # log det(I + S X S) is written as log det(D + S' X S'), with every row of order 1.
     shrink = 1 / np.maximum(gains, 1)
     link = (gains * shrink)[:, None] * right
-    covariance = (
-        cp.Variable((size, size), hermitian=True) if size > 1 else cp.Variable((1, 1), symmetric=True)
-    )
+    covariance = cp.Variable((size, size), hermitian=True) if size > 1 else cp.Variable((1, 1), symmetric=True)
     received = link @ covariance @ link.conj().T
     if gains[0] < 0.03:  # the logarithm is too flat for the solver's tolerances; two terms of it are enough
         objective = (cp.real(cp.trace(received)) - cp.sum_squares(received) / 2) / gains[0] ** 2

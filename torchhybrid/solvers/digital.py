@@ -24,9 +24,7 @@ class DigitalCombiner(Combiner):
     """The MMSE combiner with one chain per antenna, the paper's W_D."""
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
-        return Stage(
-            None, mmse_combiner(task.problem.channel @ precoder, task.problem.jammer), always(precoder)
-        )
+        return Stage(None, mmse_combiner(task.problem.channel @ precoder, task.problem.jammer), always(precoder))
 
 
 class DigitalLink(Transceiver):

@@ -128,35 +128,19 @@ class Joint(Solver):
         for round_ in range(1, self.grid_rounds + 1):
             phases, free = _pin(landscape, point.phases, free, round_ / self.grid_rounds)
             movable = round_ < self.grid_rounds or None in (task.tx.bits, task.rx.bits)
-            point, _ = self._climb(
-                task, landscape, phases, free, point.weights, self.grid_iterations * movable
-            )
+            point, _ = self._climb(task, landscape, phases, free, point.weights, self.grid_iterations * movable)
         if task.start is not None:  # leaving the grid and coming back can end below where it began
-            phases, _ = _pin(
-                landscape, flatten(start.tx.angle(), start.rx.angle()).to(phases.dtype), free | True, 1
-            )
+            phases, _ = _pin(landscape, flatten(start.tx.angle(), start.rx.angle()).to(phases.dtype), free | True, 1)
             given = evaluate_phases(landscape, phases, None, None)
             point = choose(given.value > point.value, given, point)
         return point, converged
 
     def _climb(
-        self,
-        task: Task,
-        landscape: Landscape,
-        phases: Tensor,
-        free: Tensor,
-        weights: Tensor | None,
-        iterations: int,
+        self, task: Task, landscape: Landscape, phases: Tensor, free: Tensor, weights: Tensor | None, iterations: int
     ) -> tuple[Point, Tensor]:
         terrain, state = self.init(landscape, evaluate_phases(landscape, phases, weights, None), free)
         state, converged = iterate(
-            self.step,
-            self.finished,
-            terrain,
-            state,
-            range(iterations),
-            self.check_every,
-            self._observer(task),
+            self.step, self.finished, terrain, state, range(iterations), self.check_every, self._observer(task)
         )
         return state.point, converged
 
@@ -196,9 +180,7 @@ class Joint(Solver):
     def _observer(self, task: Task) -> Callable[..., None] | None:
         def snapshot(terrain: Terrain, state: Climb) -> _Snapshot:
             point = state.point
-            return _Snapshot(
-                _slope(terrain, point).norm(dim=-1), state.move, point.value / NATS_PER_BIT, point.usage
-            )
+            return _Snapshot(_slope(terrain, point).norm(dim=-1), state.move, point.value / NATS_PER_BIT, point.usage)
 
         def measure(latest: _Snapshot) -> dict[str, Tensor]:
             return {

@@ -30,9 +30,7 @@ class Landscape(NamedTuple):
     def of(task: Task, dtype: torch.dtype) -> "Landscape":
         channel, jammer, _, budgets = task.problem
         links = torch.cat([channel.to(dtype), budgets.leaks.flatten(2, 3).to(dtype)], 2)
-        return Landscape(
-            links, jammer.to(dtype), budgets.ridge, task.tx, task.rx, task.streams, budgets.leaks.shape[3]
-        )
+        return Landscape(links, jammer.to(dtype), budgets.ridge, task.tx, task.rx, task.streams, budgets.leaks.shape[3])
 
     def split(self, vector: Tensor) -> Ends:
         """A vector as [batch, chains, antennas] for each end."""
@@ -92,9 +90,7 @@ def evaluate_phases(landscape: Landscape, phases: Tensor, weights: Tensor | None
     charged = heard.unflatten(2, users) * -prices[..., 1:, None, None].to(dtype)
     pull = torch.cat([combiner * errors, charged.flatten(2, 3)], 2) @ baseband.mH
     power_price = (prices[..., 0] + (prices[..., 1:] * ridge).sum(-1))[..., None, None].to(dtype)
-    tx_slope = (
-        pull.flatten(1, 2).mH @ links.flatten(1, 2) - (power_price * baseband @ baseband.mH).sum(1) @ tx.mH
-    )
+    tx_slope = pull.flatten(1, 2).mH @ links.flatten(1, 2) - (power_price * baseband @ baseband.mH).sum(1) @ tx.mH
     missed = received - combiner - jammer @ (jammed.mH.to(dtype) @ matched)
     rx_slope = ((matched * errors) @ missed.mH).sum(1)
     gradient = flatten((tx_slope.mT * tx).imag, (rx_slope.mT * rx).imag) * (-2 / subcarriers)
@@ -136,8 +132,7 @@ def metrics(landscape: Landscape, point: Point, free: Tensor) -> tuple[Metric, M
     base = base + 0.01 * prices.sum(-1).mean(1)
     shares = (prices[..., 1:] / (subcarriers * base[:, None, None])).sqrt().to(tx.real.dtype)
     leaks = (
-        landscape.links[:, :, landscape.rx.antennas :]
-        * shares.repeat_interleave(landscape.primary_rx, -1)[..., None]
+        landscape.links[:, :, landscape.rx.antennas :] * shares.repeat_interleave(landscape.primary_rx, -1)[..., None]
     )
     jammer = landscape.jammer.mH.flatten(1, 2) / subcarriers**0.5
     unit = point.value.clamp_min(1e-60)[:, None]

@@ -65,9 +65,7 @@ class Monitor:
             return
         curves = [(name, value) for _, values in self._pending for name, value in values.items()]
         worst = [value.min() if name in _LOW_IS_WORST else value.max() for name, value in curves]
-        numbers = iter(
-            torch.stack([torch.stack([v.mean() for _, v in curves]), torch.stack(worst)], 1).tolist()
-        )
+        numbers = iter(torch.stack([torch.stack([v.mean() for _, v in curves]), torch.stack(worst)], 1).tolist())
         for group, values in self._pending:
             metrics = {}
             for name in values:

@@ -72,7 +72,5 @@ class OmpCombiner(Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         signal, jammer = task.problem.channel @ precoder, task.problem.jammer
         beams = _beams(task.rx_codebook, task.rx, self.oversampling, signal)
-        analog = _pursue(
-            mmse_combiner(signal, jammer), beams, task.rx.chains, torch.cat([signal, jammer], -1)
-        )
+        analog = _pursue(mmse_combiner(signal, jammer), beams, task.rx.chains, torch.cat([signal, jammer], -1))
         return mmse_stage(task, analog, precoder, always(signal))

@@ -13,10 +13,11 @@ from torchhybrid.ops.loop import detach, join, map_tensors
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import NATS_PER_BIT, combined_rate, information
 from torchhybrid.ops.waterfilling import fill
+from torchhybrid.problem.checks import require_finite
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware, shifters
-from torchhybrid.problem.normalised import Links, flat_rows, normalise
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.normalised import Links, normalise
+from torchhybrid.problem.scenario import Scenario, flat_rows, listed
 from torchhybrid.solvers.base import Ends, Problem, Solver, Stage, Task
 from torchhybrid.solvers.baseband import fill_behind
 from torchhybrid.solvers.monitor import Monitor
@@ -57,9 +58,24 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
         raise ValueError(f"Expected a Scenario and then a Hardware, but got {found}.")
     rx, tx = scenario.channel.shape[-2:]
     ends = shifters(hardware, "tx", tx, scenario.device), shifters(hardware, "rx", rx, scenario.device)
+    if (start := settings.get("start")) is not None:
+        for name, analog, end in zip(Ends._fields, start, ends, strict=True):
+            _check_analog(name, analog, (*scenario.batch_shape, end.antennas, end.chains))
+        settings["start"] = Ends(*(analog.to(scenario.device) for analog in start))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
     return Job(solver, scenario, solver.streams(hardware.streams, rx, tx), *ends, **settings)
+
+
+def _check_analog(end: str, analog: Tensor, wanted: tuple[int, ...]) -> None:
+    sizes = zip(analog.shape[-3::-1], wanted[-3::-1], strict=False)
+    fits = analog.ndim <= len(wanted) and all(found in (1, needed) for found, needed in sizes)
+    if not fits or analog.shape[-2:] != wanted[-2:]:
+        raise ValueError(
+            f"The {end} phases to start from have shape {list(analog.shape)}, but this scenario and "
+            f"hardware need [..., antennas, chains] = {list(wanted)}."
+        )
+    require_finite(f"The {end} analog stage", analog)
 
 
 def run(job: Job) -> Design:
@@ -67,11 +83,7 @@ def run(job: Job) -> Design:
     result = join([_solve_rows(job, rows) for rows in _chunks(job)])
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     precoder, combiner = (
-        Beamformer(
-            stage.analog,
-            stage.baseband if scenario.wideband else stage.baseband.squeeze(-3),
-            scenario.wideband,
-        )
+        Beamformer(stage.analog, stage.baseband if scenario.wideband else stage.baseband.squeeze(-3), scenario.wideband)
         for stage in (result.precoder, result.combiner)
     )
     history = job.monitor and job.monitor.history(batch, scenario.dtype.to_real())
@@ -115,8 +127,7 @@ def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Budgets, Budge
         job.rx,
         job.scenario.dtype,
         job.seed,
-        job.start
-        and map_tensors(lambda end: flat_rows(end, job.scenario.batch_shape, 2, rows).to(DOUBLE), job.start),
+        job.start and map_tensors(lambda end: flat_rows(end, job.scenario.batch_shape, 2, rows).to(DOUBLE), job.start),
         own_rows(job.scenario.tx_codebook),
         own_rows(job.scenario.rx_codebook),
         job.unroll,
@@ -138,15 +149,9 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     if job.monitor:
         job.monitor.flush()
 
-    sent = _in_units(precoder, 1.0, DOUBLE).matrix / (
-        links.amplitude if job.unroll else links.amplitude.detach()
-    )
+    sent = _in_units(precoder, 1.0, DOUBLE).matrix / (links.amplitude if job.unroll else links.amplitude.detach())
     rate = combined_rate(links.channel @ sent, _in_units(combiner, 1.0, DOUBLE).matrix, links.jammer)
-    optimum = (
-        task.optimum
-        if ceiling is budgets
-        else fill(task.problem.whitened.detach(), detach(ceiling), job.streams)
-    )
+    optimum = task.optimum if ceiling is budgets else fill(task.problem.whitened.detach(), detach(ceiling), job.streams)
     bound = optimum.ceiling / NATS_PER_BIT
     if recording(*links):
         digital = optimum.precoder.detach()
@@ -156,9 +161,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
             rate = rate - _price_of_change(budgets, sent, _prices(task, precoder, combiner, sent))
     status = torch.where(precoder.converged & combiner.converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
     status = status.masked_fill((optimum.ceiling <= 0).all(1), Status.NO_SIGNAL).to(torch.int8)
-    return _Result(
-        precoder, combiner, rate.mean(1).to(dtype.to_real()), bound.mean(1).to(dtype.to_real()), status
-    )
+    return _Result(precoder, combiner, rate.mean(1).to(dtype.to_real()), bound.mean(1).to(dtype.to_real()), status)
 
 
 def _in_units(stage: Stage, scale: Tensor | float, dtype: torch.dtype) -> Stage:

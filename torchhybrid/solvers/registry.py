@@ -50,14 +50,16 @@ _PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
     (FrobeniusPrecoder, "fast"): _FAST_ADMM,
     (Joint, "fast"): {
         "iterations": 10,
-        "warm_iterations": 20, "warm_penalty": 0.5, "memory": 4,
+        "warm_iterations": 20,
+        "warm_penalty": 0.5,
+        "memory": 4,
         "grid_iterations": 4,
         "single_precision": True,
     },
 }
 
 
-def build(method: str, preset: str = "default", **options: Any) -> Solver:
+def build(method: str, preset: str, options: dict[str, Any]) -> Solver:
     """A named method. Each option goes to every end that has it."""
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
@@ -84,10 +86,6 @@ def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
     for feature in features:
         if any(feature in part.lacks for part in solver.modules() if isinstance(part, Component)):
             able = [
-                m
-                for m in supporters(feature)
-                if feature in ("wideband", "unroll") or m not in ("digital", "cvxpy")
+                m for m in supporters(feature) if feature in ("wideband", "unroll") or m not in ("digital", "cvxpy")
             ]
-            raise ValueError(
-                f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}."
-            )
+            raise ValueError(f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}.")

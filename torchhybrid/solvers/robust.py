@@ -20,16 +20,12 @@ LEAST_HYBRID_SPLIT = 0.25
 
 def amplitudes(links: Links, precoder: Tensor) -> tuple[Tensor, Tensor]:
     """‖G F‖ and ε ‖F‖, each [batch, subcarrier, users]."""
-    return safe_sqrt(energy(links.leaks @ precoder[:, :, None])), links.radius * safe_sqrt(energy(precoder))[
-        ..., None
-    ]
+    return safe_sqrt(energy(links.leaks @ precoder[:, :, None])), links.radius * safe_sqrt(energy(precoder))[..., None]
 
 
 def split_budgets(links: Links, split: Tensor) -> Budgets:
     split = torch.where(links.radius > 0, split, 1)
-    return Budgets.of(
-        links.leaks * split.rsqrt()[..., None, None], links.radius**2 / (1 - split).clamp_min(1e-12)
-    )
+    return Budgets.of(links.leaks * split.rsqrt()[..., None, None], links.radius**2 / (1 - split).clamp_min(1e-12))
 
 
 @torch.no_grad()
@@ -37,9 +33,7 @@ def best_split(links: Links, whitened: Tensor, streams: int) -> Tensor:
     """The split that suits the digital optimum, by over-relaxed alternation on its log-odds."""
     odds = torch.zeros_like(links.leaks[..., 0, 0].real)
     for round_ in range(ROUNDS):
-        known, unknown = amplitudes(
-            links, fill(whitened, split_budgets(links, odds.sigmoid()), streams).precoder
-        )
+        known, unknown = amplitudes(links, fill(whitened, split_budgets(links, odds.sigmoid()), streams).precoder)
         balanced = ((known + 1e-100) / (unknown + 1e-100)).log().clamp(-14, 14)
         odds = odds.lerp(balanced, 1.0 if round_ % 2 else 3.0).clamp(-14, 14)
     return odds.sigmoid()

@@ -83,9 +83,7 @@ class SohrabiYuCombiner(ElementwiseAscent, Combiner):
         # They assume white noise, where this is the signal. Q⁻¹ S at the signal's own strength
         # extends it to a receiver that hears a primary user.
         steered = balanced @ streams
-        strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(
-            1e-200
-        )
+        strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(1e-200)
         link = (steered * (strength / task.rx.antennas).sqrt()[..., None, :]).mH
         analog, converged = self.ascend(task, link, balanced, task.rx)
         return mmse_stage(task, analog, precoder, converged)

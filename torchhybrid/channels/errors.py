@@ -1,0 +1,59 @@
+"""Imperfect channel knowledge."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhybrid.channels.models import Dice
+from torchhybrid.ops.linalg import energy
+from torchhybrid.problem.checks import require_range
+from torchhybrid.problem.scenario import Scenario, listed, same_form
+
+
+def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, seed: int = 0) -> Scenario:
+    """What a receiver might know of `truth`: every link plus a Gaussian error.
+
+    An entry's error has the deviation σ = `error` · (the link's root-mean-square entry), and the
+    spectral norm of an m x n error is capped at σ (√m + √n), just above its typical value.
+    With `robust`, that cap becomes the estimate's `to_primary_error`. Codebooks are dropped.
+
+    >>> design = solve(estimate_scenario(truth, 0.05, robust=True), hardware)
+    """
+    require_range("error", error, 0, 1e3)
+
+    def blur(link: Tensor, *stream: int) -> tuple[Tensor, Tensor]:
+        rows, columns = link.shape[-2:]
+        mean_square = energy(link.detach().to(torch.complex128)) / (rows * columns)
+        deviation = error * (mean_square.mean(-1) if truth.wideband else mean_square).sqrt()
+        cap = rows**0.5 + columns**0.5
+        noise = Dice(seed, 4, *stream, device=link.device).gaussian(*link.shape)
+        noise = noise * (cap / torch.linalg.matrix_norm(noise, 2, keepdim=True)).clamp_max(1)
+        scale = deviation[(..., *[None] * (link.ndim - deviation.ndim))]
+        return link + (scale * noise).to(link.dtype), deviation * cap
+
+    leaks = [blur(link, 1, user) for user, link in enumerate(listed(truth.to_primary))]
+    jammers = [blur(link, 2, user)[0] for user, link in enumerate(listed(truth.from_primary))]
+    bounds: Any = same_form(truth.to_primary, [bound for _, bound in leaks]) if robust else None
+    return truth.replace(
+        channel=blur(truth.channel, 0)[0],
+        to_primary=same_form(truth.to_primary, [link for link, _ in leaks]),
+        from_primary=same_form(truth.from_primary, jammers),
+        to_primary_error=bounds,
+        tx_codebook=None,
+        rx_codebook=None,
+    )
+
+
+def worst_case_error(to_primary: Tensor, precoder: Tensor, radius: Tensor | float) -> Tensor:
+    """The error Δ with ‖Δ‖₂ ≤ radius that maximises ‖(G + Δ) F‖.
+
+    It is the polar factor of G F F^H on the span of F, which is exactly the worst when the primary
+    user has at least as many antennas as there are streams.
+
+    >>> worst = truth.replace(to_primary=h_ps + worst_case_error(h_ps, design.precoder.matrix, 0.3))
+    """
+    frame, triangle = torch.linalg.qr(precoder)
+    left, _, right = torch.linalg.svd(to_primary @ precoder @ triangle.mH, full_matrices=False)
+    radius = torch.as_tensor(radius, dtype=precoder.dtype.to_real(), device=precoder.device)
+    return radius[..., None, None] * (left @ right @ frame.mH)

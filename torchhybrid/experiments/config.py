@@ -1,0 +1,183 @@
+"""Every config key, with its default and its limits."""
+
+import itertools
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from torchhybrid.experiments.quantities import Power, Real, Whole, as_list, number
+from torchhybrid.learning.checkpoint import is_checkpoint
+from torchhybrid.learning.unfolded import MAX_LAYERS
+from torchhybrid.problem.checks import suggestion
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.metrics import PowerModel
+
+RUN_FORMAT = 1
+MAX_ANTENNAS = 2**14
+MAX_SUBCARRIERS = 2**16
+MAX_SAMPLES = 10**8
+MAX_POINTS = 10**4
+
+Count = Annotated[Whole, Field(ge=1, le=10**4)]
+Antennas = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
+Array = Antennas | tuple[Antennas, Antennas]
+Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
+Links = Annotated[list[str] | None, BeforeValidator(as_list)]
+Wiring = Literal["full", "subarray"]
+Metric = Literal["rate", "violations", "efficiency"]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+        return given
+
+
+class Setting(Strict):
+    """The channels, budgets and hardware at one point of a sweep. Each of these keys can be swept."""
+
+    file: str | None = None
+    key: str | None = None
+    axes: str | list[str] | None = None
+    to_primary: Links = None
+    from_primary: Links = None
+
+    model: Literal["geometric", "clustered", "rayleigh"] = "geometric"
+    tx: Array = 64
+    rx: Array = 16
+    paths: Count = 15
+    clusters: Count = 5
+    rays: Count = 10
+    spread_degrees: Real = 10.0
+    subcarriers: Annotated[Whole, Field(ge=1, le=MAX_SUBCARRIERS)] | None = None
+    max_delay: Real = 0.25
+    squint: Real = 0.0
+    primaries: Annotated[Whole, Field(ge=0, le=64)] | None = None
+    primary_tx: Array = 64
+    primary_rx: Array = 16
+    primary_streams: Annotated[Whole, Field(ge=0, le=MAX_ANTENNAS)] = 4
+    channel_error: Annotated[Real, Field(ge=0, le=1e3)] = 0.0
+
+    snr_db: Annotated[Real, Field(ge=-200, le=200)] | None = None
+    noise_power: Power | None = None
+    max_power: Power = 1.0
+    max_interference: Annotated[list[Power] | None, BeforeValidator(as_list)] = None
+
+    streams: Antennas = 4
+    chains: Antennas | None = None
+    tx_chains: Antennas | None = None
+    rx_chains: Antennas | None = None
+    connectivity: Wiring | tuple[Wiring, Wiring] = "full"
+    phase_bits: Whole | tuple[Whole | None, Whole | None] | None = None
+
+    preset: Literal["default", "fast", "paper"] = "default"
+    precision: Literal["complex64", "complex128"] = "complex128"
+
+    def hardware(self) -> Hardware:
+        chains = self.tx_chains or self.chains, self.rx_chains or self.chains
+        return Hardware(self.streams, *chains, self.connectivity, self.phase_bits)
+
+
+class Run(Setting):
+    format_version: Whole = RUN_FORMAT
+    name: str
+    output: str = "runs"
+    device: str = "auto"
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+
+    @field_validator("format_version")
+    @classmethod
+    def _readable(cls, version: int) -> int:
+        if version != RUN_FORMAT:
+            raise ValueError(f"this torchhybrid reads version {RUN_FORMAT}, not {version}. Upgrade it.")
+        return version
+
+    @field_validator("name")
+    @classmethod
+    def _one_folder(cls, name: str) -> str:
+        if re.search(r'[/\\:*?"<>|\x00-\x1f]', name) or not name.strip(". ") or len(name.encode()) > 200:
+            raise ValueError(
+                f"{name!r} cannot be one folder inside `output`: use up to 200 bytes and no / \\ : * ? or '..'."
+            )
+        return name
+
+
+def _option(value: Any) -> Any:
+    flags = {"true": True, "yes": True, "false": False, "no": False}
+    return flags[value.lower()] if isinstance(value, str) and value.lower() in flags else number(value)
+
+
+class Method(Strict):
+    name: str
+    label: str | None = None
+    preset: Literal["default", "fast", "paper"] | None = None
+    robust: bool = False
+    options: dict[str, Annotated[bool | int | float, BeforeValidator(_option)]] = {}
+
+    @property
+    def title(self) -> str:
+        notes = [self.preset or "", "robust" * self.robust, *(f"{k}={v}" for k, v in self.options.items())]
+        details = ", ".join(filter(None, notes))
+        return self.label or (f"{self.name} ({details})" if details else self.name)
+
+
+def _method(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+class Sweep(Run):
+    samples: Samples | None = None
+    methods: Annotated[
+        list[Annotated[Method, BeforeValidator(_method)]], BeforeValidator(as_list), Field(min_length=1)
+    ] = [Method(name="digital"), Method(name="joint")]
+    sweep: dict[str, Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]] = {}
+    chunk_size: Samples = 128
+    threads: Count = 1
+    curves: bool = True
+    plot: Annotated[list[Metric], BeforeValidator(as_list), Field(min_length=1)] = ["rate"]
+    power_model: PowerModel = PowerModel()
+
+    @field_validator("sweep")
+    @classmethod
+    def _typed_values(cls, sweep: dict[str, list[Any]]) -> dict[str, list[Any]]:
+        if (points := math.prod(map(len, sweep.values()))) > MAX_POINTS:
+            raise ValueError(f"{points:,} points are past the limit of {MAX_POINTS:,}.")
+        return {
+            key: [getattr(Setting.model_validate({key: value}), key) for value in values]
+            for key, values in sweep.items()
+        }
+
+    @model_validator(mode="after")
+    def _distinct_methods(self) -> Self:
+        titles = [method.title for method in self.methods]
+        if repeated := {title for title in titles if titles.count(title) > 1}:
+            raise ValueError(f"methods lists {repeated.pop()!r} twice; give each a label.")
+        return self
+
+    def points(self) -> list[Setting]:
+        base = Setting(**{key: getattr(self, key) for key in Setting.model_fields})
+        grid = itertools.product(*self.sweep.values())
+        return [base.model_copy(update=dict(zip(self.sweep, values, strict=True))) for values in grid]
+
+    def checkpoints(self) -> set[Path]:
+        return {Path(method.name).expanduser() for method in self.methods if is_checkpoint(method.name)}
+
+
+class Training(Run):
+    layers: Annotated[Whole, Field(ge=1, le=MAX_LAYERS)] = 10
+    epochs: Samples = 20
+    steps_per_epoch: Samples = 50
+    batch_size: Samples = 32
+    validation_samples: Samples = 128
+    learning_rate: Annotated[Real, Field(gt=0)] = 0.05
+    devices: Annotated[Whole, Field(ge=1, le=64)] = 1
+    nodes: Count = 1

@@ -1,0 +1,119 @@
+"""Reading a YAML config and command-line overrides, however they were saved or typed."""
+
+import json
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from ruamel.yaml import YAML, YAMLError
+
+from torchhybrid.experiments.config import Run
+from torchhybrid.problem.checks import suggestion
+
+Config = TypeVar("Config", bound=Run)
+
+MAX_CONFIG_BYTES = 2**20
+MAX_CONFIG_VALUES = 10**5
+_TEXT_KEYS = ("name", "label", "output")
+_PATH_KEYS = ("file", "key", "device")
+_PACKAGE = Path(__file__).parents[1]
+
+
+def locate(config: str) -> Path:
+    """A path, or the name of a config that ships with the package."""
+    path = Path(config).expanduser()
+    if path.exists() and not path.is_dir():
+        return path
+    folder = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+    shipped = {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+    if path.parent in (Path(), Path("configs")) and path.stem in shipped and config != path.stem + ".yaml":
+        return shipped[path.stem]
+    raise ValueError(f"There is no config {config!r}, as a file or as a shipped name. {suggestion(path.stem, shipped)}")
+
+
+def _parse(text: str, source: str) -> Any:
+    try:
+        # Every scalar stays text until its key says what it is, so 1e-4, no and 010 are not guessed at.
+        return YAML(typ="base", pure=True).load(text)
+    except (YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = str(getattr(error, "problem", None) or error).splitlines()[0]
+        raise ValueError(
+            f"{source}{f', line {mark.line + 1}' if mark else ''}, is not valid YAML: {problem}."
+        ) from None
+
+
+def _clean(tree: Any) -> Any:
+    """Turn the words for nothing into None, and refuse undecodable text and runaway aliases."""
+    count = 0
+
+    def visit(value: Any, key: str) -> Any:
+        nonlocal count
+        if (count := count + 1) > MAX_CONFIG_VALUES:
+            raise ValueError(f"The config has more than {MAX_CONFIG_VALUES:,} values.")
+        if isinstance(value, dict):
+            return {str(name).strip(): visit(item, str(name).strip()) for name, item in value.items()}
+        if isinstance(value, list):
+            return [visit(item, key) for item in value]
+        if isinstance(value, str) and "\ufffd" in value:
+            raise ValueError(f"The value of {key} has bytes that are not UTF-8. Save the config as UTF-8.")
+        nothing = key not in _TEXT_KEYS and str(value).lower() in ("", "~", "null", "none")
+        return None if nothing else value
+
+    return visit(tree, "")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        raw = file.read(MAX_CONFIG_BYTES + 1)
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise ValueError(f"{path} is larger than the 1 MiB limit for a config.")
+    # JSON and YAML mark their encodings the same way. A legacy code page is harmless in comments.
+    text = raw.decode(json.detect_encoding(raw), errors="replace").replace("\xa0", " ").rstrip("\x1a")
+    tree = _parse(text, str(path))
+    if not isinstance(tree, dict):
+        raise ValueError(f"{path} must hold lines of `key: value`.")
+    return _clean(tree)
+
+
+def _override(tree: dict[str, Any], assignment: str) -> None:
+    path, equals, text = assignment.partition("=")
+    if not equals:
+        raise ValueError(f"An override is key=value, but got {assignment!r}.")
+    *parents, key = path.replace("-", "_").split(".")
+    value = _clean({key: text if key in _TEXT_KEYS + _PATH_KEYS else _parse(text, f"The value of {path}")})[key]
+    if not parents and isinstance(tree.get("sweep"), dict):
+        tree["sweep"].pop(key, None)  # a value given by hand ends the sweep over that key
+    for parent in parents:
+        if not isinstance(tree.get(parent) or {}, dict):
+            raise ValueError(f"{parent} has no keys inside it; give its whole value.")
+        tree[parent] = tree = tree.get(parent) or {}
+    tree[key] = value
+
+
+def _explain(error: ValidationError) -> str:
+    """One line for each key at fault; a union's alternatives would otherwise each get their own."""
+    lines: dict[Any, str] = {}
+    for fault in error.errors():
+        keys = [str(part) for part in fault["loc"] if str(part).isidentifier() and part not in ("int", "str")]
+        if fault["type"] == "value_error":
+            reason = fault["msg"].removeprefix("Value error, ")
+        elif fault["type"] == "unexpected_keyword_argument":
+            reason = "unknown key."
+        else:
+            reason = f"{fault['msg']}, but is {fault['input']!r}."
+        lines.setdefault(tuple(keys), f"{'.'.join(keys)}: {reason}" if keys else reason)
+    return "\n".join(lines.values())
+
+
+def load_config(kind: type[Config], config: str, overrides: list[str]) -> Config:
+    path = locate(config)
+    tree = {"name": path.stem, **_read(path)}
+    for assignment in overrides:
+        _override(tree, assignment)
+    if tree.get("sweep", {}) is None:
+        del tree["sweep"]
+    try:
+        return kind.model_validate(tree)
+    except ValidationError as error:
+        raise ValueError(f"In {path}: {_explain(error)}") from None

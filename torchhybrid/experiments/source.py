@@ -1,0 +1,137 @@
+"""The scenarios that a setting describes, drawn or read."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+
+import torch
+
+from torchhybrid.channels.arrays import antenna_count
+from torchhybrid.channels.models import Band, Clustered, Geometric, Model, Rayleigh
+from torchhybrid.channels.scenarios import draw_scenario
+from torchhybrid.experiments.config import MAX_ANTENNAS, Setting
+from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples
+from torchhybrid.problem.scenario import Scenario
+
+MAX_BATCH_ENTRIES = 2**29
+CHUNK_ENTRIES = 2**24
+
+
+def pick_device(name: str, index: int = 0) -> torch.device:
+    """'auto' is a GPU if there is one. `index` is the process's place on its machine."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, number = name.partition(":")
+    if kind not in ("cpu", "cuda") or (number and not number.isdigit()):
+        raise ValueError(f"device must be auto, cpu, cuda or cuda:N, but is {name!r}.")
+    if kind == "cpu":
+        return torch.device("cpu")
+    index += int(number or 0)
+    if index >= torch.cuda.device_count():
+        raise ValueError(f"device is cuda:{index}, but this machine has {torch.cuda.device_count()} CUDA device(s).")
+    return torch.device("cuda", index)
+
+
+def require_fit(entries: int, what: str) -> None:
+    if entries > MAX_BATCH_ENTRIES:
+        raise ValueError(f"{what} needs {entries:,} complex entries, past the limit of {MAX_BATCH_ENTRIES:,}.")
+
+
+class FileCache:
+    """Opens each set of links once, however many points of a sweep use it."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._open: dict[LinkNames, LinkFiles] = {}
+
+    def open(self, names: LinkNames) -> LinkFiles:
+        if names not in self._open:
+            files = self._open[names] = LinkFiles(self._stack, names)
+            entries = sum(math.prod(link.sample_shape) for link in files.all)
+            require_fit(entries, f"One sample of {names.file}")
+            step = max(CHUNK_ENTRIES // max(entries, 1), 1)
+            for start in range(0, files.samples, step):
+                finite = finite_samples(files.read(range(start, min(start + step, files.samples))))
+                if not finite.all():
+                    raise ValueError(
+                        f"Sample {start + int((~finite).nonzero()[0])} of {names.file} has NaN or infinite entries. "
+                        "`torchhybrid solve` skips such samples; a sweep or a training run cannot."
+                    )
+        return self._open[names]
+
+    def paths(self) -> set[Path]:
+        return {link.path for files in self._open.values() for link in files.all}
+
+
+class Source:
+    def __init__(self, setting: Setting, cache: FileCache) -> None:
+        self.setting = setting
+        self.dtype: torch.dtype = getattr(torch, setting.precision)
+        if setting.snr_db is not None and setting.noise_power is not None:
+            raise ValueError("Give snr_db or noise_power, not both: snr_db is max_power / noise_power.")
+        self.noise_power = setting.noise_power or setting.max_power * 10 ** (-(setting.snr_db or 0) / 10)
+        self.files = None if setting.file is None else cache.open(_names(setting, setting.file))
+        if self.files and setting.snr_db is None and setting.noise_power is None:
+            raise ValueError("Channels from a file need noise_power, in the file's units, or snr_db.")
+        self.entries = self._entries()
+        require_fit(self.entries, "One sample")
+
+    def _limits(self) -> list[float]:
+        limits, users = self.setting.max_interference or [1.0], self.setting.primaries
+        if users is None or len(limits) == 1:
+            return limits if users is None else limits * users
+        if users > len(limits):
+            raise ValueError(f"primaries is {users} but max_interference lists only {len(limits)}.")
+        return limits[:users]
+
+    def _entries(self) -> int:
+        """Roughly the largest tensor that one sample needs."""
+        if self.files:
+            return sum(math.prod(link.sample_shape) for link in self.files.all)
+        setting, users = self.setting, len(self._limits())
+        sizes = {name: antenna_count(getattr(setting, name)) for name in ("tx", "rx", "primary_tx", "primary_rx")}
+        for name, size in sizes.items():
+            if size > MAX_ANTENNAS:
+                raise ValueError(f"{name} has {size:,} antennas, past the limit of {MAX_ANTENNAS:,}.")
+        paths = setting.clusters * setting.rays if setting.model == "clustered" else setting.paths
+        heard = sizes["rx"] + users * sizes["primary_rx"]
+        return (setting.subcarriers or 1) * max(*sizes.values(), heard) * (heard + paths)
+
+    def read(self, rows: range) -> Scenario:
+        assert self.files is not None
+        setting = self.setting
+        links = [link.to(self.dtype) for link in self.files.read(rows)]
+        return self.files.scenario(links, self.noise_power, setting.max_power, setting.max_interference)
+
+    def draw(self, samples: int, seed: int) -> Scenario:
+        setting = self.setting
+        models: dict[str, Model] = {
+            "geometric": Geometric(setting.paths),
+            "clustered": Clustered(setting.clusters, setting.rays, setting.spread_degrees),
+            "rayleigh": Rayleigh(setting.paths),
+        }
+        return draw_scenario(
+            samples,
+            rx=setting.rx,
+            tx=setting.tx,
+            max_power=setting.max_power,
+            max_interference=self._limits() or None,
+            primary_rx=setting.primary_rx,
+            primary_tx=setting.primary_tx,
+            primary_streams=setting.primary_streams,
+            model=models[setting.model],
+            band=Band(setting.subcarriers, setting.max_delay, setting.squint) if setting.subcarriers else None,
+            seed=seed,
+            dtype=self.dtype,
+        ).replace(noise_power=self.noise_power)
+
+    def scenario(self, rows: range, seed: int) -> Scenario:
+        return self.read(rows) if self.files else self.draw(len(rows), seed)
+
+
+def _names(setting: Setting, file: str) -> LinkNames:
+    axes = " ".join(setting.axes) if isinstance(setting.axes, list) else setting.axes
+    to_primary, from_primary = (
+        None if names is None else tuple(names) for names in (setting.to_primary, setting.from_primary)
+    )
+    return LinkNames(file, setting.key, axes, to_primary, from_primary)

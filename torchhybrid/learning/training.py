@@ -1,0 +1,117 @@
+"""Training a solver with Lightning, on the unsupervised loss of minus the rate."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule, LightningModule
+from torch import Tensor
+
+from torchhybrid.learning.checkpoint import ENTRY, describe
+from torchhybrid.learning.unfolded import UnfoldedAdmm
+from torchhybrid.problem.checks import require_count
+from torchhybrid.problem.design import Design
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.scenario import Scenario, select
+from torchhybrid.solvers.pipeline import plan, run
+
+
+class RateMaximiser(LightningModule):
+    """Fit an `UnfoldedAdmm` with Adam. With `decay_steps`, the learning rate falls along a cosine.
+
+    >>> Trainer(max_epochs=10, gradient_clip_val=1.0).fit(RateMaximiser(UnfoldedAdmm(), hardware), data)
+    """
+
+    def __init__(
+        self, solver: UnfoldedAdmm, hardware: Hardware, learning_rate: float = 0.05, decay_steps: int | None = None
+    ) -> None:
+        super().__init__()
+        self.solver, self.hardware = solver, hardware
+        self.learning_rate, self.decay_steps = learning_rate, decay_steps
+
+    def forward(self, scenario: Scenario) -> Design:
+        return run(plan(self.solver, scenario, self.hardware))
+
+    def _mean_rate(self, stage: str, scenario: Scenario) -> Tensor:
+        design = self(scenario)
+        rate = design.rate.mean()
+        values = {f"{stage}/rate": rate, f"{stage}/share_of_bound": rate / design.bound.mean().clamp_min(1e-30)}
+        self.log_dict(values, batch_size=design.rate.numel(), sync_dist=True, prog_bar=stage == "validation")
+        return rate
+
+    def training_step(self, scenario: Scenario) -> Tensor:
+        return -self._mean_rate("train", scenario)
+
+    def validation_step(self, scenario: Scenario) -> None:
+        self._mean_rate("validation", scenario)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), lr=self.learning_rate, betas=(0.9, 0.99))
+        if self.decay_steps is None:
+            return optimiser
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.decay_steps)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[ENTRY] = describe(self.solver)
+
+
+class _Batches:
+    def __init__(self, count: int, make: Callable[[int], Scenario]) -> None:
+        self._count, self._make = count, make
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Scenario]:
+        return map(self._make, range(self._count))
+
+
+class ScenarioData(LightningDataModule):
+    """Batches of scenarios, fixed by the seed, the epoch and the rank, so that a resumed run repeats them.
+
+    Args:
+        source: `source(samples, seed=...)` draws fresh channels, as `draw_scenario` does. Or a
+            `Scenario`, such as one read from a file, whose last fifth is kept for validation.
+
+    >>> data = ScenarioData(functools.partial(draw_scenario, snr_db=0), batch_size=32)
+    """
+
+    def __init__(
+        self,
+        source: Callable[..., Scenario] | Scenario,
+        batch_size: int = 32,
+        steps_per_epoch: int = 50,
+        validation_samples: int = 128,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.source = source
+        self.batch_size = require_count("batch_size", batch_size)
+        self.steps_per_epoch = require_count("steps_per_epoch", steps_per_epoch)
+        self.validation_samples = require_count("validation_samples", validation_samples)
+        self.seed = require_count("seed", seed, least=0)
+        if isinstance(source, Scenario):
+            total = source.batch_shape.numel()
+            if total < 2:
+                raise ValueError(f"Training needs 2 samples or more, but the scenario has {total}.")
+            self._training_rows = total - min(validation_samples, max(total // 5, 1))
+
+    def _training_batch(self, step: int) -> Scenario:
+        epoch, rank = (self.trainer.current_epoch, self.trainer.global_rank) if self.trainer else (0, 0)
+        generator = np.random.default_rng([self.seed, epoch, step, rank, 1])
+        if not isinstance(self.source, Scenario):
+            return self.source(self.batch_size, seed=int(generator.integers(2**62)))
+        rows = generator.choice(self._training_rows, min(self.batch_size, self._training_rows), replace=False)
+        return select(self.source, torch.from_numpy(rows))
+
+    def train_dataloader(self) -> _Batches:
+        return _Batches(self.steps_per_epoch, self._training_batch)
+
+    def val_dataloader(self) -> _Batches:
+        if isinstance(self.source, Scenario):
+            held_out = select(self.source, range(self._training_rows, self.source.batch_shape.numel()))
+        else:
+            held_out = self.source(self.validation_samples, seed=int(np.random.default_rng(self.seed).integers(2**62)))
+        return _Batches(1, lambda _: held_out)
