@@ -139,8 +139,9 @@ def _draw_paths(model: Clustered, samples: int, max_delay: float, dice: Dice) ->
 
     gains = dice.gaussian(samples, model.clusters * model.rays)
     spread = math.radians(model.spread_degrees)
-    angles = [around_centres(high, spread) for high in (2 * math.pi, 2 * math.pi, math.pi, math.pi)]
-    return Paths(gains, *angles, around_centres(max_delay, 0))
+    azimuths = around_centres(2 * math.pi, spread), around_centres(2 * math.pi, spread)
+    zeniths = around_centres(math.pi, spread), around_centres(math.pi, spread)
+    return Paths(gains, *azimuths, *zeniths, around_centres(max_delay, 0))
 
 
 def draw_link(

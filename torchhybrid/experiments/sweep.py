@@ -53,7 +53,8 @@ def _pieces(config: Sweep, sources: list[Source]) -> list[Piece]:
     designs = samples * len(sources) * len(config.methods)
     if designs > MAX_SAMPLES or designs / min(sizes) > MAX_PIECES:
         raise ValueError(
-            f"samples x points x methods is {designs:,}, past the limit of {MAX_SAMPLES:,} designs in {MAX_PIECES:,} chunks."
+            f"samples x points x methods is {designs:,}, "
+            f"past the limit of {MAX_SAMPLES:,} designs in {MAX_PIECES:,} chunks."
         )
     return [
         Piece(point, method, range(start, min(start + size, samples)))

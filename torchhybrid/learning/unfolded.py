@@ -33,8 +33,6 @@ class _Schedule(nn.Module):
 
 
 class _UnfoldedPrecoder(AdmmPrecoder):
-    search_steps = 4  # one layer moves the multipliers much further than one classical iteration
-
     def __init__(self, layers: int) -> None:
         super().__init__(iterations=layers, check_every=layers, inner_steps=INNER_STEPS)
         self.schedule = _Schedule(self)

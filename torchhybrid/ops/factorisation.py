@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import (
+    DOUBLE,
     energy,
     fix_column_phases,
     generic_phases,
@@ -26,20 +27,22 @@ def product(analog: Tensor, baseband: Tensor) -> Tensor:
     return analog[..., None, :, :] @ baseband
 
 
-def analog_step(target: Tensor, analog: Tensor, baseband: Tensor, shifters: Shifters, reach: float = 1) -> Tensor:
-    """Π_F of the least-squares analog stage; what the baseband does not use stays where it is."""
-    correlation, gram = (target @ baseband.mH).sum(-3), (baseband @ baseband.mH).sum(-3)
-    damping = torch.finfo(gram.dtype).eps ** 0.5 * trace(gram).clamp_min(1e-20) / shifters.chains
-    correlation, gram = correlation + damping[..., None, None] * analog, shifted(gram, damping)
+def analog_step(error: Tensor, analog: Tensor, baseband: Tensor, shifters: Shifters, reach: float = 1) -> Tensor:
+    """Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB."""
+    wide = baseband.to(DOUBLE)
+    gram = (wide @ wide.mH).sum(-3)
+    # The damping leaves alone whatever the baseband does not use.
+    gram = shifted(gram, 1e-7 * trace(gram).clamp_min(1e-20) / shifters.chains)
     if shifters.mask is None:
-        return shifters.project(correlation @ torch.linalg.inv_ex(gram).inverse, reach)
+        inverse = (wide.mH @ torch.linalg.inv_ex(gram).inverse[..., None, :, :]).to(error.dtype)
+        return shifters.project(analog + (error @ inverse).sum(-3), reach)
     # Least squares would lean on shifters that are not wired, so each chain is fitted in turn.
-    for index in range(shifters.chains):
-        chain = slice(index, index + 1)
-        others = analog @ gram[..., chain] - analog[..., chain] * gram[..., chain, chain]
-        column = shifters.project(correlation[..., chain] - others, reach, chain)
-        analog = torch.cat([analog[..., :index], column, analog[..., index + 1 :]], -1)
-    return analog
+    pull, gram, columns = (error @ baseband.mH).sum(-3), gram.to(error.dtype), []
+    for chain in (slice(index, index + 1) for index in range(shifters.chains)):
+        best = analog[..., chain] + pull[..., chain] * gram[..., chain, chain].real.reciprocal()
+        columns.append(shifters.project(best, reach, chain))
+        pull = pull - (columns[-1] - analog[..., chain]) * gram[..., chain, :]
+    return torch.cat(columns, -1)
 
 
 def baseband_step(target: Tensor, analog: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ eigenvalues of H M⁻¹ H^H. Every blend gives an upper bound, and the search fi
 """
 
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -155,11 +156,13 @@ def _break_ties(link: Link, probe: Probe, channel: Tensor, count: int) -> tuple[
     tied = violation(probe) > 1e-6
     if count >= min(link.adjoint.shape[-2:]) or not tied.any():
         return probe, channel
-    rows = tied.nonzero(as_tuple=True) if tied.ndim else (tied,)
-    with torch.no_grad():
-        mended, receiver = _through_receiver(*(map_tensors(lambda t: t[rows], x) for x in (link, probe)), count)
-    probe = map_tensors(lambda whole, part: whole.index_put(rows, part), probe, mended)
-    return probe, channel.index_put(rows, receiver @ (receiver.mH @ channel[rows]))
+    tied_link, tied_probe = map_tensors(itemgetter(tied), link), map_tensors(itemgetter(tied), probe)
+    mended, receiver = _through_receiver(tied_link, tied_probe, count)
+
+    def put(whole: Tensor, part: Tensor) -> Tensor:
+        return whole.masked_scatter(tied[(..., *[None] * (whole.ndim - tied.ndim))], part)
+
+    return map_tensors(put, probe, mended), put(channel, receiver @ (receiver.mH @ channel[tied]))
 
 
 def _retrace(channel: Tensor, budgets: Budgets, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:

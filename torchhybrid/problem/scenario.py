@@ -143,7 +143,7 @@ class Scenario:
         for name in _LEVELS:
             shapes |= {label: level.shape for label, level in _named(name, getattr(self, name)).items()}
         for name in _CODEBOOKS:
-            shapes |= {name: book.shape[:-2] for book in listed(getattr(self, name))}
+            shapes |= {label: book.shape[:-2] for label, book in _named(name, getattr(self, name)).items()}
         try:
             return torch.broadcast_shapes(*shapes.values())
         except RuntimeError:

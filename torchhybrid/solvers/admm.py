@@ -17,6 +17,11 @@ from torchhybrid.solvers.baseband import working_dtype
 from torchhybrid.solvers.monitor import budget_shares
 
 
+def search_steps(task: Task, usual: int) -> int:
+    """Newton steps for each projection. Its implicit gradient is exact only at the root."""
+    return usual if task.unroll is None else 4
+
+
 class Tuning(NamedTuple):
     """One iteration's settings: numbers for a classical solver, parameters for an unfolded one."""
 
@@ -117,7 +122,7 @@ class Admm(Component):
             target = state.hybrid + tuning.relaxation * (target - state.hybrid)
         # Few-bit phases go onto the grid nearest first, so that the rest can make up for them.
         reach = 2 * (index + 1) / self.iterations - 0.5 if self.scale_free else 1
-        analog = analog_step(target, state.analog, state.baseband, data.shifters, reach)
+        analog = analog_step(target - state.hybrid, state.analog, state.baseband, data.shifters, reach)
         baseband = baseband_step(target, analog)
         hybrid = product(analog, baseband)
         multiplier = state.multiplier + (tuning.multiplier_step * penalty) * (auxiliary - hybrid)

@@ -1,7 +1,7 @@
 """Algorithm 1: the precoder that maximises mutual information."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchhybrid.ops.linalg import adjoint_times, energy, safe_reciprocal
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.projection import project
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
-from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning
+from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning, search_steps
 from torchhybrid.solvers.base import Precoder, Stage, Task
 from torchhybrid.solvers.baseband import fill_behind, projected_stage, realised, working_dtype
 
@@ -21,6 +21,7 @@ MAX_INNER_STEPS = 50
 class _Terms(NamedTuple):
     whitened: Tensor
     budgets: Budgets
+    search_steps: int | None
 
 
 class _Memory(NamedTuple):
@@ -57,9 +58,6 @@ class AdmmPrecoder(Admm, Precoder):
         inner_tolerance: if above 0, the paper's first ε^gd, which then ends the inner loop instead.
     """
 
-    # Newton steps for each projection; its multipliers move little from one to the next.
-    search_steps: ClassVar[int] = 1
-
     iterations: int = 400
     penalty: float = 5.0
     growth: float = 8.0
@@ -72,7 +70,8 @@ class AdmmPrecoder(Admm, Precoder):
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
         optimum, dtype = task.optimum, working_dtype(task, self.single_precision)
-        terms = _Terms(task.problem.whitened.to(dtype), task.problem.budgets.to(dtype))
+        steps = search_steps(task, 1) if self.scale_free else None
+        terms = _Terms(task.problem.whitened.to(dtype), task.problem.budgets.to(dtype), steps)
         power = energy(optimum.precoder).sum(1)
         # Σ γ / (1 + γ) counts the streams by how much they matter; it is L at high SNR.
         signal = (task.problem.whitened @ optimum.precoder).mT[..., None]
@@ -105,8 +104,7 @@ class AdmmPrecoder(Admm, Precoder):
     def _descend(self, subproblem: _Subproblem, descent: _Descent, _: int = 0) -> _Descent:
         terms, anchor, penalty, step, _tolerance = subproblem
         moved = descent.auxiliary - step * lagrangian_gradient(descent.auxiliary, terms.whitened, anchor, penalty)
-        steps = None if self.inner_tolerance else self.search_steps
-        auxiliary, weights = project(moved, terms.budgets, descent.weights, steps)
+        auxiliary, weights = project(moved, terms.budgets, descent.weights, terms.search_steps)
         return _Descent(auxiliary, descent.auxiliary, weights)
 
     def forward(self, task: Task) -> Stage:

@@ -119,10 +119,9 @@ class Joint(Solver):
         return Ends(tx.analog, rx.analog)
 
     def _optimise(self, task: Task, landscape: Landscape, start: Ends) -> tuple[Point, Tensor]:
-        phases = flatten(start.tx.angle(), start.rx.angle()).to(landscape.links.dtype.to_real())
-        free = landscape.analog(phases)
-        free = flatten(free.tx != 0, free.rx != 0)
-        point, converged = self._climb(task, landscape, phases, free, None, self.iterations)
+        first = flatten(start.tx.angle(), start.rx.angle()).to(landscape.links.dtype.to_real())
+        wired = free = flatten(*landscape.analog(first)) != 0
+        point, converged = self._climb(task, landscape, first, free, None, self.iterations)
         if task.tx.bits is None and task.rx.bits is None:
             return point, converged
         for round_ in range(1, self.grid_rounds + 1):
@@ -130,8 +129,7 @@ class Joint(Solver):
             movable = round_ < self.grid_rounds or None in (task.tx.bits, task.rx.bits)
             point, _ = self._climb(task, landscape, phases, free, point.weights, self.grid_iterations * movable)
         if task.start is not None:  # leaving the grid and coming back can end below where it began
-            phases, _ = _pin(landscape, flatten(start.tx.angle(), start.rx.angle()).to(phases.dtype), free | True, 1)
-            given = evaluate_phases(landscape, phases, None, None)
+            given = evaluate_phases(landscape, _pin(landscape, first, wired, 1)[0], None, None)
             point = choose(given.value > point.value, given, point)
         return point, converged
 
@@ -190,7 +188,7 @@ class Joint(Solver):
                 **budget_shares(latest.usage),
             }
 
-        return task.monitor and task.monitor.observer("joint", snapshot, measure)
+        return task.monitor.observer("joint", snapshot, measure) if task.monitor else None
 
 
 def _slope(terrain: Terrain, point: Point) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import stack_costs
+from torchhybrid.ops.budgets import soft_fullest, stack_costs
 from torchhybrid.ops.linalg import DOUBLE, energy, inverse_root, regular_gram, shifted, squared, trace
 from torchhybrid.ops.phases import Shifters, phasor
 from torchhybrid.ops.waterfilling import Link, search_blend
@@ -75,9 +75,12 @@ def evaluate_phases(landscape: Landscape, phases: Tensor, weights: Tensor | None
     white = whitener @ (rx_adjoint @ signal).to(DOUBLE) @ to_baseband
     leaks = (leaked.to(DOUBLE) @ to_baseband).unflatten(2, users)
     grams = leaks.mH @ leaks if users[0] else ridge.new_zeros((*ridge.shape, tx.shape[-1], 1))
-    probe = search_blend(Link(white.mH, stack_costs(grams, ridge)), landscape.streams, weights, steps)
+    costs, one_chain = stack_costs(grams, ridge), landscape.tx.chains == 1
+    if one_chain:
+        weights, steps = soft_fullest(costs.real[..., 0, 0])[1].clamp_min(1e-12), 0
+    probe = search_blend(Link(white.mH, costs), landscape.streams, weights, steps)
     directions, gains, powers, level = probe.solution
-    excess = probe.usage.amax(-1, keepdim=True).clamp_min(1)
+    excess = soft_fullest(probe.usage)[0] if one_chain else probe.usage.amax(-1, keepdim=True).clamp_min(1)
     value = (gains * powers / excess).log1p().sum(-1).mean(1)
     prices = probe.weights / level[..., None]
 

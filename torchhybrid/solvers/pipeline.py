@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.budgets import Budgets, soft_fullest
 from torchhybrid.ops.linalg import DOUBLE, energy, recording, safe_reciprocal, tangent, whiten
 from torchhybrid.ops.loop import detach, join, map_tensors
 from torchhybrid.ops.phases import Shifters
@@ -86,7 +86,7 @@ def run(job: Job) -> Design:
         Beamformer(stage.analog, stage.baseband if scenario.wideband else stage.baseband.squeeze(-3), scenario.wideband)
         for stage in (result.precoder, result.combiner)
     )
-    history = job.monitor and job.monitor.history(batch, scenario.dtype.to_real())
+    history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
     return Design(precoder, combiner, result.rate, result.bound, result.status, history)
 
 
@@ -172,7 +172,8 @@ def _in_units(stage: Stage, scale: Tensor | float, dtype: torch.dtype) -> Stage:
 def _fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> Stage:
     """Scale a precoder so that it keeps every budget even after rounding to `dtype`."""
     matrix = stage.matrix
-    spread = energy(stage.baseband.detach()) / (matrix.shape[-2] if stage.analog is None else 1)
+    # The size of the rounding on one antenna; a hybrid product is rounded more than once.
+    spread = energy(stage.baseband.detach()) * (1 / matrix.shape[-2] if stage.analog is None else 4)
     rounding = torch.finfo(dtype).eps * spread.sqrt()[..., None]
     known, unknown = amplitudes(links, matrix)
     leaked = known + unknown + rounding * (energy(links.leaks.detach()) + links.radius.detach() ** 2).sqrt()
@@ -196,9 +197,10 @@ def _prices(task: Task, precoder: Stage, combiner: Stage, sent: Tensor) -> Tenso
     and elsewhere keeps the gradient true to a change of units.
     """
     precoder, combiner = _in_units(precoder, 1.0, DOUBLE), _in_units(combiner, 1.0, DOUBLE)
-    filling = fill_behind(task, precoder.analog, combiner.analog)
+    usage = task.problem.budgets.usage(sent)
+    one_chain = precoder.analog is not None and task.tx.chains == 1
+    prices = soft_fullest(usage)[1] if one_chain else fill_behind(task, precoder.analog, combiner.analog).prices
     signal, matrix, jammer = task.problem.channel @ sent, combiner.matrix, task.problem.jammer
     louder, softer = (combined_rate(signal * (1 + step) ** 0.5, matrix, jammer) for step in (1e-4, -1e-4))
     slope = (louder - softer) * NATS_PER_BIT / 2e-4
-    spent = (filling.prices * task.problem.budgets.usage(sent)).sum(-1)
-    return filling.prices * (slope * safe_reciprocal(spent))[..., None]
+    return prices * (slope * safe_reciprocal((prices * usage).sum(-1)))[..., None]

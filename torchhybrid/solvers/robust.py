@@ -13,7 +13,7 @@ from torchhybrid.ops.linalg import energy, safe_sqrt
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.problem.normalised import Links
 
-ROUNDS = 16
+ROUNDS = 10
 # A hybrid precoder nulls less deeply than a digital one, and needs this much room for ‖G F‖.
 LEAST_HYBRID_SPLIT = 0.25
 
@@ -30,10 +30,12 @@ def split_budgets(links: Links, split: Tensor) -> Budgets:
 
 @torch.no_grad()
 def best_split(links: Links, whitened: Tensor, streams: int) -> Tensor:
-    """The split that suits the digital optimum, by over-relaxed alternation on its log-odds."""
-    odds = torch.zeros_like(links.leaks[..., 0, 0].real)
-    for round_ in range(ROUNDS):
+    """The split that is balanced at its own digital optimum, by secant steps on its log-odds."""
+    odds = move = excess = torch.zeros_like(links.leaks[..., 0, 0].real)
+    for _ in range(ROUNDS):
         known, unknown = amplitudes(links, fill(whitened, split_budgets(links, odds.sigmoid()), streams).precoder)
-        balanced = ((known + 1e-100) / (unknown + 1e-100)).log().clamp(-14, 14)
-        odds = odds.lerp(balanced, 1.0 if round_ % 2 else 3.0).clamp(-14, 14)
+        before, excess = excess, ((known + 1e-100) / (unknown + 1e-100)).log() - odds
+        slope = torch.where(move.abs() > 1e-9, (before - excess) / move, 1).clamp(0.01, 10)
+        move = (odds + (excess / slope).clamp(-3, 3)).clamp(-14, 14) - odds
+        odds = odds + move
     return odds.sigmoid()

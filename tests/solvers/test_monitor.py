@@ -1,0 +1,63 @@
+import pytest
+import torch
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchhybrid as th
+from tests.support import FLEXIBLE, quick, small
+from torchhybrid.solvers import admm, monitor
+
+CURVES = ["residual", "change", "rate", "power", "interference", "converged"]
+
+
+@pytest.mark.parametrize("method", FLEXIBLE)
+def test_tensorboard_holds_the_history_without_being_closed(method, tmp_path):
+    logger = TensorBoardLogger(tmp_path)
+    design = quick(small(), th.Hardware(2), method, logger=logger)
+    events = EventAccumulator(logger.log_dir).Reload()
+    groups = ["precoder", "combiner", *["joint"] * (method == "joint")]
+    assert set(design.history) == {f"{group}/{curve}" for group in groups for curve in CURVES}
+    for name, history in design.history.items():
+        worst = history.amin(1) if name.endswith(("rate", "converged")) else history.amax(1)
+        for suffix, expected in [("mean", history.mean(1)), ("worst", worst)]:
+            points = events.Scalars(f"{name}/{suffix}")
+            assert [point.step for point in points] == list(range(len(history)))
+            assert [point.value for point in points] == pytest.approx(expected.tolist(), rel=1e-5)
+    torch.testing.assert_close(design.history[f"{groups[-1]}/rate"][-1], design.rate, rtol=1e-3, atol=0)
+    assert torch.equal(design.rate, quick(small(), th.Hardware(2), method).rate)
+
+
+def test_points_arrive_in_blocks_while_the_solve_runs(tmp_path):
+    steps_done, flushed_at = [], []
+
+    class Counting(th.solvers.AdmmPrecoder):
+        def step(self, data, state, index):
+            steps_done.append(index)
+            return super().step(data, state, index)
+
+    class Watching(CSVLogger):
+        def save(self):
+            flushed_at.append(len(steps_done))
+            super().save()
+
+    precoder = Counting(iterations=3 * monitor.BLOCK, residual_tolerance=0.0)
+    solver = th.solvers.Transceiver(precoder, th.solvers.DigitalCombiner())
+    th.solve(small(), th.Hardware(2), solver, logger=Watching(tmp_path))
+    assert flushed_at == [monitor.BLOCK, 2 * monitor.BLOCK, 3 * monitor.BLOCK]
+
+
+def test_nothing_is_measured_without_a_logger(monkeypatch):
+    monkeypatch.setattr(admm, "budget_shares", None)
+    assert quick(small(), th.Hardware(2), "admm").history is None
+    with pytest.raises(TypeError):
+        quick(small(), th.Hardware(2), "admm", history=True)
+
+
+def test_history_follows_the_batch_through_chunks_and_early_stops():
+    scenario = small(3, max_interference=[0.3, 1.0]).replace(noise_power=torch.tensor([[1.0], [0.01]]))
+    whole, chunked = (
+        th.solve(scenario, th.Hardware(2), "admm-frobenius", history=True, chunk_size=size).history for size in (6, 2)
+    )
+    assert whole["precoder/interference_1"].shape[1:] == (2, 3)
+    assert (whole["precoder/converged"].diff(dim=0) >= 0).all()
+    torch.testing.assert_close(chunked, whole)

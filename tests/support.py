@@ -1,0 +1,130 @@
+"""Small scenarios, and a NumPy judge of a design that shares no code with the package."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchhybrid as th
+from torchhybrid.channels import draw_scenario
+
+ROOT = Path(__file__).parents[1]
+FLEXIBLE = ["joint", "admm", "admm-frobenius"]
+BASELINES = ["omp", "pe-altmin", "mo-altmin", "sohrabi-yu"]
+METHODS = [*FLEXIBLE, *BASELINES, "digital", "unfolded"]
+
+
+def small(samples=3, **settings):
+    defaults = {"tx": 12, "rx": 6, "primary_rx": 3, "primary_tx": 4, "primary_streams": 2, "max_interference": 0.3}
+    return draw_scenario(samples, **defaults | settings)
+
+
+def gaussian(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(seed))
+
+
+def quick(scenario, hardware, method, **settings):
+    """The promises hold however early a solver stops, so most tests stop it early."""
+    if method == "unfolded":
+        return th.solve(scenario, hardware, th.learning.UnfoldedAdmm(3).requires_grad_(False), **settings)
+    if method in FLEXIBLE:
+        settings = {"iterations": 12, "check_every": 4} | settings
+    if method == "joint":
+        settings = {"warm_iterations": 12, "grid_rounds": 3, "grid_iterations": 2} | settings
+    return th.solve(scenario, hardware, method, **settings)
+
+
+def _array(tensor):
+    return tensor.numpy(force=True).astype(complex)
+
+
+def _each(value):
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def true_rate(channel, precoder, combiner, jammer, noise):
+    basis, strengths, _ = np.linalg.svd(combiner, full_matrices=False)
+    basis = basis[:, strengths > 1e-10 * strengths[0]]
+    if not basis.size:
+        return 0.0
+    heard = basis.conj().T @ jammer
+    root = np.linalg.cholesky(heard @ heard.conj().T + noise * np.eye(basis.shape[1]))
+    gains = np.linalg.svd(np.linalg.solve(root, basis.conj().T @ channel @ precoder), compute_uv=False)
+    return np.log1p(gains**2).sum() / np.log(2)
+
+
+def assert_realisable(end, chains, wiring, bits, slack):
+    analog = _array(end.analog)
+    antennas = analog.shape[-2]
+    if isinstance(wiring, str):
+        own = (np.arange(antennas) * chains // antennas)[:, None] == np.arange(chains)
+        wiring = own | (wiring == "full")
+    assert analog.shape[-1] == chains
+    np.testing.assert_allclose(abs(analog), np.broadcast_to(wiring, analog.shape), atol=slack)
+    if bits:
+        np.testing.assert_allclose(analog[..., np.asarray(wiring)] ** 2**bits, 1, atol=1e-4)
+
+
+def assert_keeps_promises(design, scenario, hardware):
+    """Feasible, with an honest rate under the bound, in the scenario's precision and on its device."""
+    slack = 1e-6 if scenario.dtype == torch.complex128 else 1e-4
+    batch = tuple(scenario.batch_shape)
+    matrices = []
+    for index, (end, chains) in enumerate(
+        [(design.precoder, hardware.tx_chains), (design.combiner, hardware.rx_chains)]
+    ):
+        assert end.analog.dtype == end.baseband.dtype == scenario.dtype
+        assert end.baseband.device == scenario.channel.device
+        if not end.digital:
+            options = (hardware.connectivity, hardware.phase_bits)
+            assert_realisable(end, chains, *(o[index] if isinstance(o, tuple) else o for o in options), slack)
+        baseband = _array(end.baseband) if scenario.wideband else _array(end.baseband)[..., None, :, :]
+        matrices.append(_array(end.analog)[..., None, :, :] @ baseband)
+    precoder, combiner = matrices
+    assert np.isfinite(precoder).all()
+    assert np.isfinite(combiner).all()
+    assert design.rate.shape == design.bound.shape == design.status.shape == batch
+    assert design.rate.dtype == scenario.dtype.to_real()
+
+    def link(tensor):
+        array = _array(tensor) if scenario.wideband else _array(tensor)[..., None, :, :]
+        return np.broadcast_to(array, precoder.shape[:-2] + array.shape[-2:])
+
+    def level(tensor):
+        return np.broadcast_to(tensor.numpy(force=True)[..., None], precoder.shape[:-2])
+
+    assert (np.linalg.norm(precoder, axis=(-2, -1)) ** 2 <= level(scenario.max_power) * (1 + slack)).all()
+    for leak, limit in zip(_each(scenario.to_primary), _each(scenario.max_interference), strict=True):
+        assert (np.linalg.norm(link(leak) @ precoder, axis=(-2, -1)) ** 2 <= level(limit) * (1 + slack)).all()
+    channel = link(scenario.channel)
+    jammer = np.concatenate([channel[..., :0], *map(link, _each(scenario.from_primary))], -1)
+    rates = np.zeros(precoder.shape[:-2])
+    for i in np.ndindex(rates.shape):
+        rates[i] = true_rate(channel[i], precoder[i], combiner[i], jammer[i], level(scenario.noise_power)[i])
+    np.testing.assert_allclose(design.rate.numpy(force=True), rates.mean(-1), rtol=1e-5, atol=1e-9)
+    assert (design.rate <= design.bound * (1 + slack) + 1e-9).all()
+
+
+def command(*words, processes=1):
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        f"--nproc-per-node={processes}",
+    ]
+    return [sys.executable, *(launcher if processes > 1 else []), *map(str, words)]
+
+
+def stop_when(words, ready, signal):
+    """Start a command, signal it once `ready()` holds, and return its exit code and errors."""
+    with subprocess.Popen(command(*words), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        deadline = time.monotonic() + 300
+        while not ready() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        process.send_signal(signal)
+        errors = process.communicate()[1]
+    return process.returncode, errors
