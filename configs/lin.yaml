@@ -1,5 +1,5 @@
 # The setting of the results that Lin et al. saved in github.com/TianLin0509/August_mmwave.
-samples: 1000
+samples: 4000
 model: clustered
 clusters: 5
 rays: 10
@@ -10,6 +10,6 @@ streams: 2
 primaries: 0
 curves: false
 chunk_size: 250
-methods: [digital, joint, sohrabi-yu, mo-altmin, pe-altmin, omp]
+methods: [digital, joint, sohrabi-yu, mo-altmin]
 sweep:
   snr_db: [-24, -20, -16, -10]

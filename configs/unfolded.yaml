@@ -5,7 +5,7 @@ streams: 4
 snr_db: 0
 max_interference: 1.0
 layers: 10
-epochs: 20
+epochs: 16
 steps_per_epoch: 50
-batch_size: 32
-learning_rate: 0.05
+batch_size: 64
+learning_rate: 0.02

@@ -78,7 +78,7 @@ def test_any_range_of_flattened_batches(tmp_path, name, monkeypatch):
     expected = values.transpose(0, 2, 3, 5, 4, 1).reshape(24, 3, 5, 2)
     with ExitStack() as stack:
         file = ChannelFile(stack, path, axes="batch tx batch batch rx subcarrier")
-        for start, stop in [(0, 24), (3, 21), (9, 10)]:
+        for start, stop in [(0, 24), (3, 21), (9, 10), (0, 0)]:
             np.testing.assert_array_equal(file.read(start, stop), expected[start:stop])
 
 

@@ -38,8 +38,9 @@ class ChannelFile:
                 f"{self.label} has {entries:,} entries, past the limit of {MAX_READ_ENTRIES:,} for one read. "
                 "`torchhybrid solve` streams such files."
             )
-        everything = [(slice(None),) * len(self.batch_shape)]
-        blocks = [self._block(box) for box in (boxes(self.batch_shape, start, stop) if self.samples else everything)]
+        if start == stop:
+            return torch.from_numpy(self._block((slice(0, 0),) * len(self.batch_shape))[:0])
+        blocks = [self._block(box) for box in boxes(self.batch_shape, start, stop)]
         return torch.from_numpy(blocks[0] if len(blocks) == 1 else np.concatenate(blocks))
 
     def _block(self, batch_box: tuple[slice, ...]) -> np.ndarray:

@@ -178,6 +178,6 @@ class Training(Run):
     steps_per_epoch: Samples = 50
     batch_size: Samples = 32
     validation_samples: Samples = 128
-    learning_rate: Annotated[Real, Field(gt=0)] = 0.05
+    learning_rate: Annotated[Real, Field(gt=0)] = 0.02
     devices: Annotated[Whole, Field(ge=1, le=64)] = 1
     nodes: Count = 1

@@ -57,7 +57,7 @@ def _clean(tree: Any) -> Any:
             return [visit(item, key) for item in value]
         if isinstance(value, str) and "\ufffd" in value:
             raise ValueError(f"The value of {key} has bytes that are not UTF-8. Save the config as UTF-8.")
-        nothing = key not in _TEXT_KEYS and str(value).lower() in ("", "~", "null", "none")
+        nothing = value == "" if key in _TEXT_KEYS else str(value).lower() in ("", "~", "null", "none")
         return None if nothing else value
 
     return visit(tree, "")

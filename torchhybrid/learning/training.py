@@ -24,7 +24,7 @@ class RateMaximiser(LightningModule):
     """
 
     def __init__(
-        self, solver: UnfoldedAdmm, hardware: Hardware, learning_rate: float = 0.05, decay_steps: int | None = None
+        self, solver: UnfoldedAdmm, hardware: Hardware, learning_rate: float = 0.02, decay_steps: int | None = None
     ) -> None:
         super().__init__()
         self.solver, self.hardware = solver, hardware

@@ -16,26 +16,33 @@ MAX_LAYERS = 10_000
 
 
 class _Schedule(nn.Module):
-    """The logarithms of each layer's settings, which start at the classical solver's."""
+    """The logarithms of each layer's settings, which start at the classical solver's.
 
-    def __init__(self, classical: Admm) -> None:
+    The last layer has no softness, and its multiplier step would never be used.
+    """
+
+    def __init__(self, classical: Admm, steps: tuple[float, ...] = ()) -> None:
         super().__init__()
-        layers = [Admm.tuning(classical, index) for index in range(classical.iterations)]
-        steps = [getattr(classical, "step_size", 1.0)] * getattr(classical, "inner_steps", 0)
-        self.penalty = nn.Parameter(torch.tensor([math.log(layer.penalty) for layer in layers]))
-        self.relaxation = nn.Parameter(torch.zeros(len(layers)))
-        self.multiplier_step = nn.Parameter(torch.zeros(len(layers)))
-        self.steps = nn.Parameter(torch.tensor(steps).log().repeat(len(layers), 1)) if steps else None
+        layers = classical.iterations
+        penalties = [Admm.tuning(classical, index).penalty for index in range(layers)]
+        self.penalty = nn.Parameter(torch.tensor(penalties).log())
+        self.relaxation = nn.Parameter(torch.zeros(layers))
+        self.multiplier_step = nn.Parameter(torch.zeros(layers - 1)) if layers > 1 else None
+        self.softness = nn.Parameter(torch.full((layers - 1,), math.log(0.15))) if layers > 1 else None
+        self.steps = nn.Parameter(torch.tensor(steps).log().repeat(layers, 1)) if steps else None
 
     def forward(self, index: int) -> Tuning:
         steps = () if self.steps is None else tuple(self.steps[index].exp())
-        return Tuning(self.penalty[index].exp(), steps, self.relaxation[index].exp(), self.multiplier_step[index].exp())
+        tuning = Tuning(self.penalty[index].exp(), steps, self.relaxation[index].exp())
+        if self.multiplier_step is None or self.softness is None or index == len(self.softness):
+            return tuning
+        return tuning._replace(multiplier_step=self.multiplier_step[index].exp(), softness=self.softness[index].exp())
 
 
 class _UnfoldedPrecoder(AdmmPrecoder):
     def __init__(self, layers: int) -> None:
-        super().__init__(iterations=layers, check_every=layers, inner_steps=INNER_STEPS)
-        self.schedule = _Schedule(self)
+        super().__init__(iterations=layers, check_every=layers)
+        self.schedule = _Schedule(self, (self.step_size,) * INNER_STEPS)
 
     def tuning(self, index: int) -> Tuning:
         return self.schedule(index)

@@ -27,20 +27,37 @@ def product(analog: Tensor, baseband: Tensor) -> Tensor:
     return analog[..., None, :, :] @ baseband
 
 
-def analog_step(error: Tensor, analog: Tensor, baseband: Tensor, shifters: Shifters, reach: float = 1) -> Tensor:
-    """Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB."""
+def analog_step(
+    error: Tensor,
+    analog: Tensor,
+    baseband: Tensor,
+    shifters: Shifters,
+    reach: float = 1,
+    softness: Tensor | None = None,
+) -> Tensor:
+    """Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB.
+
+    Entries smaller than `softness` stay small, which smooths the jump that Π_F has at 0.
+    """
+
+    def project(matrix: Tensor, chain: slice = slice(None)) -> Tensor:
+        phases = shifters.project(matrix, reach, chain)
+        if softness is None:
+            return phases
+        return phases * safe_sqrt(squared(matrix) * (1 + softness**2) / (squared(matrix) + softness**2))
+
     wide = baseband.to(DOUBLE)
     gram = (wide @ wide.mH).sum(-3)
     # The damping leaves alone whatever the baseband does not use.
     gram = shifted(gram, 1e-7 * trace(gram).clamp_min(1e-20) / shifters.chains)
     if shifters.mask is None:
         inverse = (wide.mH @ torch.linalg.inv_ex(gram).inverse[..., None, :, :]).to(error.dtype)
-        return shifters.project(analog + (error @ inverse).sum(-3), reach)
+        return project(analog + (error @ inverse).sum(-3))
     # Least squares would lean on shifters that are not wired, so each chain is fitted in turn.
     pull, gram, columns = (error @ baseband.mH).sum(-3), gram.to(error.dtype), []
     for chain in (slice(index, index + 1) for index in range(shifters.chains)):
         best = analog[..., chain] + pull[..., chain] * gram[..., chain, chain].real.reciprocal()
-        columns.append(shifters.project(best, reach, chain))
+        columns.append(project(best, chain))
         pull = pull - (columns[-1] - analog[..., chain]) * gram[..., chain, :]
     return torch.cat(columns, -1)
 

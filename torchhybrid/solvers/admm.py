@@ -29,6 +29,7 @@ class Tuning(NamedTuple):
     steps: tuple[Tensor | float, ...] = ()
     relaxation: Tensor | float | None = None
     multiplier_step: Tensor | float = 1.0
+    softness: Tensor | None = None
 
 
 class AdmmData(NamedTuple):
@@ -122,7 +123,7 @@ class Admm(Component):
             target = state.hybrid + tuning.relaxation * (target - state.hybrid)
         # Few-bit phases go onto the grid nearest first, so that the rest can make up for them.
         reach = 2 * (index + 1) / self.iterations - 0.5 if self.scale_free else 1
-        analog = analog_step(target - state.hybrid, state.analog, state.baseband, data.shifters, reach)
+        analog = analog_step(target - state.hybrid, state.analog, state.baseband, data.shifters, reach, tuning.softness)
         baseband = baseband_step(target, analog)
         hybrid = product(analog, baseband)
         multiplier = state.multiplier + (tuning.multiplier_step * penalty) * (auxiliary - hybrid)
