@@ -33,7 +33,7 @@ def quick(scenario, hardware, method, **settings):
     if method in FLEXIBLE:
         settings = {"iterations": 12, "check_every": 4} | settings
     if method == "joint":
-        settings = {"warm_iterations": 12, "grid_rounds": 3, "grid_iterations": 2} | settings
+        settings = {"warm_iterations": 12, "subarray_trials": 2, "grid_rounds": 3, "grid_iterations": 2} | settings
     return th.solve(scenario, hardware, method, **settings)
 
 

@@ -104,6 +104,23 @@ def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values + change.diagonal(dim1=-2, dim2=-1).real, vectors + vectors @ turn
 
 
+def refine_spectrum(matrix: Tensor, vectors: Tensor, sweeps: int = 4) -> tuple[Tensor, Tensor]:
+    """`spectrum` from nearly right eigenvectors, without the wait that `eigh` imposes on a GPU.
+
+    A sweep makes every pair's Jacobi rotation at once, as one Cayley transform.
+    """
+    eye = identity(matrix.shape[-1], matrix)
+    for _ in range(sweeps):
+        seen = vectors.mH @ matrix @ vectors
+        values, coupling = seen.diagonal(dim1=-2, dim2=-1).real, seen.triu(1)
+        angles = (2 * coupling.abs() / (values[..., None, :] - values[..., None])).atan().nan_to_num(0)
+        turn = coupling.sgn() * (angles / 4).tan()
+        turn = turn - turn.mH
+        vectors = vectors @ torch.linalg.solve_ex(eye - turn, eye + turn).result
+    values, order = torch.linalg.vecdot(vectors, matrix @ vectors, dim=-2).real.sort(descending=True)
+    return values, vectors.take_along_dim(order[..., None, :], -1)
+
+
 def generic_phases(rows: int, columns: int, like: Tensor) -> Tensor:
     """A fixed unit-modulus matrix of full rank that lines up with no steering vector."""
     index = torch.arange(1, rows * columns + 1, dtype=torch.float64, device=like.device)

@@ -13,7 +13,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_root
-from torchhybrid.ops.linalg import fix_column_phases, recording, safe_reciprocal, safe_sqrt, spectrum, tangent
+from torchhybrid.ops.linalg import (
+    fix_column_phases,
+    recording,
+    refine_spectrum,
+    safe_reciprocal,
+    safe_sqrt,
+    spectrum,
+    tangent,
+)
 from torchhybrid.ops.loop import iterate, map_tensors
 from torchhybrid.ops.multipliers import Probe, implicit_shift, search, violation
 
@@ -23,12 +31,14 @@ LEAST_POWER_WEIGHT = 1e-11
 class Link(NamedTuple):
     adjoint: Tensor  # H^H [..., n, rx], whitened
     costs: Tensor
+    near: Tensor | None = None  # eigenvectors of a link close to this one, to refine in place of `eigh`
 
 
 class Streams(NamedTuple):
     directions: Tensor  # [..., n, streams], orthonormal under the blend; 0 beyond the channel's rank
     gains: Tensor  # [..., streams]
     powers: Tensor  # [..., streams]
+    vectors: Tensor  # [..., rx, rx], all eigenvectors at the receiver
     level: Tensor  # the water level; weights / level are the multipliers
 
 
@@ -86,11 +96,13 @@ def probe_blend(count: int, link: Link, weights: Tensor) -> Probe:
     weights = weights / weights.sum(-1, keepdim=True)
     root = blend_root(link.costs, weights)
     white = apply(root, link.adjoint)
-    values, vectors = spectrum(white.mH @ white)
+    gram = white.mH @ white
+    values, vectors = spectrum(gram) if link.near is None else refine_spectrum(gram, link.near)
     modes = white @ vectors
     gains = _strongest(values, count)
     directions = apply_adjoint(root, modes[..., :count] * safe_reciprocal(gains).sqrt()[..., None, :])
-    streams = Streams(directions, gains, *pour(gains))
+    powers, level = pour(gains)
+    streams = Streams(directions, gains, powers, vectors, level)
     value = (gains * streams.powers).log1p().sum(-1)
     if weights.shape[-1] == 1:
         return Probe(weights, weights, value, weights, streams.level[..., None, None], streams)
@@ -107,8 +119,9 @@ def search_blend(link: Link, streams: int, weights: Tensor | None = None, steps:
     """The lowest blend, from `weights` or else from a guess at the scale of each budget."""
     if weights is None:
         diagonal = link.costs.diagonal(dim1=-2, dim2=-1).real if link.costs.is_complex() else link.costs[..., 0]
-        strength = diagonal.mean(-1)
-        weights = strength.sqrt() / (1 + strength)
+        strength = diagonal[..., 1:, :].mean(-1)
+        # Nulling needs a weight near strength^(-1/2), and Newton does best from below.
+        weights = pad(strength / (1 + strength) / (15 + strength.sqrt()), (1, 0), value=1)
     return search(partial(probe_blend, streams), link, weights, 0 if weights.shape[-1] == 1 else steps)
 
 
@@ -181,7 +194,7 @@ def fill(channel: Tensor, budgets: Budgets, streams: int) -> Filling:
         link, frame = _reduce(channel.mH, budgets)
         lowest = search_blend(link, streams)
     probe, channel = _break_ties(link, lowest, channel, streams)
-    directions, _, powers, level = probe.solution
+    directions, _, powers, _, level = probe.solution
     directions = directions if frame is None else frame @ directions
     if recording(channel, budgets.leaks, budgets.ridge):
         directions, powers = _retrace(channel, budgets, probe.weights, streams)

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import reduce
+from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops import lbfgs
-from torchhybrid.ops.factorisation import initial_analog
-from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.loop import choose, iterate
-from torchhybrid.ops.phases import Shifters, grid_offset, phasor
-from torchhybrid.ops.rate import NATS_PER_BIT, matched_filter
-from torchhybrid.solvers.admm_weighted import AdmmCombiner, WeightedFit
+from torchhybrid.ops.phases import Shifters, grid_offset
+from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task, always
 from torchhybrid.solvers.baseband import best_stages, working_dtype
 from torchhybrid.solvers.landscape import Landscape, Metric, Point, evaluate_phases, flatten, metrics
 from torchhybrid.solvers.monitor import budget_shares
+from torchhybrid.solvers.starts import dealt_starts, exact_start, fitted_start
 
 METRIC_LIFETIME = 20
-SEARCH_STEPS = 1
+TRIAL_ITERATIONS = 30
 LONGEST_MOVE = 1.0  # radians
 
 
@@ -57,9 +57,10 @@ class Joint(Solver):
         check_every: iterations between stopping checks.
         warm_iterations, warm_penalty: of the fit at each end, which a `start` replaces.
         restarts: runs in all, of which each sample keeps its best; the later ones start at random.
+        subarray_trials: starts compared over a short run, when an end is not fully connected.
         memory: L-BFGS pairs.
         grid_rounds, grid_iterations: few-bit phases are pinned in this many rounds, of this length.
-        single_precision: iterate in complex64; the last baseband is exact in any case.
+        single_precision: run L-BFGS in complex64, as the fit always does; the last baseband is exact.
     """
 
     lacks = frozenset({"unroll"})
@@ -69,6 +70,7 @@ class Joint(Solver):
     warm_iterations: int = 120
     warm_penalty: float = 0.3
     restarts: int = 1
+    subarray_trials: int = 8
     memory: int = 10
     grid_rounds: int = 12
     grid_iterations: int = 12
@@ -81,62 +83,50 @@ class Joint(Solver):
         )
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        channel, digital = task.problem.channel, task.optimum.precoder
+        channel = task.problem.channel
         if self.is_digital(task.tx, task.rx, task.streams, channel.shape[1]):
-            matched = matched_filter(channel @ digital, task.problem.jammer)[0]
-            exact = Ends(_exact_analog(digital, task.tx), _exact_analog(matched, task.rx))
-            return best_stages(task, exact, always(channel))
+            return best_stages(task, exact_start(task), always(channel))
         landscape = Landscape.of(task, working_dtype(task, self.single_precision))
-        best, converged = self._optimise(task, landscape, task.start or self._warm_start(task, mix=False))
+        best, converged = self._optimise(task, landscape, task.start or self._start(task, landscape, mix=False))
         for restart in range(1, self.restarts):
             again = replace(task, seed=(task.seed * 1009 + restart) % 2**63, start=None)
-            point, done = self._optimise(task, landscape, self._warm_start(again, mix=True))
-            better = point.value > best.value
-            best, converged = choose(better, point, best), torch.where(better, done, converged)
+            point, done = self._optimise(again, landscape, self._start(again, landscape, mix=True))
+            best, converged = _higher(best, point), torch.where(point.value > best.value, done, converged)
         return best_stages(task, landscape.analog(best.phases), converged)
 
-    def _warm_start(self, task: Task, mix: bool) -> Ends:
-        """Algorithm 2's fit at each end, weighted by the digital optimum's blend and by Q."""
-        task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None))
-        digital, prices, budgets = task.optimum.precoder, task.optimum.prices, task.problem.budgets
-        base = budgets.identity_weight(prices).maximum(1e-6 * prices.sum(-1))
-        factor = budgets.leaks * (prices[..., 1:] * safe_reciprocal(base)[..., None]).sqrt()[..., None, None]
-        start = None
-        if mix:
-            (rotation,) = task.gaussian((task.streams, task.streams))
-            start = initial_analog(digital @ torch.linalg.qr(rotation).Q[:, None], task.tx)
-        options: dict[str, Any] = {
-            "iterations": self.warm_iterations,
-            "penalty": self.warm_penalty,
-            "growth": 20.0,
-            "single_precision": self.single_precision,
-        }
-        fit = WeightedFit(**options)
-        tx, _ = fit.run(task, *fit.prepare_fit(task, task.tx, digital, factor.flatten(2, 3).mH, start))
-        precoder = budgets.shrink(tx.hybrid.to(digital.dtype))
-        combiner = AdmmCombiner(**options)
-        rx, _ = combiner.run(task, *combiner.prepare(task, precoder), precoder)
-        return Ends(tx.analog, rx.analog)
+    def _start(self, task: Task, landscape: Landscape, mix: bool) -> Ends:
+        fitted = fitted_start(
+            task, mix, iterations=self.warm_iterations, penalty=self.warm_penalty, growth=20.0, single_precision=True
+        )
+        if task.tx.mask is None and task.rx.mask is None:
+            return fitted
+        # Which subarray serves which path is a choice that no gradient step revisits, so try several.
+        quiet, iterations = replace(task, monitor=None), min(self.iterations, TRIAL_ITERATIONS)
+        trials = (
+            self._climb(quiet, landscape, *_variables(landscape, start), iterations)[0]
+            for start in chain([fitted], dealt_starts(task, fitted, self.subarray_trials - 1))
+        )
+        return landscape.analog(reduce(_higher, trials).phases)
 
     def _optimise(self, task: Task, landscape: Landscape, start: Ends) -> tuple[Point, Tensor]:
-        first = flatten(start.tx.angle(), start.rx.angle()).to(landscape.links.dtype.to_real())
-        wired = free = flatten(*landscape.analog(first)) != 0
-        point, converged = self._climb(task, landscape, first, free, None, self.iterations)
+        first, wired = _variables(landscape, start)
+        free = wired
+        point, converged = self._climb(task, landscape, first, free, self.iterations)
         if task.tx.bits is None and task.rx.bits is None:
             return point, converged
         for round_ in range(1, self.grid_rounds + 1):
             phases, free = _pin(landscape, point.phases, free, round_ / self.grid_rounds)
             movable = round_ < self.grid_rounds or None in (task.tx.bits, task.rx.bits)
-            point, _ = self._climb(task, landscape, phases, free, point.weights, self.grid_iterations * movable)
+            point, _ = self._climb(task, landscape, phases, free, self.grid_iterations * movable)
         if task.start is not None:  # leaving the grid and coming back can end below where it began
-            given = evaluate_phases(landscape, _pin(landscape, first, wired, 1)[0], None, None)
-            point = choose(given.value > point.value, given, point)
+            given = evaluate_phases(landscape, _pin(landscape, first, wired, 1)[0])
+            point = _higher(point, given)
         return point, converged
 
     def _climb(
-        self, task: Task, landscape: Landscape, phases: Tensor, free: Tensor, weights: Tensor | None, iterations: int
+        self, task: Task, landscape: Landscape, phases: Tensor, free: Tensor, iterations: int
     ) -> tuple[Point, Tensor]:
-        terrain, state = self.init(landscape, evaluate_phases(landscape, phases, weights, None), free)
+        terrain, state = self.init(landscape, evaluate_phases(landscape, phases), free)
         state, converged = iterate(
             self.step, self.finished, terrain, state, range(iterations), self.check_every, self._observer(task)
         )
@@ -162,7 +152,7 @@ class Joint(Solver):
         heading = lbfgs.direction(state.memory, slope, precondition).nan_to_num(0, 0, 0)
         length = state.length.minimum(LONGEST_MOVE / heading.abs().amax(-1).clamp_min(1e-20))
         move = heading * length[:, None]
-        trial = evaluate_phases(landscape, point.phases + move, point.weights, SEARCH_STEPS)
+        trial = evaluate_phases(landscape, point.phases + move, point)
         better = trial.value > point.value
         return state._replace(
             point=choose(better, trial, point),
@@ -195,12 +185,14 @@ def _slope(terrain: Terrain, point: Point) -> Tensor:
     return (point.gradient / terrain.unit[:, None]).float() * terrain.free
 
 
-def _exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:
-    """An analog stage whose span holds the digital beamformer."""
-    if shifters.chains < shifters.antennas:
-        return initial_analog(digital, shifters)
-    index = torch.arange(shifters.antennas, dtype=torch.float64, device=digital.device)
-    return phasor(index[:, None] * index * (2 * torch.pi / shifters.antennas)).expand(len(digital), -1, -1)
+def _higher(first: Point, second: Point) -> Point:
+    return choose(second.value > first.value, second, first)
+
+
+def _variables(landscape: Landscape, start: Ends) -> tuple[Tensor, Tensor]:
+    """The phases of both analog stages, and which of them are wired."""
+    phases = flatten(start.tx.angle(), start.rx.angle()).to(landscape.links.dtype.to_real())
+    return phases, flatten(*landscape.analog(phases)) != 0
 
 
 def _pin(landscape: Landscape, phases: Tensor, free: Tensor, reach: float) -> tuple[Tensor, Tensor]:

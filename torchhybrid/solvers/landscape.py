@@ -52,13 +52,21 @@ class Point(NamedTuple):
     value: Tensor  # [batch], nats, with the baseband inside every budget
     gradient: Tensor
     weights: Tensor  # [batch, subcarrier, budgets], the blend, which warm-starts the next point
+    vectors: Tensor  # the eigenvectors, likewise
     prices: Tensor  # the multipliers
     usage: Tensor
     tx_load: Tensor  # [batch, chains]: how much each chain's phases matter
     rx_load: Tensor
 
 
-def evaluate_phases(landscape: Landscape, phases: Tensor, weights: Tensor | None, steps: int | None) -> Point:
+def eigh_waits(device: torch.device) -> bool:
+    return device.type != "cpu"
+
+
+def evaluate_phases(landscape: Landscape, phases: Tensor, near: Point | None = None) -> Point:
+    """Given a point `near` by, one Newton step from its multipliers replaces the full search."""
+    weights, steps = (None, None) if near is None else (near.weights, 1)
+    vectors = near.vectors if near is not None and eigh_waits(phases.device) else None
     links, jammer, ridge = landscape.links, landscape.jammer, landscape.ridge
     subcarriers, rows = links.shape[1:3]
     dtype, antennas, users = links.dtype, landscape.rx.antennas, (ridge.shape[-1], landscape.primary_rx)
@@ -78,8 +86,8 @@ def evaluate_phases(landscape: Landscape, phases: Tensor, weights: Tensor | None
     costs, one_chain = stack_costs(grams, ridge), landscape.tx.chains == 1
     if one_chain:
         weights, steps = soft_fullest(costs.real[..., 0, 0])[1].clamp_min(1e-12), 0
-    probe = search_blend(Link(white.mH, costs), landscape.streams, weights, steps)
-    directions, gains, powers, level = probe.solution
+    probe = search_blend(Link(white.mH, costs, vectors), landscape.streams, weights, steps)
+    directions, gains, powers, vectors, level = probe.solution
     excess = soft_fullest(probe.usage)[0] if one_chain else probe.usage.amax(-1, keepdim=True).clamp_min(1)
     value = (gains * powers / excess).log1p().sum(-1).mean(1)
     prices = probe.weights / level[..., None]
@@ -98,7 +106,7 @@ def evaluate_phases(landscape: Landscape, phases: Tensor, weights: Tensor | None
     rx_slope = ((matched * errors) @ missed.mH).sum(1)
     gradient = flatten((tx_slope.mT * tx).imag, (rx_slope.mT * rx).imag) * (-2 / subcarriers)
     tx_load, rx_load = squared(baseband).sum(-1).mean(1), (squared(matched) * errors.real).sum(-1).mean(1)
-    return Point(phases, value, gradient, probe.weights, prices, probe.usage / excess, tx_load, rx_load)
+    return Point(phases, value, gradient, probe.weights, vectors, prices, probe.usage / excess, tx_load, rx_load)
 
 
 class Metric(NamedTuple):

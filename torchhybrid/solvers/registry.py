@@ -53,6 +53,7 @@ _PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
         "warm_iterations": 20,
         "warm_penalty": 0.5,
         "memory": 4,
+        "subarray_trials": 3,
         "grid_iterations": 4,
         "single_precision": True,
     },
