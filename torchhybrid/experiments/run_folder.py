@@ -4,11 +4,11 @@ import hashlib
 import json
 import shutil
 import uuid
-from importlib.metadata import version
 from pathlib import Path
 
 from ruamel.yaml import YAML
 
+from torchhybrid import __version__
 from torchhybrid.experiments.config import RUN_FORMAT, Run
 from torchhybrid.problem.atomic import atomic_write
 
@@ -18,7 +18,7 @@ MANIFEST = "run.json"
 def fingerprint(config: Run, files: set[Path]) -> str:
     """A hash of all that results depend on: the settings, the input files' bytes and the version."""
     settings = config.model_dump_json(exclude={"name", "output", "device"}, exclude_defaults=True)
-    digest = hashlib.sha256(f"{version('torchhybrid')} {settings}".encode())
+    digest = hashlib.sha256(f"{__version__} {settings}".encode())
     for path in sorted(files):
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())

@@ -154,12 +154,14 @@ class Joint(Solver):
         move = heading * length[:, None]
         trial = evaluate_phases(landscape, point.phases + move, point)
         better = trial.value > point.value
+        # A short last interval joins the one before, or one failed trial would pass for convergence.
+        new_interval = index % self.check_every == 0 and index <= max(self.iterations - self.check_every, 0)
         return state._replace(
             point=choose(better, trial, point),
             memory=lbfgs.remember(state.memory, move, slope - _slope(terrain, trial), precondition),
             length=torch.where(better, (4 * length).clamp_max(1), length / 3),
             move=move.square().mean(-1).sqrt() * better,
-            checkpoint=point.value if index % self.check_every == 0 else state.checkpoint,
+            checkpoint=point.value if new_interval else state.checkpoint,
         )
 
     def finished(self, terrain: Terrain, state: Climb) -> Tensor:

@@ -79,6 +79,11 @@ def build(method: str, preset: str, options: dict[str, Any]) -> Solver:
     return solver(*parts) if ends else parts[0]
 
 
+def presets(method: str) -> list[str]:
+    """The presets that change this method; it accepts the others, and runs as by default."""
+    return [p for p in PRESETS if p == "default" or any((kind, p) in _PRESET_OPTIONS for kind in METHODS[method])]
+
+
 def supporters(feature: str) -> list[str]:
     return [name for name, kinds in METHODS.items() if not any(feature in kind.lacks for kind in kinds)]
 

@@ -1,0 +1,161 @@
+"""One measurement for `benchmark.py`: rate, time and peak memory, or the calls in an iteration."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import peers
+import psutil
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchhybrid as th
+from torchhybrid.ops.loop import map_tensors
+from torchhybrid.problem.design import design_arrays
+from torchhybrid.problem.normalised import normalise
+from torchhybrid.solvers.landscape import Landscape, evaluate_phases
+from torchhybrid.solvers.pipeline import make_task, plan
+
+PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
+HARDWARE = th.Hardware(streams=4)
+REPEAT_FOR_SECONDS = 4
+DRAWN_AT_ONCE = 2560
+
+
+@dataclass(frozen=True)
+class Case:
+    """The paper's scenario at 0 dB with 16 receive antennas, 4 streams and 4 chains."""
+
+    method: str = "joint"
+    preset: str = "default"
+    primary: bool = True
+    samples: int = 256
+    tx: int = 64
+    subcarriers: int | None = None
+    device: str = "cpu"
+    precision: str = "complex128"
+    threads: int = 1
+
+    def scenario(self) -> th.Scenario:
+        drawn = th.channels.draw_scenario(
+            min(self.samples, DRAWN_AT_ONCE),
+            tx=self.tx,
+            max_interference=1.0 if self.primary else None,
+            band=th.channels.Band(self.subcarriers) if self.subcarriers else None,
+            dtype=getattr(torch, self.precision),
+            device=self.device,
+        )
+        if self.samples <= DRAWN_AT_ONCE:
+            return drawn
+        rows = torch.arange(self.samples) % DRAWN_AT_ONCE
+        links = {name: getattr(drawn, name)[rows] for name in ("channel", "to_primary", "from_primary")}
+        return drawn.replace(**links, tx_codebook=None, rx_codebook=None)
+
+
+class Measurement(NamedTuple):
+    rate: float
+    bound: float
+    seconds: float  # for one channel: the median of the repeats
+    peak_mb: float  # above what the process held before the solve
+    output_mb: float
+
+
+@contextmanager
+def peak_memory(device: str) -> Iterator[list[int]]:
+    """Yields a list that ends up holding the peak growth in bytes."""
+    peak = [0]
+    if device.startswith("cuda"):
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        yield peak
+        peak[0] = torch.cuda.max_memory_allocated(device) - before
+        return
+    process, done = psutil.Process(), threading.Event()
+    before = process.memory_info().rss
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            peak[0] = max(peak[0], process.memory_info().rss - before)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield peak
+    finally:
+        done.set()
+
+
+def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
+    if case.method in PEERS:
+        channels, rng = scenario.channel.numpy(force=True), np.random.default_rng(0)
+        return lambda: [peers.design(PEERS[case.method], channel, HARDWARE.streams, rng) for channel in channels]
+
+    def solve() -> th.Design:
+        design = th.solve(scenario, HARDWARE, case.method, case.preset)
+        design.rate.cpu()  # waits for a GPU
+        return design
+
+    return solve
+
+
+def measure(case: Case) -> Measurement:
+    torch.set_num_threads(case.threads)
+    warm_up = replace(case, samples=1, tx=8, subcarriers=None)
+    _runner(warm_up, warm_up.scenario())()
+    scenario, times = case.scenario(), []
+    run = _runner(case, scenario)
+
+    def timed() -> Any:
+        start = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - start)
+        return result
+
+    with peak_memory(case.device) as peak:
+        result = timed()
+    while sum(times) < REPEAT_FOR_SECONDS:
+        timed()
+    if case.method in PEERS:
+        precoder, combiner = (torch.from_numpy(np.array(end)).to(case.device) for end in zip(*result, strict=True))
+        rate, bound = th.ops.rate(scenario.channel, precoder, combiner), th.solve(scenario, HARDWARE, "digital").bound
+        output = 0
+    else:
+        rate, bound, output = result.rate, result.bound, sum(a.nbytes for a in design_arrays(result).values())
+    seconds = float(np.median(times)) / case.samples
+    return Measurement(float(rate.mean()), float(bound.mean()), seconds, peak[0] / 1e6, output / 1e6)
+
+
+class _Counter(TorchDispatchMode):
+    WAITING = ("_local_scalar_dense", "nonzero", "eigh", "svd", "check_errors")
+    calls = waits = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.calls += not (function.is_view or "view" in str(function))
+        self.waits += any(name in str(function) for name in self.WAITING)
+        return function(*args, **(kwargs or {}))
+
+
+def count_operators(case: Case) -> dict[str, tuple[int, int]]:
+    """Each solver's step on `meta` tensors, which take the same branches as a GPU's."""
+    scenario, rows, joint = case.scenario(), range(case.samples), th.solvers.Joint()
+    task = make_task(plan(joint, scenario, HARDWARE), rows, normalise(scenario, rows))[0]
+    landscape = Landscape.of(task, task.dtype)
+    phases = torch.ones(case.samples, 4 * (64 + 16), dtype=task.dtype.to_real(), device=case.device)
+    first, second, third = th.solvers.AdmmPrecoder(), th.solvers.AdmmCombiner(), th.solvers.FrobeniusPrecoder()
+    steps: dict[str, tuple[Any, Any]] = {
+        "Algorithm 1": (first, first.prepare(task)),
+        "Algorithm 2": (second, second.prepare(task, task.optimum.precoder)),
+        "Algorithm 3": (third, third.prepare(task)),
+        "joint, L-BFGS": (joint, joint.init(landscape, evaluate_phases(landscape, phases), phases > 0)),
+    }
+    counts = {}
+    for name, (solver, trees) in steps.items():
+        data, state = map(partial(map_tensors, lambda tensor: tensor.to("meta")), trees)
+        with _Counter() as counter:
+            solver.step(data, state, 1)
+        counts[name] = counter.calls, counter.waits
+    return counts
