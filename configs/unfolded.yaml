@@ -3,6 +3,7 @@ tx: 64
 rx: 16
 streams: 4
 snr_db: 0
+snr_spread_db: 30
 max_interference: 1.0
 layers: 10
 epochs: 16

@@ -174,6 +174,7 @@ class Sweep(Run):
 
 class Training(Run):
     layers: Annotated[Whole, Field(ge=1, le=MAX_LAYERS)] = 10
+    snr_spread_db: Annotated[Real, Field(ge=0, le=100)] = 0.0
     epochs: Samples = 20
     steps_per_epoch: Samples = 50
     batch_size: Samples = 32

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from torchhybrid.experiments.config import RUN_FORMAT, Sweep
@@ -37,7 +37,7 @@ def _write_csv(path: Path, config: Sweep, summary: dict[str, np.ndarray], sample
 
 
 def _table(config: Sweep, summary: dict[str, np.ndarray]) -> Table:
-    table = Table(*config.sweep, "method", box=None)
+    table = Table(*config.sweep, Column("method", no_wrap=True), box=None, pad_edge=False)
     for header in ("bit/s/Hz", "± 95%", "of bound", "over budget"):
         table.add_column(header, justify="right")
     for point, setting in enumerate(config.points()):

@@ -43,7 +43,12 @@ def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
     require_fit(held * source.entries, f"Holding {held:,} samples")
     scenarios = source.read(range(held)) if source.files else source.draw
     return ScenarioData(
-        scenarios, config.batch_size, config.steps_per_epoch, config.validation_samples, config.seed
+        scenarios,
+        config.batch_size,
+        config.steps_per_epoch,
+        config.validation_samples,
+        config.seed,
+        config.snr_spread_db,
     ), source
 
 

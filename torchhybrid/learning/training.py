@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhybrid.learning.checkpoint import ENTRY, describe
 from torchhybrid.learning.unfolded import UnfoldedAdmm
-from torchhybrid.problem.checks import require_count
+from torchhybrid.problem.checks import require_count, require_range
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario, select
@@ -74,6 +74,7 @@ class ScenarioData(LightningDataModule):
     Args:
         source: `source(samples, seed=...)` draws fresh channels, as `draw_scenario` does. Or a
             `Scenario`, such as one read from a file, whose last fifth is kept for validation.
+        snr_spread_db: each training sample's SNR moves by up to this much, either way.
 
     >>> data = ScenarioData(functools.partial(draw_scenario, snr_db=0), batch_size=32)
     """
@@ -85,8 +86,11 @@ class ScenarioData(LightningDataModule):
         steps_per_epoch: int = 50,
         validation_samples: int = 128,
         seed: int = 0,
+        snr_spread_db: float = 0.0,
     ) -> None:
         super().__init__()
+        require_range("snr_spread_db", snr_spread_db, 0, 100)
+        self.snr_spread_db = snr_spread_db
         self.source = source
         self.batch_size = require_count("batch_size", batch_size)
         self.steps_per_epoch = require_count("steps_per_epoch", steps_per_epoch)
@@ -101,10 +105,14 @@ class ScenarioData(LightningDataModule):
     def _training_batch(self, step: int) -> Scenario:
         epoch, rank = (self.trainer.current_epoch, self.trainer.global_rank) if self.trainer else (0, 0)
         generator = np.random.default_rng([self.seed, epoch, step, rank, 1])
-        if not isinstance(self.source, Scenario):
-            return self.source(self.batch_size, seed=int(generator.integers(2**62)))
-        rows = generator.choice(self._training_rows, min(self.batch_size, self._training_rows), replace=False)
-        return select(self.source, torch.from_numpy(rows))
+        if isinstance(self.source, Scenario):
+            rows = generator.choice(self._training_rows, min(self.batch_size, self._training_rows), replace=False)
+            batch = select(self.source, torch.from_numpy(rows))
+        else:
+            batch = self.source(self.batch_size, seed=int(generator.integers(2**62)))
+        # Most samples stay near the given SNR; the few far from it keep the weights safe there.
+        decibels = torch.from_numpy(generator.triangular(-1, 0, 1, tuple(batch.batch_shape))) * self.snr_spread_db
+        return batch.replace(noise_power=batch.noise_power * 10 ** (decibels.to(batch.device) / 10))
 
     def train_dataloader(self) -> _Batches:
         return _Batches(self.steps_per_epoch, self._training_batch)
