@@ -5,6 +5,7 @@ rx: 64
 primary_streams: 4
 max_interference: 1.0
 curves: false
+plot: [rate, share_of_bound]
 methods:
   - digital
   - joint

@@ -5,6 +5,7 @@ rx: 16
 streams: 6
 max_interference: 1.0
 curves: false
+plot: [rate, share_of_bound]
 methods:
   - digital
   - joint

@@ -5,6 +5,7 @@ rx: 16
 streams: 6
 primary_streams: 4
 curves: false
+plot: [rate, share_of_bound]
 methods:
   - digital
   - joint

@@ -9,4 +9,4 @@ methods:
   - {name: joint, label: plain}
   - {name: joint, robust: true, label: robust}
 sweep:
-  channel_error: [0, 0.001, 0.003, 0.01, 0.03, 0.06, 0.1]
+  channel_error: [0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3]

@@ -18,8 +18,9 @@ import torchhybrid as th
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.design import design_arrays
 from torchhybrid.problem.normalised import normalise
+from torchhybrid.solvers.job import plan
 from torchhybrid.solvers.landscape import Landscape, evaluate_phases
-from torchhybrid.solvers.pipeline import make_task, plan
+from torchhybrid.solvers.pipeline import make_task
 
 PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
 HARDWARE = th.Hardware(streams=4)

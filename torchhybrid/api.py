@@ -9,8 +9,9 @@ from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Ends, Solver
+from torchhybrid.solvers.job import EVERY_ITERATION, Job, plan
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.pipeline import EVERY_ITERATION, Job, plan, run
+from torchhybrid.solvers.pipeline import run
 from torchhybrid.solvers.registry import build, require_support
 
 Method = str | os.PathLike[str] | Solver

@@ -14,8 +14,9 @@ from torchhybrid.problem.normalised import normalise
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint
 from torchhybrid.solvers import landscape as landscape_module
 from torchhybrid.solvers.altmin import AltMinState, MoAltMinPrecoder, PeAltMinPrecoder
+from torchhybrid.solvers.job import plan
 from torchhybrid.solvers.landscape import Landscape, evaluate_phases
-from torchhybrid.solvers.pipeline import make_task, plan
+from torchhybrid.solvers.pipeline import make_task
 from torchhybrid.solvers.sohrabi_yu import SohrabiYuPrecoder, SweepState
 
 PLAIN = {}, th.Hardware(2, 3)

@@ -59,8 +59,7 @@ def test_designing_on_an_estimate_and_scoring_on_the_truth(method, hardware):
 def _graph_size(method, **settings):
     scenario, saved = small(), []
     scenario = scenario.replace(channel=scenario.channel.requires_grad_())
-    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: tensor, lambda tensor: tensor):
-        rate = quick(scenario, th.Hardware(2), method, check_every=1000, **settings).rate
+    rate = quick(scenario, th.Hardware(2), method, check_every=1000, **settings).rate
     frontier = [rate.grad_fn]
     while frontier:
         if (node := frontier.pop()) is not None and node not in saved:

@@ -13,7 +13,8 @@ from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.problem.normalised import normalise
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint, OmpCombiner, Transceiver
 from torchhybrid.solvers.admm_information import lagrangian_gradient
-from torchhybrid.solvers.pipeline import make_task, plan
+from torchhybrid.solvers.job import plan
+from torchhybrid.solvers.pipeline import make_task
 
 
 def share(design):

@@ -86,16 +86,18 @@ def boxes(sizes: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, 
             start += end - offset
 
 
+def complex_type(dtype: np.dtype) -> type:
+    return np.complex64 if dtype.kind in "fc" and np.finfo(dtype).bits <= 32 else np.complex128
+
+
 def arrange(label: str, values: np.ndarray, names: list[str]) -> np.ndarray:
     """A complex, C-ordered, native [batch, (subcarrier,) rx, tx]."""
-    single = values.dtype.kind in "fc" and np.finfo(values.dtype).bits <= 32
     values = values.transpose(sorted(range(len(names)), key=lambda axis: NAMES.index(names[axis])))
-    batch = names.count("batch")
-    if "reim" not in names:
-        channels = np.array(values, np.complex64 if single else np.complex128, order="C")
-    elif values.dtype.kind == "c":
+    split = "reim" in names
+    if split and values.dtype.kind == "c":
         raise ValueError(f"{label} is complex already, so it has no 'reim' axis.")
-    else:
-        parts = np.array(values, np.float32 if single else np.float64, order="C")
-        channels = parts.view(np.complex64 if single else np.complex128)[..., 0]
+    channels: np.ndarray = np.array(values[..., 0] if split else values, complex_type(values.dtype), order="C")
+    if split:
+        channels.imag = values[..., 1]
+    batch = names.count("batch")
     return channels.reshape(math.prod(channels.shape[:batch]), *channels.shape[batch:])

@@ -13,6 +13,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import torch
 
+from torchhybrid.channels.axes import complex_type
+
 Box = tuple[slice, ...]
 
 
@@ -21,6 +23,8 @@ class Stored(NamedTuple):
     read: Callable[[Box], np.ndarray]
 
 
+# A smaller member of an .npz is read through zipfile, which also checks its CRC.
+STREAM_ABOVE_BYTES = 2**26
 _NUMERIC_CLASSES = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -94,10 +98,6 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Stored | None]:
     return found
 
 
-# A smaller member is read through zipfile, which also checks its CRC.
-STREAM_ABOVE_BYTES = 2**26
-
-
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as file:
         return np.lib.format.read_array(file, allow_pickle=False)
@@ -128,11 +128,9 @@ def _hdf5(path: Path, stack: ExitStack, matlab: bool = False) -> dict[str, Store
         if not values.dtype.names:
             return values
         real, imaginary = sorted(values.dtype.names, key=lambda name: name[0] in "iI")
-        return (
-            np.stack([values[real], values[imaginary]], -1)
-            .astype(_real_type(values.dtype[real]), order="C")
-            .view(np.result_type(_real_type(values.dtype[real]), np.complex64))[..., 0]
-        )
+        channels = values[real].astype(complex_type(values.dtype[real]))
+        channels.imag = values[imaginary]
+        return channels
 
     def visit(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
@@ -145,10 +143,6 @@ def _hdf5(path: Path, stack: ExitStack, matlab: bool = False) -> dict[str, Store
 
     stack.enter_context(h5py.File(path, "r")).visititems(visit)
     return found
-
-
-def _real_type(dtype: np.dtype) -> type:
-    return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
 
 
 def _torch(path: Path, _: ExitStack) -> dict[str, Stored | None]:

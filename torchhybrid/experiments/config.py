@@ -27,7 +27,7 @@ Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
 Links = Annotated[list[str] | None, BeforeValidator(as_list)]
 Wiring = Literal["full", "subarray"]
-Metric = Literal["rate", "violations", "efficiency"]
+Metric = Literal["rate", "share_of_bound", "violations", "efficiency"]
 
 
 class Strict(BaseModel):

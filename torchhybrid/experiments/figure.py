@@ -17,6 +17,7 @@ MAX_PANELS = 24
 PANELS_IN_A_ROW = 4
 _LABELS = {
     "rate": "rate (bit/s/Hz)",
+    "share_of_bound": "share of the digital bound",
     "violations": "share of samples over the primary's budget",
     "efficiency": "energy efficiency (bit/s/Hz/W)",
     "snr_db": "SNR (dB)",
@@ -45,13 +46,14 @@ def draw_figure(config: Sweep, summary: dict[str, np.ndarray]) -> "Figure":
     (x_key, x_values), *others = config.sweep.items() or [("", [""])]
     settings = list(itertools.product(*(values for _, values in others)))
     panels = list(itertools.product(config.plot, range(min(len(settings), MAX_PANELS))))
-    columns = min(len(panels), PANELS_IN_A_ROW)
+    columns = min(len(settings) if len(settings) > 1 else len(panels), PANELS_IN_A_ROW)
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(max(4 * columns, 6.5), 3.8 * rows + 0.6), layout="constrained")
     for place, (metric, panel) in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, place)
         x = _positions(axes, x_values)
-        means, halves = (summary[name].reshape(len(x), len(settings), -1) for name in (metric, f"{metric}_ci95"))
+        means = summary[metric].reshape(len(x), len(settings), -1)
+        halves = summary.get(f"{metric}_ci95", 0 * means).reshape(means.shape)
         lines = []
         for index, (method, marker) in enumerate(zip(config.methods, itertools.cycle("osD^vP<>X"))):
             mean, half = means[:, panel, index], halves[:, panel, index]

@@ -8,7 +8,8 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task, always
 from torchhybrid.solvers.baseband import best_stages
-from torchhybrid.solvers.pipeline import plan, run
+from torchhybrid.solvers.job import plan
+from torchhybrid.solvers.pipeline import run
 
 
 class _BestBaseband(Solver):

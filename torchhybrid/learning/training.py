@@ -14,7 +14,8 @@ from torchhybrid.problem.checks import require_count, require_range
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario, select
-from torchhybrid.solvers.pipeline import plan, run
+from torchhybrid.solvers.job import plan
+from torchhybrid.solvers.pipeline import run
 
 
 class RateMaximiser(LightningModule):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.blends import Link, search_blend
 from torchhybrid.ops.budgets import soft_fullest, stack_costs
 from torchhybrid.ops.linalg import DOUBLE, energy, inverse_root, regular_gram, shifted, squared, trace
 from torchhybrid.ops.phases import Shifters, phasor
-from torchhybrid.ops.waterfilling import Link, search_blend
 from torchhybrid.solvers.base import Ends, Task
 
 
