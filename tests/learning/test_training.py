@@ -96,11 +96,11 @@ def test_a_checkpoint_is_a_better_method_at_other_sizes_too(cli, config, tmp_pat
 def test_format_1_stays_readable(tmp_path):
     sizes = {"penalty": 2, "relaxation": 2, "multiplier_step": 1, "softness": 1}
     weights = {
-        f"{end}.schedule.{name}": torch.full((n,), 0.25)
+        f"{end}.schedule.{name}": torch.full((n, 2), 0.25)
         for end in ("precoder", "combiner")
         for name, n in sizes.items()
     }
-    weights["precoder.schedule.steps"] = torch.zeros(2, 2)
+    weights["precoder.schedule.steps"] = torch.zeros(2, 2, 2)
     torch.save({"torchhybrid": {"format_version": 1, "layers": 2, "weights": weights}}, tmp_path / "old.ckpt")
     torch.testing.assert_close(dict(load_solver(tmp_path / "old.ckpt").state_dict()), weights)
 

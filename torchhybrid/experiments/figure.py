@@ -49,8 +49,10 @@ def draw_figure(config: Sweep, summary: dict[str, np.ndarray]) -> "Figure":
     columns = min(len(settings) if len(settings) > 1 else len(panels), PANELS_IN_A_ROW)
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(max(4 * columns, 6.5), 3.8 * rows + 0.6), layout="constrained")
+    first: dict[str, Axes] = {}
     for place, (metric, panel) in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, columns, place)
+        axes = figure.add_subplot(rows, columns, place, sharey=first.get(metric))
+        first.setdefault(metric, axes)
         x = _positions(axes, x_values)
         means = summary[metric].reshape(len(x), len(settings), -1)
         halves = summary.get(f"{metric}_ci95", 0 * means).reshape(means.shape)

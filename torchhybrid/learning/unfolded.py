@@ -1,12 +1,13 @@
 """Algorithms 1 and 2 as a network: the same steps, with each layer's settings learnt."""
 
-import math
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from torchhybrid.ops.linalg import energy
 from torchhybrid.problem.checks import require_count
-from torchhybrid.solvers.admm import Admm, Tuning
+from torchhybrid.solvers.admm import Admm, AdmmData, Tuning
 from torchhybrid.solvers.admm_information import AdmmPrecoder
 from torchhybrid.solvers.admm_weighted import AdmmCombiner
 from torchhybrid.solvers.base import Transceiver
@@ -16,27 +17,40 @@ MAX_LAYERS = 10_000
 
 
 class _Schedule(nn.Module):
-    """The logarithms of each layer's settings, which start at the classical solver's.
+    """Each layer's settings, which start at the classical solver's.
 
-    The last layer has no softness, and its multiplier step would never be used.
+    A setting is exp(a + b · depth) for a sample that needs a null of that depth, and a parameter
+    holds (a, b) on its last axis. The last layer has no softness and no use for a multiplier step.
     """
 
     def __init__(self, classical: Admm, steps: tuple[float, ...] = ()) -> None:
         super().__init__()
-        layers = classical.iterations
-        penalties = [Admm.tuning(classical, index).penalty for index in range(layers)]
-        self.penalty = nn.Parameter(torch.tensor(penalties).log())
-        self.relaxation = nn.Parameter(torch.zeros(layers))
-        self.multiplier_step = nn.Parameter(torch.zeros(layers - 1)) if layers > 1 else None
-        self.softness = nn.Parameter(torch.full((layers - 1,), math.log(0.15))) if layers > 1 else None
-        self.steps = nn.Parameter(torch.tensor(steps).log().repeat(layers, 1)) if steps else None
 
-    def forward(self, index: int) -> Tuning:
-        steps = () if self.steps is None else tuple(self.steps[index].exp())
-        tuning = Tuning(self.penalty[index].exp(), steps, self.relaxation[index].exp())
-        if self.multiplier_step is None or self.softness is None or index == len(self.softness):
+        def learnable(values: list[Any]) -> nn.Parameter | None:
+            logarithms = torch.tensor(values).log()
+            return nn.Parameter(torch.stack([logarithms, 0 * logarithms], -1)) if logarithms.numel() else None
+
+        self.layers = layers = classical.iterations
+        self.penalty = learnable([classical.scheduled_penalty(index) for index in range(layers)])
+        self.relaxation = learnable([1.0] * layers)
+        self.multiplier_step = learnable([1.0] * (layers - 1))
+        self.softness = learnable([0.15] * (layers - 1))
+        self.steps = learnable([steps] * layers)
+
+    def forward(self, index: int, stiffness: Tensor) -> Tuning:
+        """`stiffness` [batch, subcarrier] is the primary's link over its budget, or over the noise."""
+        # In units of 20 dB from 20 dB, and bounded, so that far from the training data it stays sane.
+        depth = ((1 + stiffness.mean(1)).log10() / 2 - 1).clamp_max(1.5)[:, None, None, None]
+
+        def setting(parameter: Any, *position: int) -> Tensor:
+            base, slope = parameter[(index, *position)].to(depth)
+            return (base + slope * depth).exp()
+
+        steps = () if self.steps is None else tuple(setting(self.steps, step) for step in range(INNER_STEPS))
+        tuning = Tuning(setting(self.penalty), steps, setting(self.relaxation))
+        if index == self.layers - 1:
             return tuning
-        return tuning._replace(multiplier_step=self.multiplier_step[index].exp(), softness=self.softness[index].exp())
+        return tuning._replace(multiplier_step=setting(self.multiplier_step), softness=setting(self.softness)[:, 0])
 
 
 class _UnfoldedPrecoder(AdmmPrecoder):
@@ -44,8 +58,9 @@ class _UnfoldedPrecoder(AdmmPrecoder):
         super().__init__(iterations=layers, check_every=layers)
         self.schedule = _Schedule(self, (self.step_size,) * INNER_STEPS)
 
-    def tuning(self, index: int) -> Tuning:
-        return self.schedule(index)
+    def tuning(self, data: AdmmData, index: int) -> Tuning:
+        leaks = data.terms.budgets.leaks
+        return self.schedule(index, energy(leaks).sum(-1) / leaks.shape[-1])
 
 
 class _UnfoldedCombiner(AdmmCombiner):
@@ -53,8 +68,8 @@ class _UnfoldedCombiner(AdmmCombiner):
         super().__init__(iterations=layers, check_every=layers)
         self.schedule = _Schedule(self)
 
-    def tuning(self, index: int) -> Tuning:
-        return self.schedule(index)
+    def tuning(self, data: AdmmData, index: int) -> Tuning:
+        return self.schedule(index, data.terms.strengths.sum((-2, -1)))
 
 
 class UnfoldedAdmm(Transceiver):

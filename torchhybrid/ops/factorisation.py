@@ -54,9 +54,10 @@ def analog_step(
         inverse = (wide.mH @ torch.linalg.inv_ex(gram).inverse[..., None, :, :]).to(error.dtype)
         return project(analog + (error @ inverse).sum(-3))
     # Least squares would lean on shifters that are not wired, so each chain is fitted in turn.
+    inverse = gram.diagonal(dim1=-2, dim2=-1).reciprocal().to(error.dtype)[..., None, :]
     pull, gram, columns = (error @ baseband.mH).sum(-3), gram.to(error.dtype), []
     for chain in (slice(index, index + 1) for index in range(shifters.chains)):
-        best = analog[..., chain] + pull[..., chain] * gram[..., chain, chain].real.reciprocal()
+        best = analog[..., chain] + pull[..., chain] * inverse[..., chain]
         columns.append(project(best, chain))
         pull = pull - (columns[-1] - analog[..., chain]) * gram[..., chain, :]
     return torch.cat(columns, -1)

@@ -81,8 +81,11 @@ class Admm(Component):
     random_start: bool = False
     single_precision: bool = False
 
-    def tuning(self, index: int) -> Tuning:
-        return Tuning(self.penalty * self.growth ** (index / self.iterations))
+    def tuning(self, data: AdmmData, index: int) -> Tuning:
+        return Tuning(self.scheduled_penalty(index))
+
+    def scheduled_penalty(self, index: int) -> float:
+        return self.penalty * self.growth ** (index / self.iterations)
 
     def auxiliary_step(
         self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning
@@ -114,7 +117,7 @@ class Admm(Component):
         return data, AdmmState(auxiliary, auxiliary, analog, baseband, hybrid, multiplier, memory, False)
 
     def step(self, data: AdmmData, state: AdmmState, index: int) -> AdmmState:
-        tuning = self.tuning(index)
+        tuning = self.tuning(data, index)
         penalty = data.penalty_unit * tuning.penalty
         offset = state.multiplier * penalty.reciprocal()
         auxiliary, memory = self.auxiliary_step(data, state, state.hybrid - offset, penalty, tuning)

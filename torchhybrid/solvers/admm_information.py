@@ -65,8 +65,8 @@ class AdmmPrecoder(Admm, Precoder):
     inner_steps: int = 1
     inner_tolerance: float = 0.0
 
-    def tuning(self, index: int) -> Tuning:
-        return super().tuning(index)._replace(steps=(self.step_size,) * self.inner_steps)
+    def tuning(self, data: AdmmData, index: int) -> Tuning:
+        return super().tuning(data, index)._replace(steps=(self.step_size,) * self.inner_steps)
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
         optimum, dtype = task.optimum, working_dtype(task, self.single_precision)
