@@ -56,7 +56,7 @@ def methods(base: Case, output: Path) -> Iterator[str]:
                 "ms a channel",
                 "Speed / MO peer",
                 "Peak MB",
-                "Memory / MO peer",
+                "Process memory / MO peer",
             ),
         )
         cases = [(name, "default") for name in PEERS if not primary]
@@ -78,7 +78,7 @@ def methods(base: Case, output: Path) -> Iterator[str]:
                 *(
                     f"{peer.seconds / found.seconds:.3g}",
                     f"{found.peak_mb:.0f}",
-                    f"{found.peak_mb / max(peer.peak_mb, 1):.0f}",
+                    f"{found.process_mb / peer.process_mb:.2f}",
                 ),
             )
     yield from targets(results)

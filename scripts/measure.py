@@ -63,6 +63,7 @@ class Measurement(NamedTuple):
     bound: float
     seconds: float  # for one channel: the median of the repeats
     peak_mb: float  # above what the process held before the solve
+    process_mb: float  # the whole process at its peak, interpreter and libraries included
     output_mb: float
 
 
@@ -116,6 +117,7 @@ def measure(case: Case) -> Measurement:
         times.append(time.perf_counter() - start)
         return result
 
+    resident = psutil.Process().memory_info().rss
     with peak_memory(case.device) as peak:
         result = timed()
     while sum(times) < REPEAT_FOR_SECONDS:
@@ -127,7 +129,9 @@ def measure(case: Case) -> Measurement:
     else:
         rate, bound, output = result.rate, result.bound, sum(a.nbytes for a in design_arrays(result).values())
     seconds = float(np.median(times)) / case.samples
-    return Measurement(float(rate.mean()), float(bound.mean()), seconds, peak[0] / 1e6, output / 1e6)
+    return Measurement(
+        float(rate.mean()), float(bound.mean()), seconds, peak[0] / 1e6, (resident + peak[0]) / 1e6, output / 1e6
+    )
 
 
 class _Counter(TorchDispatchMode):

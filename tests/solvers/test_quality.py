@@ -215,3 +215,9 @@ class TestRobust:
         truth = small(40)
         design = th.solve(estimate_scenario(truth, 0.1, robust=True), th.Hardware(2), "digital")
         assert (th.evaluate(design, truth).interference <= 0.3).all()
+
+
+def test_restarts_try_other_paths_on_a_band():
+    scenario, hardware = draw_scenario(8, tx=32, rx=8, primary_rx=4, band=Band(8)), th.Hardware(2)
+    once, often = (th.solve(scenario, hardware, iterations=40, warm_iterations=40, restarts=n).rate for n in (1, 4))
+    assert (often / once).max() > 1.01

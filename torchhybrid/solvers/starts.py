@@ -35,7 +35,7 @@ def exact_start(task: Task) -> Ends:
 def fitted_start(task: Task, mix: bool, **options: Any) -> Ends:
     """Algorithm 2's fit at each end, weighted by the digital optimum's blend and by Q.
 
-    With `mix`, the fit begins from a random rotation of the streams, and so ends elsewhere.
+    With `mix`, the fit begins from a random rotation of one subcarrier's streams, and so ends elsewhere.
     """
     task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None))
     digital, prices, budgets = task.optimum.precoder, task.optimum.prices, task.problem.budgets
@@ -44,7 +44,9 @@ def fitted_start(task: Task, mix: bool, **options: Any) -> Ends:
     start = None
     if mix:
         (rotation,) = task.gaussian((task.streams, task.streams))
-        start = initial_analog(digital @ torch.linalg.qr(rotation).Q[:, None], task.tx)
+        start = initial_analog(
+            (digital[:, task.seed % digital.shape[1]] @ torch.linalg.qr(rotation).Q)[:, None], task.tx
+        )
     fit, combiner = WeightedFit(**options), AdmmCombiner(**options)
     tx, _ = fit.run(task, *fit.prepare_fit(task, task.tx, digital, factor.flatten(2, 3).mH, start))
     precoder = budgets.shrink(tx.hybrid.to(digital.dtype))
