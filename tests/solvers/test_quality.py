@@ -221,3 +221,11 @@ def test_restarts_try_other_paths_on_a_band():
     scenario, hardware = draw_scenario(8, tx=32, rx=8, primary_rx=4, band=Band(8)), th.Hardware(2)
     once, often = (th.solve(scenario, hardware, iterations=40, warm_iterations=40, restarts=n).rate for n in (1, 4))
     assert (often / once).max() > 1.01
+
+
+@pytest.mark.parametrize("streams", [1, 2])
+def test_digital_reaches_the_bound_on_parallel_channels_where_streams_tie(streams):
+    channel, leak = (torch.diag_embed(gaussian(24, 5, seed=seed)).requires_grad_() for seed in (0, 1))
+    design = th.solve(th.Scenario(channel, leak, max_interference=0.5), th.Hardware(streams), "digital", unroll="all")
+    torch.testing.assert_close(design.rate, design.bound, rtol=1e-5, atol=0)
+    assert torch.autograd.grad(design.rate.sum(), channel)[0].isfinite().all()

@@ -80,6 +80,8 @@ def _break_ties(link: Link, probe: Probe, channel: Tensor, count: int) -> tuple[
         return probe, channel
     tied_link, tied_probe = map_tensors(itemgetter(tied), link), map_tensors(itemgetter(tied), probe)
     mended, receiver = _through_receiver(tied_link, tied_probe, count)
+    # Its own eigenvectors belong to the subspace, and have another size.
+    mended = mended._replace(solution=mended.solution._replace(vectors=tied_probe.solution.vectors))
 
     def put(whole: Tensor, part: Tensor) -> Tensor:
         return whole.masked_scatter(tied[(..., *[None] * (whole.ndim - tied.ndim))], part)
