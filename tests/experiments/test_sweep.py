@@ -151,3 +151,13 @@ def test_two_processes_give_the_results_of_one(cli):
     cli("run", "s.yaml")
     np.testing.assert_equal(results("two"), results())
     assert len(list(Path("runs/two").rglob("events.*"))) == len(list(Path("runs/s").rglob("events.*")))
+
+
+def test_a_failed_write_of_curves_names_the_place(cli, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("torchhybrid.experiments.events.RecordWriter.write", full)
+    code, printed = cli("run", "s.yaml")
+    assert code == 2
+    assert "Cannot write runs/s/tensorboard" in printed

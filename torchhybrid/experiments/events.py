@@ -9,6 +9,8 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from torchhybrid.problem.atomic import writing
+
 
 class EventFile:
     """The part of a Lightning logger that a solve uses; it replaces what `folder` held.
@@ -36,6 +38,9 @@ class EventFile:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._writer is not None:
-            self._writer.close()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        with writing(self._folder):
+            if self._writer is not None:
+                self._writer.close()
+            if isinstance(error, OSError):
+                raise error

@@ -15,6 +15,7 @@ from rich.progress import track
 from torchhybrid.api import checked_job, resolve, solve
 from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples
 from torchhybrid.experiments.source import pick_device, require_fit
+from torchhybrid.problem.atomic import writing
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
@@ -103,7 +104,8 @@ def solve_file(request: Request, console: Console) -> None:
             solved = design_arrays(solve(usable, request.hardware, solver, seed=request.seed))
             largest = max(math.prod(array.shape[1:]) * array.itemsize for array in solved.values())
             check_size(request.output, largest * files.samples)
-            spool.add(solved, finite)
+            with writing(request.output):
+                spool.add(solved, finite)
         arrays = spool.arrays(files.samples)
         write_design_arrays(request.output, arrays, files.wideband)
         _summarise(request, files, arrays, console)
