@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchhybrid.channels.models import Dice
 from torchhybrid.ops.linalg import energy
+from torchhybrid.ops.loop import over
 from torchhybrid.problem.checks import require_range
 from torchhybrid.problem.scenario import Scenario, listed, same_form
 
@@ -29,8 +30,7 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
         cap = rows**0.5 + columns**0.5
         noise = Dice(seed, 4, *stream, device=link.device).gaussian(*link.shape)
         noise = noise * (cap / torch.linalg.matrix_norm(noise, 2, keepdim=True)).clamp_max(1)
-        scale = deviation[(..., *[None] * (link.ndim - deviation.ndim))]
-        return link + (scale * noise).to(link.dtype), deviation * cap
+        return link + (over(deviation, link) * noise).to(link.dtype), deviation * cap
 
     leaks = [blur(link, 1, user) for user, link in enumerate(listed(truth.to_primary))]
     jammers = [blur(link, 2, user)[0] for user, link in enumerate(listed(truth.from_primary))]

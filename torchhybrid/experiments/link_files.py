@@ -1,5 +1,6 @@
 """The three links of a scenario, from one file or several."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +45,7 @@ class LinkFiles:
         self.from_primary = links(names.from_primary, "H_sp", names.from_primary_axes)
         self.all = [self.channel, *self.to_primary, *self.from_primary]
         self.samples, self.wideband = self.channel.samples, self.channel.wideband
+        self.entries = sum(math.prod(link.sample_shape) for link in self.all)  # in one sample
         for link in self.all:
             if link.samples not in (1, self.samples):
                 raise ValueError(

@@ -84,7 +84,7 @@ def solve_file(request: Request, console: Console) -> None:
     with ExitStack() as stack:
         files = LinkFiles(stack, request.links)
         _check_output(request, files)
-        entries = max(sum(math.prod(link.sample_shape) for link in files.all), 1)
+        entries = max(files.entries, 1)
         size = request.chunk_size or max(READ_ENTRIES // entries, 1)
         require_fit(min(size, files.samples) * entries, "One chunk")
 

@@ -1,6 +1,5 @@
 """The scenarios that a setting describes, drawn or read."""
 
-import math
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -47,9 +46,8 @@ class FileCache:
     def open(self, names: LinkNames) -> LinkFiles:
         if names not in self._open:
             files = self._open[names] = LinkFiles(self._stack, names)
-            entries = sum(math.prod(link.sample_shape) for link in files.all)
-            require_fit(entries, f"One sample of {names.file}")
-            step = max(CHUNK_ENTRIES // max(entries, 1), 1)
+            require_fit(files.entries, f"One sample of {names.file}")
+            step = max(CHUNK_ENTRIES // max(files.entries, 1), 1)
             for start in range(0, files.samples, step):
                 finite = finite_samples(files.read(range(start, min(start + step, files.samples))))
                 if not finite.all():
@@ -87,7 +85,7 @@ class Source:
     def _entries(self) -> int:
         """Roughly the largest tensor that one sample needs."""
         if self.files:
-            return sum(math.prod(link.sample_shape) for link in self.files.all)
+            return self.files.entries
         setting, users = self.setting, len(self._limits())
         sizes = {name: antenna_count(getattr(setting, name)) for name in ("tx", "rx", "primary_tx", "primary_rx")}
         for name, size in sizes.items():

@@ -33,11 +33,16 @@ def detach(tree: Tree) -> Tree:
     return map_tensors(Tensor.detach, tree)
 
 
+def over(leading: Tensor, like: Tensor) -> Tensor:
+    """`leading`, which has the first axes of `like`, shaped to broadcast over the rest."""
+    return leading[(..., *[None] * (like.ndim - leading.ndim))]
+
+
 def choose(condition: Tensor, yes: Tree, no: Tree) -> Tree:
     """`torch.where` over trees, with `condition` on their leading axes."""
 
     def where(left: Tensor, right: Tensor) -> Tensor:
-        return torch.where(condition[(..., *[None] * (left.ndim - condition.ndim))], left, right)
+        return torch.where(over(condition, left), left, right)
 
     return map_tensors(where, yes, no)
 

@@ -16,7 +16,7 @@ from torchhybrid.ops.linalg import (
     spectrum,
     tangent,
 )
-from torchhybrid.ops.loop import iterate, map_tensors
+from torchhybrid.ops.loop import iterate, map_tensors, over
 from torchhybrid.ops.multipliers import Probe, implicit_shift, violation
 
 
@@ -84,7 +84,7 @@ def _break_ties(link: Link, probe: Probe, channel: Tensor, count: int) -> tuple[
     mended = mended._replace(solution=mended.solution._replace(vectors=tied_probe.solution.vectors))
 
     def put(whole: Tensor, part: Tensor) -> Tensor:
-        return whole.masked_scatter(tied[(..., *[None] * (whole.ndim - tied.ndim))], part)
+        return whole.masked_scatter(over(tied, whole), part)
 
     return map_tensors(put, probe, mended), put(channel, receiver @ (receiver.mH @ channel[tied]))
 
