@@ -8,7 +8,7 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, PowerModel, energy_efficiency, evaluate
 from torchhybrid.problem.scenario import Scenario
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Beamformer",

@@ -1,0 +1,73 @@
+"""Programs and files of every release go on working. `store.py` made each folder, with that release."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchhybrid as th
+from tests.released.store import scenarios
+from tests.support import assert_keeps_promises
+
+pytestmark = pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.*.*")), ids=lambda path: path.name)
+HARDWARE = th.Hardware(2, 3)
+
+
+def test_a_seed_draws_the_same_scenario(release):
+    narrow, expected = scenarios()[0], np.load(release / "expected.npz")
+    np.testing.assert_allclose(narrow.channel, expected["channel"], atol=1e-12)
+    # The phase of a singular vector is the linear algebra library's choice, and no rate depends on it.
+    np.testing.assert_allclose(narrow.from_primary.abs(), abs(expected["from_primary"]), atol=1e-10)
+
+
+@pytest.mark.parametrize(("file", "band"), [("hybrid.npz", 0), ("digital.mat", 0), ("band.mat", 1)])
+def test_designs_open_and_score_what_they_stored(release, file, band):
+    design = th.Design.load(release / file)
+    torch.testing.assert_close(th.evaluate(design, scenarios()[band]).rate, design.rate)
+    torch.testing.assert_close(th.solve(scenarios()[band], HARDWARE, "digital").bound, design.bound)
+
+
+def test_a_checkpoint_keeps_its_rates(release):
+    for name, scenario in zip(("narrow", "wide"), scenarios(), strict=True):
+        rate = th.solve(scenario, HARDWARE, release / "trained/last.ckpt").rate
+        np.testing.assert_allclose(rate, np.load(release / "expected.npz")[name], rtol=1e-4)
+
+
+def test_pickled_objects_still_work(release):
+    scenario, hardware, design, solvers = torch.load(release / "objects.pt", weights_only=False)
+    torch.testing.assert_close(th.evaluate(design, scenario.replace(noise_power=1.0)).rate, design.rate)
+    assert design.precoder.analog.shape == (3, 10, 10)
+    for solver in solvers:
+        assert_keeps_promises(th.solve(scenario, hardware, solver), scenario, hardware)
+
+
+def test_a_stored_config_runs_again_and_leaves_the_old_results_alone(release, cli):
+    shutil.copytree(release / "sweep", "sweep")
+    before = {path: path.read_bytes() for path in Path("sweep").rglob("*.npz")}
+    assert cli("run", "sweep/config.yaml")[0] == 0
+    assert before == {path: path.read_bytes() for path in before}
+    old, new = np.load("sweep/results.npz"), np.load(max(Path().glob("sweep*")) / "results.npz")
+    assert set(old) <= set(new)
+    np.testing.assert_allclose(new["rate"], old["rate"], rtol=1e-6)
+
+
+def test_a_stored_training_config_runs(release, cli):
+    assert cli("train", release / "trained/config.yaml", "epochs=1", "steps_per_epoch=1")[0] == 0
+    assert th.learning.load_solver("trained/last.ckpt").layers == 4
+
+
+def test_a_program_over_the_public_names(release):
+    scenario, old = scenarios()[0], th.Design.load(release / "hybrid.npz")
+    assert (HARDWARE.streams, HARDWARE.tx_chains, HARDWARE.rx_chains) == (2, 3, 2)
+    design = th.solve(scenario, HARDWARE, "joint", "default", start=old, history=True, memory=5, grid_rounds=3)
+    assert (design.rate >= old.rate * (1 - 1e-4)).all()
+    assert design.history["joint/rate"].shape[1:] == (3,)
+    rebuilt = th.Design(th.Beamformer(old.precoder.analog, old.precoder.baseband), old.combiner, old.rate, old.bound, 0)
+    torch.testing.assert_close(th.energy_efficiency(rebuilt, th.PowerModel()), th.energy_efficiency(old))
+    layer = th.learning.FeasibilityLayer(HARDWARE)(scenario, old.precoder.analog.angle(), old.combiner.analog)
+    links = {"to_primary": scenario.to_primary, "max_interference": 1.0}
+    precoder = th.ops.project_onto_budgets(layer.precoder.matrix, **links)
+    rate = th.ops.rate(scenario.channel, precoder, layer.combiner.matrix, from_primary=scenario.from_primary)
+    torch.testing.assert_close(rate, old.rate)
