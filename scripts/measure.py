@@ -15,12 +15,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
+from torchhybrid.engine.job import plan
+from torchhybrid.engine.normalised import normalise
+from torchhybrid.engine.pipeline import make_task
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.design import design_arrays
-from torchhybrid.problem.normalised import normalise
-from torchhybrid.solvers.job import plan
-from torchhybrid.solvers.landscape import Landscape, evaluate_phases
-from torchhybrid.solvers.pipeline import make_task
+from torchhybrid.solvers.joint.objective import Landscape, evaluate_phases
 
 PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
 HARDWARE = th.Hardware(streams=4)

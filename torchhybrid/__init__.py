@@ -2,7 +2,7 @@
 
 from torchhybrid import channels, learning, ops, plots, solvers
 from torchhybrid.api import solve
-from torchhybrid.channels.files import load_channels
+from torchhybrid.files.channels import load_channels
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, PowerModel, energy_efficiency, evaluate

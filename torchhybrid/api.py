@@ -3,15 +3,15 @@
 import os
 from typing import Any, Literal
 
+from torchhybrid.engine.job import EVERY_ITERATION, Job, plan
+from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import is_checkpoint, load_solver
-from torchhybrid.problem.checks import require_count
+from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Ends, Solver
-from torchhybrid.solvers.job import EVERY_ITERATION, Job, plan
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.pipeline import run
 from torchhybrid.solvers.registry import build, require_support
 
 Method = str | os.PathLike[str] | Solver

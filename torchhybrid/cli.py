@@ -15,7 +15,7 @@ from torchhybrid.experiments.link_files import LinkNames
 from torchhybrid.experiments.quantities import watts
 from torchhybrid.experiments.solve_file import Request, solve_file
 from torchhybrid.experiments.sweep import run_sweep
-from torchhybrid.problem.checks import require_count
+from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.solvers.registry import METHODS, PRESETS
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
+from torchhybrid.ops.checks import as_tensor
 from torchhybrid.ops.linalg import squared
-from torchhybrid.problem.checks import as_tensor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,15 +9,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchhybrid as th
 from tests.support import FLEXIBLE, METHODS, quick, small
 from torchhybrid.channels import Band, Geometric
+from torchhybrid.engine.job import plan
+from torchhybrid.engine.normalised import normalise
+from torchhybrid.engine.pipeline import make_task
 from torchhybrid.ops.loop import map_tensors
-from torchhybrid.problem.normalised import normalise
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint
-from torchhybrid.solvers import landscape as landscape_module
-from torchhybrid.solvers.altmin import AltMinState, MoAltMinPrecoder, PeAltMinPrecoder
-from torchhybrid.solvers.job import plan
-from torchhybrid.solvers.landscape import Landscape, evaluate_phases
-from torchhybrid.solvers.pipeline import make_task
-from torchhybrid.solvers.sohrabi_yu import SohrabiYuPrecoder, SweepState
+from torchhybrid.solvers.baselines.altmin import AltMinState, MoAltMinPrecoder, PeAltMinPrecoder
+from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
+from torchhybrid.solvers.joint import objective as landscape_module
+from torchhybrid.solvers.joint.objective import Landscape, evaluate_phases
 
 PLAIN = {}, th.Hardware(2, 3)
 EVERYTHING = {"max_interference": [1.0, 0.1], "band": Band(2)}, th.Hardware(2, 3, 2, "subarray", 2)

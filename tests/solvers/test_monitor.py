@@ -5,7 +5,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchhybrid as th
 from tests.support import FLEXIBLE, quick, small
-from torchhybrid.solvers import admm, monitor
+from torchhybrid.solvers import monitor
+from torchhybrid.solvers.admm import step as admm
 
 CURVES = ["residual", "change", "rate", "power", "interference", "converged"]
 

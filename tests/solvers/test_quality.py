@@ -9,12 +9,12 @@ import torch
 import torchhybrid as th
 from tests.support import BASELINES, FLEXIBLE, METHODS, assert_keeps_promises, gaussian, quick, small
 from torchhybrid.channels import Band, Geometric, Rayleigh, draw_scenario, estimate_scenario, worst_case_error
+from torchhybrid.engine.job import plan
+from torchhybrid.engine.normalised import normalise
+from torchhybrid.engine.pipeline import make_task
 from torchhybrid.learning import FeasibilityLayer
-from torchhybrid.problem.normalised import normalise
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint, OmpCombiner, Transceiver
-from torchhybrid.solvers.admm_information import lagrangian_gradient
-from torchhybrid.solvers.job import plan
-from torchhybrid.solvers.pipeline import make_task
+from torchhybrid.solvers.admm.algorithm1 import lagrangian_gradient
 
 
 def share(design):

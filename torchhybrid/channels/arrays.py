@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.phases import phasor
-from torchhybrid.problem.checks import require_count
 
 Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
 

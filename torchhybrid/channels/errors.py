@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.models import Dice
+from torchhybrid.ops.checks import require_range
 from torchhybrid.ops.linalg import energy
 from torchhybrid.ops.loop import over
-from torchhybrid.problem.checks import require_range
 from torchhybrid.problem.scenario import Scenario, listed, same_form
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
+from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.phases import phasor
-from torchhybrid.problem.checks import require_count, require_range
 
 Device = torch.device | str
 

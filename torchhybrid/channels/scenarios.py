@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
 from torchhybrid.channels.models import Band, Device, Dice, Geometric, Model, draw_link, require_complex
-from torchhybrid.problem.checks import require_count, require_range
+from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.problem.scenario import Scenario, listed
 
 

@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from torchhybrid.experiments.quantities import Power, Real, Whole, as_list, number
 from torchhybrid.learning.checkpoint import is_checkpoint
 from torchhybrid.learning.unfolded import MAX_LAYERS
-from torchhybrid.problem.checks import suggestion
+from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import PowerModel
 

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
 from torchhybrid.experiments.config import Run
-from torchhybrid.problem.checks import suggestion
+from torchhybrid.ops.checks import suggestion
 
 Config = TypeVar("Config", bound=Run)
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.axes import Axes
-from torchhybrid.channels.files import ChannelFile
-from torchhybrid.channels.formats import open_arrays
+from torchhybrid.files.axes import Axes
+from torchhybrid.files.channels import ChannelFile
+from torchhybrid.files.formats import open_arrays
 from torchhybrid.problem.scenario import Scenario
 
 

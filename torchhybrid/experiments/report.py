@@ -14,7 +14,7 @@ from torchhybrid.experiments.config import RUN_FORMAT, Sweep
 from torchhybrid.experiments.events import EventFile
 from torchhybrid.experiments.figure import draw_figure
 from torchhybrid.experiments.summary import folder_name, point_label, shown, summarise
-from torchhybrid.problem.atomic import atomic_write
+from torchhybrid.files.atomic import atomic_write
 
 
 def _cell(value: Any) -> str:

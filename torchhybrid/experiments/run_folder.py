@@ -10,7 +10,7 @@ from ruamel.yaml import YAML
 
 from torchhybrid import __version__
 from torchhybrid.experiments.config import RUN_FORMAT, Run
-from torchhybrid.problem.atomic import atomic_write
+from torchhybrid.files.atomic import atomic_write
 
 MANIFEST = "run.json"
 

@@ -15,11 +15,11 @@ from rich.progress import track
 from torchhybrid.api import checked_job, resolve, solve
 from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples
 from torchhybrid.experiments.source import pick_device, require_fit
-from torchhybrid.problem.atomic import writing
+from torchhybrid.files.atomic import writing
+from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write_design_arrays
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.problem.storage import StoredArrays, check_size, is_matlab, write_design_arrays
 
 READ_ENTRIES = 2**19
 SHOWN_SAMPLES = 50

@@ -19,8 +19,8 @@ from torchhybrid.experiments.run_folder import claim
 from torchhybrid.experiments.source import CHUNK_ENTRIES, FileCache, Source
 from torchhybrid.experiments.summary import MEASURES, folder_name, point_label
 from torchhybrid.experiments.workers import Workers
+from torchhybrid.files.atomic import PARTIAL, atomic_write
 from torchhybrid.learning.checkpoint import is_checkpoint
-from torchhybrid.problem.atomic import PARTIAL, atomic_write
 from torchhybrid.problem.metrics import energy_efficiency, evaluate
 from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Solver

@@ -17,10 +17,10 @@ from torchhybrid.api import checked_job
 from torchhybrid.experiments.config import Training
 from torchhybrid.experiments.run_folder import claim
 from torchhybrid.experiments.source import FileCache, Source, pick_device, require_fit
+from torchhybrid.files.atomic import atomic_write
 from torchhybrid.learning.checkpoint import load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
 from torchhybrid.learning.unfolded import UnfoldedAdmm
-from torchhybrid.problem.atomic import atomic_write
 
 GRADIENT_CLIP = 0.3
 

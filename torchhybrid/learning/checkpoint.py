@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from torchhybrid.files.designs import check_format
 from torchhybrid.learning.unfolded import UnfoldedAdmm
-from torchhybrid.problem.storage import check_format
 
 CHECKPOINT_FORMAT = 1
 ENTRY = "torchhybrid"

@@ -2,14 +2,14 @@
 
 from torch import Tensor, nn
 
+from torchhybrid.engine.job import plan
+from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.phases import phasor
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task, always
 from torchhybrid.solvers.baseband import best_stages
-from torchhybrid.solvers.job import plan
-from torchhybrid.solvers.pipeline import run
 
 
 class _BestBaseband(Solver):

@@ -8,14 +8,14 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 
+from torchhybrid.engine.job import plan
+from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
 from torchhybrid.learning.unfolded import UnfoldedAdmm
-from torchhybrid.problem.checks import require_count, require_range
+from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario, select
-from torchhybrid.solvers.job import plan
-from torchhybrid.solvers.pipeline import run
 
 
 class RateMaximiser(LightningModule):

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.linalg import energy
-from torchhybrid.problem.checks import require_count
-from torchhybrid.solvers.admm import Admm, AdmmData, Tuning
-from torchhybrid.solvers.admm_information import AdmmPrecoder
-from torchhybrid.solvers.admm_weighted import AdmmCombiner
+from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
+from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
+from torchhybrid.solvers.admm.step import Admm, AdmmData, Tuning
 from torchhybrid.solvers.base import Transceiver
 
 INNER_STEPS = 2

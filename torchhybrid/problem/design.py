@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchhybrid.problem.storage import StoredArrays, read_design_arrays, write_design_arrays
+from torchhybrid.files.designs import StoredArrays, read_design_arrays, write_design_arrays
 
 
 class Status(enum.IntEnum):

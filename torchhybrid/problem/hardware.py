@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.checks import as_tensor, require_count, suggestion
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.problem.checks import as_tensor, require_count, suggestion
 
 MAX_PHASE_BITS = 16
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.problem.checks import as_level, as_tensor, complex_dtype, require_finite, suggestion
+from torchhybrid.ops.checks import as_level, as_tensor, complex_dtype, require_finite, suggestion
 
 
 def listed(value: Any) -> list[Any]:

@@ -3,15 +3,17 @@
 The names in `__all__` and their constructor arguments are public; their methods are not.
 """
 
-from torchhybrid.solvers.admm_frobenius import FrobeniusPrecoder
-from torchhybrid.solvers.admm_information import AdmmPrecoder
-from torchhybrid.solvers.admm_weighted import AdmmCombiner
-from torchhybrid.solvers.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
+import sys
+
+from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
+from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
+from torchhybrid.solvers.admm.algorithm3 import FrobeniusPrecoder
 from torchhybrid.solvers.base import Transceiver
+from torchhybrid.solvers.baselines.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
+from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
+from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
 from torchhybrid.solvers.joint import Joint
-from torchhybrid.solvers.omp import OmpCombiner, OmpPrecoder
-from torchhybrid.solvers.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 
 __all__ = [
     "AdmmCombiner",
@@ -30,3 +32,14 @@ __all__ = [
     "SohrabiYuPrecoder",
     "Transceiver",
 ]
+
+# Pickles of release 0.1.0 name these modules.
+for _name, _kind in {
+    "admm_information": AdmmPrecoder,
+    "admm_weighted": AdmmCombiner,
+    "admm_frobenius": FrobeniusPrecoder,
+    "altmin": PeAltMinPrecoder,
+    "omp": OmpPrecoder,
+    "sohrabi_yu": SohrabiYuPrecoder,
+}.items():
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[_kind.__module__]

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.waterfilling import Filling
-from torchhybrid.problem.checks import require_count
 from torchhybrid.solvers.monitor import Monitor
 
 FEATURES = {

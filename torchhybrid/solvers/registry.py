@@ -4,17 +4,17 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from torchhybrid.problem.checks import suggestion
-from torchhybrid.solvers.admm_frobenius import FrobeniusPrecoder
-from torchhybrid.solvers.admm_information import AdmmPrecoder
-from torchhybrid.solvers.admm_weighted import AdmmCombiner
-from torchhybrid.solvers.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
+from torchhybrid.ops.checks import suggestion
+from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
+from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
+from torchhybrid.solvers.admm.algorithm3 import FrobeniusPrecoder
 from torchhybrid.solvers.base import FEATURES, Component, Solver, Transceiver, option_fields
+from torchhybrid.solvers.baselines.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
+from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
+from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 from torchhybrid.solvers.convex import ConvexLink, ConvexPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalLink, DigitalPrecoder
 from torchhybrid.solvers.joint import Joint
-from torchhybrid.solvers.omp import OmpCombiner, OmpPrecoder
-from torchhybrid.solvers.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 
 PRESETS = ("default", "fast", "paper")
 

@@ -11,7 +11,7 @@ from torchhybrid.ops.linalg import adjoint_times, energy, safe_reciprocal
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.projection import project
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
-from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning, search_steps
+from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning, search_steps
 from torchhybrid.solvers.base import Precoder, Stage, Task
 from torchhybrid.solvers.baseband import fill_behind, projected_stage, realised, working_dtype
 

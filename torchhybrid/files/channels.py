@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.axes import Axes, arrange, boxes, layouts, name_axes
-from torchhybrid.channels.formats import Stored, explained, open_arrays
-from torchhybrid.problem.checks import suggestion
+from torchhybrid.files.axes import Axes, arrange, boxes, layouts, name_axes
+from torchhybrid.files.formats import Stored, explained, open_arrays
+from torchhybrid.ops.checks import suggestion
 
 MAX_READ_ENTRIES = 2**32
 

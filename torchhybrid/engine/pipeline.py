@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.engine.envelope import bound_slope, budget_slope
+from torchhybrid.engine.job import Job
+from torchhybrid.engine.normalised import Links, normalise
+from torchhybrid.engine.robust import LEAST_HYBRID_SPLIT, amplitudes, best_split, split_budgets
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE, energy, recording, safe_reciprocal, whiten
 from torchhybrid.ops.loop import detach, join, map_tensors
 from torchhybrid.ops.rate import NATS_PER_BIT, combined_rate
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.problem.design import Beamformer, Design, Status
-from torchhybrid.problem.normalised import Links, normalise
 from torchhybrid.problem.scenario import flat_rows, listed
 from torchhybrid.solvers.base import Problem, Stage, Task
-from torchhybrid.solvers.envelope import bound_slope, budget_slope
-from torchhybrid.solvers.job import Job
-from torchhybrid.solvers.robust import LEAST_HYBRID_SPLIT, amplitudes, best_split, split_budgets
 
 # Channel entries in a chunk: what suits a CPU's cache, and what keeps memory near 1 GB.
 CACHE_ENTRIES = 2**20

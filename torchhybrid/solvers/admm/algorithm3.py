@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.projection import project
-from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning, search_steps
+from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning, search_steps
 from torchhybrid.solvers.base import Precoder, Stage, Task
 from torchhybrid.solvers.baseband import projected_stage, working_dtype
 

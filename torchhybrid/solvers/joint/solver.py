@@ -15,9 +15,9 @@ from torchhybrid.ops.phases import Shifters, grid_offset
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task, always
 from torchhybrid.solvers.baseband import best_stages, working_dtype
-from torchhybrid.solvers.landscape import Landscape, Metric, Point, evaluate_phases, flatten, metrics
+from torchhybrid.solvers.joint.objective import Landscape, Metric, Point, evaluate_phases, flatten, metrics
+from torchhybrid.solvers.joint.starts import dealt_starts, exact_start, fitted_start
 from torchhybrid.solvers.monitor import budget_shares
-from torchhybrid.solvers.starts import dealt_starts, exact_start, fitted_start
 
 METRIC_LIFETIME = 20
 TRIAL_ITERATIONS = 30

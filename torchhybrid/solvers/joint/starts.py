@@ -11,7 +11,7 @@ from torchhybrid.ops.factorisation import dominant_directions, initial_analog
 from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.phases import Shifters, phasor
 from torchhybrid.ops.rate import matched_filter
-from torchhybrid.solvers.admm_weighted import AdmmCombiner, WeightedFit
+from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner, WeightedFit
 from torchhybrid.solvers.base import Ends, Task
 
 

@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import torch
 
-from torchhybrid.channels.axes import complex_type
+from torchhybrid.files.axes import complex_type
 
 Box = tuple[slice, ...]
 

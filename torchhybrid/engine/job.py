@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchhybrid.ops.checks import require_finite
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.problem.checks import require_finite
 from torchhybrid.problem.hardware import Hardware, shifters
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Ends, Solver

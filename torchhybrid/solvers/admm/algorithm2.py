@@ -9,7 +9,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, safe_reciprocal, safe_sqrt, spectrum
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
-from torchhybrid.solvers.admm import Admm, AdmmData, AdmmState, Tuning
+from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning
 from torchhybrid.solvers.base import Combiner, Stage, Task
 from torchhybrid.solvers.baseband import mmse_stage, realised, working_dtype
 

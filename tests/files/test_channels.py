@@ -9,8 +9,8 @@ from scipy.io import savemat
 
 import torchhybrid as th
 from tests.support import gaussian
-from torchhybrid.channels import formats
-from torchhybrid.channels.files import ChannelFile
+from torchhybrid.files import formats
+from torchhybrid.files.channels import ChannelFile
 
 H = gaussian(5, 3, 4).numpy()
 

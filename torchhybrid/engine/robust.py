@@ -8,10 +8,10 @@ the robust budget into an ordinary quadratic one, which every solver already han
 import torch
 from torch import Tensor
 
+from torchhybrid.engine.normalised import Links
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import energy, safe_sqrt
 from torchhybrid.ops.waterfilling import fill
-from torchhybrid.problem.normalised import Links
 
 ROUNDS = 10
 # A hybrid precoder nulls less deeply than a digital one, and needs this much room for ‖G F‖.

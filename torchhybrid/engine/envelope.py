@@ -6,11 +6,11 @@ Each function returns zeros that carry a gradient, to be added to a value.
 import torch
 from torch import Tensor
 
+from torchhybrid.engine.normalised import Links
 from torchhybrid.ops.budgets import Budgets, soft_fullest
 from torchhybrid.ops.linalg import safe_reciprocal, tangent, whiten
 from torchhybrid.ops.rate import NATS_PER_BIT, combined_rate, information
 from torchhybrid.ops.waterfilling import Filling
-from torchhybrid.problem.normalised import Links
 from torchhybrid.solvers.base import Stage, Task
 from torchhybrid.solvers.baseband import fill_behind
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchhybrid.problem.checks import suggestion
+from torchhybrid.ops.checks import suggestion
 
 NAMES = ("batch", "subcarrier", "rx", "tx", "reim")
 

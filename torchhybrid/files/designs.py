@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchhybrid.problem.atomic import atomic_write
+from torchhybrid.files.atomic import atomic_write
 
 DESIGN_FORMAT = 1
 MAT_VARIABLE_BYTES = 2**31

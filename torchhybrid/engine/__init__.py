@@ -1,0 +1,1 @@
+"""How any solve runs: check, normalise, chunk, make safe, attach gradients."""

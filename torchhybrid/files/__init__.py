@@ -1,0 +1,1 @@
+"""Containers, axes and atomic writes: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The methods that the field compares against, one file for each paper."""
