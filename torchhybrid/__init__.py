@@ -3,6 +3,7 @@
 from torchhybrid import channels, learning, ops, plots, solvers
 from torchhybrid.api import solve
 from torchhybrid.files.channels import load_channels
+from torchhybrid.problem.batches import stack
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, PowerModel, energy_efficiency, evaluate
@@ -27,4 +28,5 @@ __all__ = [
     "plots",
     "solve",
     "solvers",
+    "stack",
 ]

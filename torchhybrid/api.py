@@ -1,9 +1,10 @@
 """`solve`: check the request, then hand it to the pipeline."""
 
 import os
+from dataclasses import replace
 from typing import Any, Literal
 
-from torchhybrid.engine.job import EVERY_ITERATION, Job, plan
+from torchhybrid.engine.job import EVERY_ITERATION, Job, checked_start, plan
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import is_checkpoint, load_solver
 from torchhybrid.ops.checks import require_count
@@ -55,7 +56,7 @@ def solve(
         resolve(method, preset, options),
         repr(method) if isinstance(method, str) else "This solver",
         seed=require_count("seed", seed, least=0, most=2**63 - 1),
-        start=None if start is None else _start(start),
+        start=start,
         unroll=EVERY_ITERATION if unroll == "all" else None if unroll is None else require_count("unroll", unroll),
         monitor=Monitor(logger) if logger is not None or history else None,
         chunk_size=None if chunk_size is None else require_count("chunk_size", chunk_size),
@@ -63,11 +64,12 @@ def solve(
     return run(job)
 
 
-def checked_job(scenario: Scenario, hardware: Hardware, solver: Solver, name: str, **settings: Any) -> Job:
+def checked_job(scenario: Scenario, hardware: Hardware, solver: Solver, name: str, start: Design | None = None, **settings: Any) -> Job:
     """Raise whatever is wrong with a request, without solving anything."""
     job = plan(solver, scenario, hardware, **settings)
-    require_support(solver, name, _features(job))
-    return job
+    require_support(solver, name, _features(job) + ["start"] * (start is not None))
+    solver.check(job.tx, job.rx, job.streams, scenario.users)
+    return job if start is None else replace(job, start=checked_start(job, _start(start)))
 
 
 def resolve(method: Method, preset: str, options: dict[str, Any]) -> Solver:
@@ -85,10 +87,10 @@ def resolve(method: Method, preset: str, options: dict[str, Any]) -> Solver:
 
 def _features(job: Job) -> list[str]:
     used = {
-        "wideband": job.scenario.wideband,
+        "wideband": job.scenario.subcarriers > 1,
         "subarray": job.tx.mask is not None or job.rx.mask is not None,
         "phase_bits": job.tx.bits is not None or job.rx.bits is not None,
-        "start": job.start is not None,
+        "multiuser": job.scenario.users > 1,
         "unroll": job.unroll is not None,
     }
     return [name for name, wanted in used.items() if wanted]

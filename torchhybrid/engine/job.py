@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torchhybrid.ops.autograd import refuse_transforms
 from torchhybrid.ops.checks import require_finite
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.problem.hardware import Hardware, shifters
-from torchhybrid.problem.scenario import Scenario
-from torchhybrid.solvers.base import Ends, Solver
+from torchhybrid.problem.hardware import Hardware, shifters, sized
+from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver
 from torchhybrid.solvers.monitor import Monitor
 
 EVERY_ITERATION = 2**62
@@ -23,34 +24,57 @@ class Job:
     tx: Shifters
     rx: Shifters
     seed: int = 0
-    start: Ends | None = None  # [..., antennas, chains], broadcasting over the batch
+    start: Ends = DIGITAL_ENDS  # [..., (user,) antennas, chains], broadcasting over the batch
+    basebands: Ends = DIGITAL_ENDS  # [..., (user,) (subcarrier,) chains, streams], to be kept as they are
     unroll: int | None = None
     monitor: Monitor | None = None
     chunk_size: int | None = None
+    progress: bool = False
+
+
+def fitted(scenario: Scenario, hardware: Hardware) -> Hardware:
+    """The hardware with the chains that it has in this scenario."""
+    if not isinstance(scenario, Scenario) or not isinstance(hardware, Hardware):
+        found = f"{type(scenario).__name__} and {type(hardware).__name__}"
+        raise ValueError(f"Expected a Scenario and then a Hardware, but got {found}.")
+    return sized(hardware, scenario.users, *scenario.channel.shape[-2:])
 
 
 def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any) -> Job:
     """The job for this hardware on these arrays; `settings` are the optional fields of `Job`."""
-    if not isinstance(scenario, Scenario) or not isinstance(hardware, Hardware):
-        found = f"{type(scenario).__name__} and {type(hardware).__name__}"
-        raise ValueError(f"Expected a Scenario and then a Hardware, but got {found}.")
+    hardware = fitted(scenario, hardware)
     rx, tx = scenario.channel.shape[-2:]
     ends = shifters(hardware, "tx", tx, scenario.device), shifters(hardware, "rx", rx, scenario.device)
-    if (start := settings.get("start")) is not None:
-        for name, analog, end in zip(Ends._fields, start, ends, strict=True):
-            _check_analog(name, analog, (*scenario.batch_shape, end.antennas, end.chains))
-        settings["start"] = Ends(*(analog.to(scenario.device) for analog in start))
+    levels = [scenario.noise_power, scenario.max_power, scenario.max_interference, scenario.to_primary_error, scenario.weights]
+    refuse_transforms(*(level for given in levels for level in listed(given)))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
     return Job(solver, scenario, solver.streams(hardware.streams, rx, tx), *ends, **settings)
 
 
-def _check_analog(end: str, analog: Tensor, wanted: tuple[int, ...]) -> None:
-    sizes = zip(analog.shape[-3::-1], wanted[-3::-1], strict=False)
-    fits = analog.ndim <= len(wanted) and all(found in (1, needed) for found, needed in sizes)
-    if not fits or analog.shape[-2:] != wanted[-2:]:
+def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[int, ...], layout: str) -> None:
+    """The tensor ends in the sizes `own`, and its other axes broadcast to `batch`."""
+    leading = tensor.shape[: max(tensor.ndim - len(own), 0)]
+    fits = len(leading) <= len(batch) and all(n in (1, m) for n, m in zip(leading[::-1], batch[::-1], strict=False))
+    if not fits or tensor.shape[-len(own) :] != own:
         raise ValueError(
-            f"The {end} phases to start from have shape {list(analog.shape)}, but this scenario and "
-            f"hardware need [..., antennas, chains] = {list(wanted)}."
+            f"{name} has shape {list(tensor.shape)}, but this scenario and hardware need [..., {layout}] = {[*batch, *own]}."
         )
-    require_finite(f"The {end} analog stage", analog)
+
+
+def checked_start(job: Job, start: Ends) -> Ends:
+    """Analog stages for every end of the job's hardware that has phase shifters."""
+    scenario, checked = job.scenario, []
+    for name, analog, end in zip(Ends._fields, start, (job.tx, job.rx), strict=True):
+        if end.digital or (analog is None and end.antennas == 1):
+            checked.append(None if end.digital else scenario.channel.new_ones((1, 1)).expand(*[scenario.users] * (name == "rx" and scenario.multiuser), 1, 1))
+            continue
+        if analog is None:
+            raise ValueError(f"The {name} phases to start from are missing, as in a digital design; this hardware has some.")
+        users = (scenario.users,) * (name == "rx" and scenario.multiuser)
+        layout = "user, " * len(users) + "antennas, chains"
+        require_shape(f"The array of {name} phases to start from", analog, scenario.batch_shape, (*users, end.antennas, end.chains), layout)
+        refuse_transforms(analog)
+        require_finite(f"The {name} analog stage", analog)
+        checked.append(analog.to(scenario.device))
+    return Ends(*checked)

@@ -1,6 +1,6 @@
 """From a Scenario to the one form that solvers see.
 
-There the batch is flat, a subcarrier axis and a user axis always exist, precision is double,
+There the batch is flat, a subcarrier axis always exists, users lie one above another, precision is double,
 and the noise, the power and each interference limit are 1.
 """
 
@@ -9,20 +9,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import stack_users
+from torchhybrid.ops.budgets import stack_primaries
 from torchhybrid.ops.linalg import DOUBLE, energy
-from torchhybrid.problem.scenario import Scenario, flat_rows, listed
+from torchhybrid.problem.batches import flat_rows
+from torchhybrid.problem.scenario import Scenario, listed
 
 MAX_GAIN = 1e24
 
 
 class Links(NamedTuple):
-    channel: Tensor  # [batch, subcarrier, rx, tx]
-    jammer: Tensor  # [batch, subcarrier, rx, all primary streams]
-    leaks: Tensor  # [batch, subcarrier, users, primary rx, tx]
-    radius: Tensor  # [batch, 1, users], the bound on the error in each leak
+    channel: Tensor  # [batch, subcarrier, users · rx, tx]
+    jammer: Tensor  # [batch, subcarrier, users · rx, all primary streams]
+    leaks: Tensor  # [batch, subcarrier, primaries, primary rx, tx]
+    radius: Tensor  # [batch, 1, primaries], the bound on the error in each leak
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder back into the user's units
     noise_amplitude: Tensor  # the same shape; a combiner is divided by it
+    weights: Tensor  # [batch, users]
 
 
 def normalise(scenario: Scenario, rows: range) -> Links:
@@ -31,12 +33,18 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     def link(tensor: Tensor) -> Tensor:
         return flat_rows(tensor if wideband else tensor[..., None, :, :], batch, 3, rows).to(DOUBLE)
 
+    def pooled(tensor: Tensor) -> Tensor:
+        if not scenario.multiuser:
+            return link(tensor)
+        users = flat_rows(tensor if wideband else tensor[..., None, :, :], batch, 4, rows).to(DOUBLE)
+        return users.expand(-1, scenario.users, -1, -1, -1).transpose(1, 2).flatten(2, 3)
+
     def root(level: Tensor) -> Tensor:
         return flat_rows(level, batch, 0, rows).sqrt()[:, None, None, None]
 
     amplitude, noise = root(scenario.max_power), root(scenario.noise_power)
-    channel = (link(scenario.channel) * (amplitude / noise)).contiguous()
-    jammers = [(link(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
+    channel = (pooled(scenario.channel) * (amplitude / noise)).contiguous()
+    jammers = [(pooled(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
     scales = [amplitude / root(limit) for limit in listed(scenario.max_interference)]
     leaks = [link(item) * scale for item, scale in zip(listed(scenario.to_primary), scales, strict=True)]
     radius = amplitude.new_zeros((len(rows), 1, len(leaks)))
@@ -44,7 +52,7 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         errors = [flat_rows(error, batch, 0, rows) for error in listed(scenario.to_primary_error)]
         radius = torch.stack(errors, -1)[:, None] * torch.cat(scales, -1)[:, 0]
     jammer = torch.cat([channel[..., :0].detach(), *jammers], -1)
-    stacked = stack_users(leaks, channel.shape[:2], channel.shape[-1], channel)
+    stacked = stack_primaries(leaks, channel.shape[:2], channel.shape[-1], channel)
     for name, limit, tensor in [
         ("channel", "noise_power", channel),
         ("from_primary", "noise_power", jammer),
@@ -52,4 +60,5 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     ]:
         if not (energy(tensor.detach()) < MAX_GAIN).all():
             raise ValueError(f"{name} is more than 240 dB above {limit}. Are they in the same units?")
-    return Links(channel, jammer, stacked, radius, amplitude, noise)
+    weights = amplitude.new_ones((len(rows), scenario.users)) if scenario.weights is None else flat_rows(scenario.weights, batch, 1, rows)
+    return Links(channel, jammer, stacked, radius, amplitude, noise, weights)

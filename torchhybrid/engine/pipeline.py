@@ -1,125 +1,138 @@
 """One solve: normalise, run a solver on each chunk, make the result safe, restore the units."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchhybrid.engine.envelope import bound_slope, budget_slope
+from torchhybrid.engine.bound import ceiling
+from torchhybrid.engine.chunks import chunks, map_chunks, thread_count
+from torchhybrid.engine.gradients import budget_term, design_multipliers, envelope_warning, watch_amplification
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.robust import LEAST_HYBRID_SPLIT, amplitudes, best_split, split_budgets
+from torchhybrid.ops.autograd import first_order, recording
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import DOUBLE, energy, recording, safe_reciprocal, whiten
+from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal, whiten
 from torchhybrid.ops.loop import detach, join, map_tensors
-from torchhybrid.ops.rate import NATS_PER_BIT, combined_rate
+from torchhybrid.ops.modes import exact
 from torchhybrid.ops.waterfilling import fill
+from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, Status
-from torchhybrid.problem.scenario import flat_rows, listed
-from torchhybrid.solvers.base import Problem, Stage, Task
-
-# Channel entries in a chunk: what suits a CPU's cache, and what keeps memory near 1 GB.
-CACHE_ENTRIES = 2**20
-MEMORY_ENTRIES = 2**22
+from torchhybrid.solvers.base import Ends, Problem, Stage, Task
 
 
 class _Result(NamedTuple):
-    precoder: Stage
-    combiner: Stage
+    precoder: Ends  # its analog stage and its baseband
+    combiner: Ends
     rate: Tensor
+    user_rates: Tensor
     bound: Tensor
     status: Tensor
 
 
+@exact
 def run(job: Job) -> Design:
     scenario, batch = job.scenario, job.scenario.batch_shape
-    result = join([_solve_rows(job, rows) for rows in _chunks(job)])
+    threads = thread_count(job, torch.is_grad_enabled() and _wants_gradient(job))
+    result = join(map_chunks(partial(_solve_rows, job), chunks(job, threads), threads, job.progress))
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
+    warning = None if job.unroll else envelope_warning(job.solver)
+    rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
     precoder, combiner = (
-        Beamformer(stage.analog, stage.baseband if scenario.wideband else stage.baseband.squeeze(-3), scenario.wideband)
-        for stage in (result.precoder, result.combiner)
+        Beamformer(*map_tensors(first_order, Ends(analog, baseband if scenario.wideband else baseband.squeeze(-3))), scenario.wideband)
+        for analog, baseband in (result.precoder, result.combiner)
     )
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
-    return Design(precoder, combiner, result.rate, result.bound, result.status, history)
+    return Design(precoder, combiner, rate, first_order(result.bound), result.status, history, user_rates if scenario.multiuser else None)
 
 
-def _chunks(job: Job) -> Iterator[range]:
-    scenario, total = job.scenario, job.scenario.batch_shape.numel()
-    heard = job.rx.antennas + sum(link.shape[-2] for link in listed(scenario.to_primary))
-    entries = (heard + 2 * job.tx.chains) * max(job.tx.antennas, heard)
-    entries *= scenario.channel.shape[-3] if scenario.wideband else 1
-    # Curves are easier to read when the batch runs as one.
-    budget = CACHE_ENTRIES if scenario.device.type == "cpu" and job.monitor is None else MEMORY_ENTRIES
-    count = -(-total // job.chunk_size) if job.chunk_size else min(total, round(total * entries / budget))
-    size = job.chunk_size or -(-total // max(count, 1))
-    for start in range(0, total, size) if total else [0]:
-        yield range(start, min(start + size, total))
+def _wants_gradient(job: Job) -> bool:
+    given = [*job.solver.parameters(), *job.start, *job.basebands, *job.scenario._tensors()]
+    return any(tensor is not None and tensor.requires_grad for tensor in given)
 
 
-def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Budgets, Budgets]:
-    """The solver's task, with the budgets of the bound and of the design, which carry any gradient."""
-    whitened = whiten(links.channel, links.jammer)
-    if job.scenario.to_primary_error is None:
-        ceiling = budgets = Budgets.of(links.leaks)
+def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budgets]:
+    """The solver's task; its problem with any gradient; and the budgets of the bound."""
+    scenario, (subcarriers, users) = job.scenario, (job.scenario.subcarriers, job.scenario.users)
+    by_user = (link.unflatten(2, (users, job.rx.antennas)) for link in (links.channel, links.jammer))
+    whitened = whiten(*by_user).flatten(2, 3)
+    if scenario.to_primary_error is None:
+        loosest = budgets = Budgets.of(links.leaks)
     else:
-        split = best_split(links, whitened, job.streams)
-        ceiling = budgets = split_budgets(links, split)
-        if not job.solver.is_digital(job.tx, job.rx, job.streams, whitened.shape[1]):
+        split = best_split(links, whitened, users * job.streams)
+        loosest = budgets = split_budgets(links, split)
+        if not job.solver.is_digital(job.tx, job.rx, job.streams, users, subcarriers):
             budgets = split_budgets(links, split.clamp_min(LEAST_HYBRID_SPLIT))
-    problem = Problem(links.channel, links.jammer, whitened, budgets)
-    problem = detach(problem) if job.unroll is None else problem
+        elif users > 1:  # the split suits the pooled users, so the design may have room to grow
+            budgets = budgets._replace()
+    problem = Problem(links.channel, links.jammer, whitened, budgets, links.weights)
+    # Views of their own let the backward pass tell the solver's share of a gradient from the rest.
+    seen = detach(problem) if job.unroll is None else map_tensors(lambda tensor: tensor.view_as(tensor), problem)
 
-    def own_rows(matrix: Tensor) -> Tensor:
-        return flat_rows(matrix, job.scenario.batch_shape, 2, rows).to(DOUBLE)
+    def own_rows(tensor: Tensor | None, user: bool, subcarrier: bool | None = None) -> Tensor | None:
+        if tensor is None:
+            return None
+        tensor = tensor[..., None, :, :] if subcarrier is False else tensor
+        flat = flat_rows(tensor, scenario.batch_shape, 2 + user + (subcarrier is not None), rows).to(DOUBLE)
+        return flat.flatten(0, 1) if user else flat
 
+    basebands = Ends(own_rows(job.basebands.tx, False, scenario.wideband), own_rows(job.basebands.rx, scenario.multiuser, scenario.wideband))
     task = Task(
-        problem,
-        fill(problem.whitened, problem.budgets, job.streams),
-        job.streams,
-        job.tx,
-        job.rx,
-        job.scenario.dtype,
-        job.seed,
-        map_tensors(own_rows, job.start),
-        map_tensors(own_rows, job.scenario.tx_codebook),
-        map_tensors(own_rows, job.scenario.rx_codebook),
-        job.unroll,
-        job.monitor,
+        seen,
+        fill(seen.whitened, seen.budgets, users * job.streams),
+        *(job.streams, job.tx, job.rx, scenario.dtype, job.seed),
+        start=Ends(own_rows(job.start.tx, False), own_rows(job.start.rx, scenario.multiuser)),
+        basebands=basebands if basebands.tx is None else basebands._replace(tx=basebands.tx / links.amplitude),
+        tx_codebook=own_rows(scenario.tx_codebook, False),
+        rx_codebook=own_rows(scenario.rx_codebook, scenario.multiuser),
+        unroll=job.unroll,
+        monitor=job.monitor,
     )
-    return task, ceiling, budgets
+    return task, problem, loosest
 
 
 def _solve_rows(job: Job, rows: range) -> _Result:
-    links, dtype = normalise(job.scenario, rows), job.scenario.dtype
-    task, ceiling, budgets = make_task(job, rows, links)
+    links, dtype, users = normalise(job.scenario, rows), job.scenario.dtype, job.scenario.users
+    task, problem, loosest = make_task(job, rows, links)
+    robust = job.scenario.to_primary_error is not None
     if job.monitor:
         job.monitor.begin_chunk()
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         precoder, combiner = job.solver(task)
-        precoder = _fit_budgets(precoder, links, dtype, grow=budgets is not ceiling)
+        if job.unroll and job.solver.iterates:
+            seen = task.problem
+            watch_amplification([seen.channel, seen.jammer, seen.whitened, seen.budgets.leaks], [*precoder[:2], *combiner[:2]], len(rows))
+        if job.basebands.tx is None:
+            precoder = _fit_budgets(precoder, links, dtype, grow=problem.budgets is not loosest)
         precoder = _in_units(precoder, links.amplitude, dtype)
-        combiner = _in_units(combiner, links.noise_amplitude.reciprocal(), dtype)
+        combiner = _in_units(combiner, links.noise_amplitude.reciprocal().repeat_interleave(users, 0), dtype)
     if job.monitor:
         job.monitor.flush()
 
-    tx, rx = _in_units(precoder, 1.0, DOUBLE), _in_units(combiner, 1.0, DOUBLE)
+    tx, rx = (map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stage) for stage in (precoder, combiner))
     sent = tx.matrix / (links.amplitude if job.unroll else links.amplitude.detach())
-    rate = combined_rate(links.channel @ sent, rx.matrix, links.jammer)
-    optimum = task.optimum if ceiling is budgets else fill(task.problem.whitened.detach(), detach(ceiling), job.streams)
-    bound = optimum.ceiling / NATS_PER_BIT
-    if recording(*links):
-        bound = bound + bound_slope(links, ceiling, optimum)
-        if job.unroll is None:
-            rate = rate + budget_slope(task, budgets, tx, rx, sent)
-    status = torch.where(precoder.converged & combiner.converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
-    status = status.masked_fill((optimum.ceiling <= 0).all(1), Status.NO_SIGNAL).to(torch.int8)
-    return _Result(precoder, combiner, rate.mean(1).to(dtype.to_real()), bound.mean(1).to(dtype.to_real()), status)
+    user_rates = problem.user_rates(sent, rx.matrix).mean(1)
+    rate = (user_rates * links.weights).sum(-1)
+    if job.unroll is None and recording(*links):
+        rate = rate - budget_term(problem.budgets, sent, design_multipliers(task, tx, rx, sent)).mean(1)
+        user_rates = user_rates.detach()  # only their weighted sum is at an optimum
+    optimum = task.optimum if problem.budgets is loosest else None
+    bound = ceiling(links, problem.whitened, loosest, job.streams, optimum, robust)
+    converged = precoder.converged & combiner.converged.unflatten(0, (len(rows), users)).all(1)
+    status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
+    status = status.masked_fill(bound <= 0, Status.NO_SIGNAL).to(torch.int8)
+    received = Ends(combiner.analog, combiner.baseband)
+    if job.scenario.multiuser:
+        received = map_tensors(lambda tensor: tensor.unflatten(0, (len(rows), users)), received)
+    real = dtype.to_real()
+    return _Result(Ends(precoder.analog, precoder.baseband), received, rate.to(real), user_rates.to(real), bound.to(real), status)
 
 
-def _in_units(stage: Stage, scale: Tensor | float, dtype: torch.dtype) -> Stage:
-    analog = None if stage.analog is None else stage.analog.to(dtype)
-    return Stage(analog, (stage.baseband * scale).to(dtype).resolve_conj().contiguous(), stage.converged)
+def _in_units(stage: Stage, scale: Tensor, dtype: torch.dtype) -> Stage:
+    analog = None if stage.analog is None else stage.analog.to(dtype).resolve_conj()
+    return stage._replace(analog=analog, baseband=(stage.baseband * scale).to(dtype).resolve_conj().contiguous())
 
 
 def _fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> Stage:

@@ -19,7 +19,7 @@ LEAST_HYBRID_SPLIT = 0.25
 
 
 def amplitudes(links: Links, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    """‖G F‖ and ε ‖F‖, each [batch, subcarrier, users]."""
+    """‖G F‖ and ε ‖F‖, each [batch, subcarrier, primaries]."""
     return safe_sqrt(energy(links.leaks @ precoder[:, :, None])), links.radius * safe_sqrt(energy(precoder))[..., None]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchhybrid.files.atomic import atomic_write
 
-DESIGN_FORMAT = 1
+DESIGN_FORMAT = 2  # 1 had neither user_rates nor the status 4
 MAT_VARIABLE_BYTES = 2**31
 
 StoredArrays = dict[str, np.ndarray]
@@ -16,8 +16,8 @@ _PER_SAMPLE = ("rate", "bound", "status")
 
 
 def check_format(found: object, supported: int, path: Path) -> None:
-    if found != supported:
-        raise ValueError(f"{path} has format version {found}, but this torchhybrid reads {supported}. Upgrade it.")
+    if found not in range(1, supported + 1):
+        raise ValueError(f"{path} has format version {found}, but this torchhybrid reads up to {supported}. Upgrade it.")
 
 
 def is_matlab(path: Path) -> bool:
@@ -41,7 +41,7 @@ def write_design_arrays(path: str | os.PathLike[str], arrays: StoredArrays, wide
 
             savemat(file, {**header, **arrays}, oned_as="column")
         else:
-            np.savez(file, allow_pickle=False, **header, **arrays)
+            np.savez(file, **header, **arrays)
 
 
 def read_design_arrays(path: str | os.PathLike[str]) -> tuple[StoredArrays, bool]:
@@ -67,4 +67,6 @@ def read_design_arrays(path: str | os.PathLike[str]) -> tuple[StoredArrays, bool
     # MATLAB gives every array two axes or more; the baseband still shows the true batch shape.
     batch = stored["precoder_baseband"].shape[: -3 if wideband else -2]
     arrays = {name: array.reshape(batch) if name in _PER_SAMPLE else array for name, array in stored.items()}
+    if "user_rates" in arrays:
+        arrays["user_rates"] = arrays["user_rates"].reshape(stored["combiner_baseband"].shape[: len(batch) + 1])
     return {name: np.array(array, order="C") for name, array in arrays.items()}, wideband

@@ -1,39 +1,49 @@
 """From any network's phases to a complete design inside the budgets."""
 
+from dataclasses import replace
+from typing import Any
+
 from torch import Tensor, nn
 
-from torchhybrid.engine.job import plan
+from torchhybrid.engine.job import checked_start, plan
 from torchhybrid.engine.pipeline import run
+from torchhybrid.ops.checks import as_tensor, require_type
+from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import phasor
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.solvers.base import Ends, Solver, Stage, Task, always
-from torchhybrid.solvers.baseband import best_stages
+from torchhybrid.solvers.base import Ends
+from torchhybrid.solvers.completion import Completion
 
 
-class _BestBaseband(Solver):
-    always_unrolled = True
-
-    def forward(self, task: Task) -> tuple[Stage, Stage]:
-        assert task.start is not None
-        return best_stages(task, task.start, always(task.problem.channel))
+def _phasors(name: str, phases: Any) -> Tensor | None:
+    if phases is None:
+        return None
+    phases = as_tensor(name, phases)
+    return phases if phases.is_complex() else phasor(phases.double())
 
 
 class FeasibilityLayer(nn.Module):
     """Put phases onto the hardware and add the best baseband at both ends, differentiably.
 
-    The phases are [..., antennas, chains]: real angles in radians, or complex numbers whose
-    angles count. Few-bit rounding passes the gradient straight through.
+    It is called with a scenario, `tx_phases` [..., tx, tx_chains] and `rx_phases`
+    [..., (user,) rx, rx_chains], and returns a `Design`. Phases are real angles in radians, or
+    complex numbers whose angles count. A digital end or a single antenna needs none. Few-bit
+    rounding passes the gradient straight through.
 
-    >>> design = FeasibilityLayer(hardware)(scenario, *network(scenario.channel))
+    >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
+    >>> design = FeasibilityLayer(hardware)(scenario, tx_phases, rx_phases)
     >>> (-design.rate.mean()).backward()
     """
 
     def __init__(self, hardware: Hardware) -> None:
         super().__init__()
+        require_type("hardware", hardware, Hardware, "a Hardware")
         self.hardware = hardware
 
-    def forward(self, scenario: Scenario, tx_phases: Tensor, rx_phases: Tensor) -> Design:
-        analog = Ends(*(end if end.is_complex() else phasor(end.double()) for end in (tx_phases, rx_phases)))
-        return run(plan(_BestBaseband(), scenario, self.hardware, start=analog))
+    @exact
+    def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None) -> Design:
+        job = plan(Completion(project=True), scenario, self.hardware)
+        analog = Ends(_phasors("tx_phases", tx_phases), _phasors("rx_phases", rx_phases))
+        return run(replace(job, start=checked_start(job, analog)))

@@ -15,7 +15,8 @@ from torchhybrid.learning.unfolded import UnfoldedAdmm
 from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
-from torchhybrid.problem.scenario import Scenario, select
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.batches import select
 
 
 class RateMaximiser(LightningModule):

@@ -55,17 +55,17 @@ class _Schedule(nn.Module):
 
 class _UnfoldedPrecoder(AdmmPrecoder):
     def __init__(self, layers: int) -> None:
-        super().__init__(iterations=layers, check_every=layers)
+        super().__init__(iterations=layers, check_every=layers, penalty=5.0, growth=8.0, step_size=0.8)
         self.schedule = _Schedule(self, (self.step_size,) * INNER_STEPS)
 
     def tuning(self, data: AdmmData, index: int) -> Tuning:
-        leaks = data.terms.budgets.leaks
+        leaks = data.terms.projection.budgets.leaks
         return self.schedule(index, energy(leaks).sum(-1) / leaks.shape[-1])
 
 
 class _UnfoldedCombiner(AdmmCombiner):
     def __init__(self, layers: int) -> None:
-        super().__init__(iterations=layers, check_every=layers)
+        super().__init__(iterations=layers, check_every=layers, penalty=0.7, growth=30.0)
         self.schedule = _Schedule(self)
 
     def tuning(self, data: AdmmData, index: int) -> Tuning:

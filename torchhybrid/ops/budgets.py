@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, inverse_root, shifted, trace
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, identity, inverse_root, left_singular, shifted, thin_qr, trace
 
 
 def apply(operator: Tensor, matrix: Tensor) -> Tensor:
@@ -22,18 +22,22 @@ def apply_adjoint(operator: Tensor, matrix: Tensor) -> Tensor:
     return operator.mH @ matrix if operator.is_complex() else operator * matrix
 
 
-def blend_root(costs: Tensor, weights: Tensor) -> Tensor:
-    """The operator M^(-1/2) for the blend M = Σ w_j C_j."""
-    blend = (costs * weights[..., None, None]).sum(-3)
-    return inverse_root(blend) if blend.is_complex() else blend.rsqrt()
+def blend_costs(costs: Tensor, blend: Tensor) -> Tensor:
+    """M = Σ w_j C_j for the weights `blend` [..., budgets]."""
+    return (costs * blend[..., None, None]).sum(-3)
+
+
+def root_of(operator: Tensor) -> Tensor:
+    """M^(-1/2), up to a rotation."""
+    return inverse_root(operator) if operator.is_complex() else operator.rsqrt()
 
 
 def stack_costs(grams: Tensor, ridge: Tensor, extra: int = 0) -> Tensor:
-    """All costs from the users' G_j^H G_j, with `extra` coordinates that no user hears."""
+    """All costs from the primaries' G_j^H G_j, with `extra` coordinates that reach none of them."""
     if not grams.is_complex():
         return pad(grams, (0, 0, 0, extra, 1, 0)) + pad(ridge, (1, 0), value=1)[..., None, None]
     # A Gram matrix is only definite to rounding; this keeps every blend fit for Cholesky.
-    ridge = ridge + 1e-15 * trace(grams)
+    ridge = torch.add(ridge, trace(grams), alpha=1e-15)
     return shifted(pad(grams, (0, extra, 0, extra, 1, 0)), pad(ridge, (1, 0), value=1))
 
 
@@ -48,10 +52,12 @@ def soft_fullest(usage: Tensor) -> tuple[Tensor, Tensor]:
     return (logits.logsumexp(-1, keepdim=True) / KINK_ORDER).exp(), logits.softmax(-1)
 
 
-def stack_users(leaks: list[Tensor], batch: tuple[int, ...], antennas: int, like: Tensor) -> Tensor:
-    """[*batch, users, rows, antennas]; users with fewer antennas get zero rows, which hear nothing."""
+def stack_primaries(leaks: list[Tensor], batch: tuple[int, ...], antennas: int, like: Tensor) -> Tensor:
+    """[*batch, primaries, rows, antennas]; those with fewer antennas get zero rows."""
     if not leaks:
         return like.new_zeros((*batch, 0, 0, antennas))
+    if len(leaks) == 1:
+        return leaks[0].expand(*batch, -1, -1)[..., None, :, :]
     rows = max(leak.shape[-2] for leak in leaks)
     padded = [pad(leak, (0, 0, 0, rows - leak.shape[-2])) for leak in leaks]
     return torch.stack([leak.expand(*batch, rows, antennas) for leak in padded], -3)
@@ -60,25 +66,28 @@ def stack_users(leaks: list[Tensor], batch: tuple[int, ...], antennas: int, like
 class Budgets(NamedTuple):
     """The budgets of a batch. `basis` and `grams` are constants that spare any tx x tx matrix."""
 
-    leaks: Tensor  # G_j [..., users, primary rx, tx], padded with zero rows
-    ridge: Tensor  # [..., users], float64
-    basis: Tensor  # [..., tx, m], orthonormal, spanning all that the users hear
+    leaks: Tensor  # G_j [..., primaries, primary rx, tx], padded with zero rows
+    ridge: Tensor  # [..., primaries], float64
+    basis: Tensor  # [..., tx, m], orthonormal, spanning the rows of every G_j
     grams: Tensor  # each G_j^H G_j in that basis, in double precision
 
     @staticmethod
     def of(leaks: Tensor, ridge: Tensor | None = None) -> "Budgets":
-        *batch, users, rows, _ = leaks.shape
+        *batch, primaries, rows, antennas = leaks.shape
         if ridge is None:
-            ridge = torch.zeros((*batch, users), dtype=torch.float64, device=leaks.device)
-        heard = leaks.detach().to(DOUBLE).flatten(-3, -2).mH
-        if users == 0:
-            basis, grams = heard, ridge.new_zeros((*batch, 0, 0, 1))
-        elif users == 1:
-            basis, strengths, _ = torch.linalg.svd(heard, full_matrices=False)
+            ridge = torch.zeros((*batch, primaries), dtype=torch.float64, device=leaks.device)
+        columns = leaks.detach().to(DOUBLE).flatten(-3, -2).mH
+        if primaries == 0:
+            basis, grams = columns, ridge.new_zeros((*batch, 0, 0, 1))
+        elif primaries == 1:
+            basis, strengths = left_singular(columns)
             grams = strengths.square()[..., None, :, None]
         else:
-            basis, triangle = torch.linalg.qr(heard)
-            roots = triangle.unflatten(-1, (users, rows)).movedim(-2, -3)
+            if antennas > primaries * rows:
+                basis, columns = thin_qr(columns)
+            else:
+                basis = identity(antennas, columns).expand(*batch, -1, -1)
+            roots = columns.unflatten(-1, (primaries, rows)).movedim(-2, -3)
             grams = roots @ roots.mH
         return Budgets(leaks, ridge, basis.to(leaks.dtype), grams)
 
@@ -90,33 +99,48 @@ class Budgets(NamedTuple):
         return Budgets.of(self.leaks @ frame[..., None, :, :], self.ridge)
 
     def costs(self, extra: int) -> Tensor:
+        """The costs in `basis`, followed by `extra` coordinates outside it."""
         return stack_costs(self.grams, self.ridge.detach(), extra)
 
+    def dense_costs(self) -> Tensor:
+        """The costs as matrices [..., budgets, tx, tx], differentiably; for small problems."""
+        return stack_costs(self.leaks.mH @ self.leaks, self.ridge)
+
     def usage(self, precoder: Tensor) -> Tensor:
-        """The share of each budget that a precoder uses, [..., 1 + users]."""
+        """The share of each budget that a precoder uses, [..., 1 + primaries]."""
         power = energy(precoder)[..., None]
-        leaked = energy(self.leaks @ precoder[..., None, :, :]) + self.ridge.to(power.dtype) * power
+        leaked = torch.addcmul(energy(self.leaks @ precoder[..., None, :, :]), self.ridge.to(power.dtype), power)
         return torch.cat([power, leaked], -1)
 
     def shrink(self, precoder: Tensor) -> Tensor:
         """Scale down into the budgets, so that feasibility never rests on a search's tolerance."""
         return precoder * self.usage(precoder).amax(-1).clamp_min(1).rsqrt()[..., None, None]
 
-    def identity_weight(self, weights: Tensor) -> Tensor:
-        """The multiple of I in the blend Σ w_j C_j."""
-        return weights[..., 0] + (weights[..., 1:] * self.ridge).sum(-1)
+    def saturate(self, precoder: Tensor) -> Tensor:
+        """Scale up or down until the fullest budget is just met."""
+        return precoder * self.usage(precoder).amax(-1).clamp_min(1e-200).rsqrt()[..., None, None]
 
-    def blend(self, weights: Tensor, matrix: Tensor) -> Tensor:
-        """M matrix for M = Σ w_j C_j, differentiable in everything."""
+    def identity_weight(self, blend: Tensor) -> Tensor:
+        """The multiple of I in M = Σ w_j C_j."""
+        return blend[..., 0] + (blend[..., 1:] * self.ridge).sum(-1)
+
+    def times(self, blend: Tensor, matrix: Tensor) -> Tensor:
+        """M matrix, differentiable in everything."""
         real = matrix.dtype.to_real()
-        heard = (self.leaks @ matrix[..., None, :, :]) * weights[..., 1:, None, None].to(real)
-        returned = adjoint_times(self.leaks.flatten(-3, -2), heard.flatten(-3, -2))
-        return returned + self.identity_weight(weights).to(real)[..., None, None] * matrix
+        interference = (self.leaks @ matrix[..., None, :, :]) * blend[..., 1:, None, None].to(real)
+        returned = adjoint_times(self.leaks.flatten(-3, -2), interference.flatten(-3, -2))
+        return returned + self.identity_weight(blend).to(real)[..., None, None] * matrix
 
-    def unblend(self, weights: Tensor, matrix: Tensor, inside: Tensor | None = None) -> Tensor:
-        """M⁻¹ matrix, with M held constant. `inside` is basis^H matrix, if already known."""
-        inside = (adjoint_times(self.basis, matrix) if inside is None else inside).to(DOUBLE)
-        root = blend_root(self.costs(0), weights)
-        outside_gain = self.identity_weight(weights).detach().reciprocal()[..., None, None]
-        correction = apply_adjoint(root, apply(root, inside)) - outside_gain * inside
-        return matrix * outside_gain.to(matrix.dtype) + self.basis @ correction.to(matrix.dtype)
+    def outside(self, matrix: Tensor) -> Tensor:
+        """The part of a matrix that reaches no primary user."""
+        return matrix - self.basis @ adjoint_times(self.basis, matrix)
+
+    def solve(self, blend: Tensor, matrix: Tensor) -> Tensor:
+        """M⁻¹ matrix, with M held constant. It stays accurate as the power's weight nears 0."""
+        root, inside = root_of(blend_costs(self.costs(0), blend)), adjoint_times(self.basis, matrix)
+        solved = self.basis @ apply_adjoint(root, apply(root, inside.to(DOUBLE))).to(matrix.dtype)
+        if self.basis.shape[-1] == self.basis.shape[-2]:
+            return solved
+        # The second projection removes the first one's rounding, which the division would magnify.
+        rest = self.outside(matrix - self.basis @ inside)
+        return solved + rest / self.identity_weight(blend).detach().to(matrix.dtype.to_real())[..., None, None]

@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,36 @@ def as_tensor(name: str, value: Any) -> Tensor:
         dtype = np.dtype(complex if dtype.kind == "c" else float)
     shareable = array.flags.writeable and all(s >= 0 and s % dtype.itemsize == 0 for s in array.strides)
     return torch.from_numpy(array.astype(dtype, order="K" if shareable else "C", copy=not shareable))
+
+
+def as_matrices(name: str, value: Any, layout: str, device: torch.device | None = None) -> Tensor:
+    """A tensor that ends in the axes named by `layout`, such as "rx, tx". NumPy input goes to `device`."""
+    tensor = as_tensor(name, value)
+    if tensor.ndim < len(layout.split(",")):
+        raise ValueError(f"{name} has shape {list(tensor.shape)} but must be [..., {layout}].")
+    return tensor if isinstance(value, Tensor) or device is None else tensor.to(device)
+
+
+def as_real(name: str, value: Any) -> Tensor:
+    """Angles or delays, in floating point."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, but is complex.")
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.double()
+
+
+def require_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be {example}, but is {type(value).__name__}.")
+
+
+def common_batch(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    """The shape that all these broadcast to."""
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
+    except ValueError:
+        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The batch shapes do not broadcast: {found}.") from None
 
 
 def complex_dtype(tensors: Iterable[Tensor]) -> torch.dtype:

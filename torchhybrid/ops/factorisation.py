@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchhybrid.ops.linalg import (
     DOUBLE,
+    diagonal,
     energy,
     fix_column_phases,
     generic_phases,
@@ -20,7 +21,7 @@ from torchhybrid.ops.linalg import (
     squared,
     trace,
 )
-from torchhybrid.ops.phases import Shifters, nearest_phases
+from torchhybrid.ops.phases import Shifters, continuous
 
 
 def product(analog: Tensor, baseband: Tensor) -> Tensor:
@@ -35,37 +36,32 @@ def analog_step(
     reach: float = 1,
     softness: Tensor | None = None,
 ) -> Tensor:
-    """Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB.
+    """F_RF = Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB.
 
-    Entries smaller than `softness` stay small, which smooths the jump that Π_F has at 0.
+    `reach` and `softness` are those of `Shifters.project`.
     """
-
-    def project(matrix: Tensor, chain: slice = slice(None)) -> Tensor:
-        phases = shifters.project(matrix, reach, chain)
-        if softness is None:
-            return phases
-        return phases * safe_sqrt(squared(matrix) * (1 + softness**2) / (squared(matrix) + softness**2))
-
-    wide = baseband.to(DOUBLE)
-    gram = (wide @ wide.mH).sum(-3)
+    wide = baseband.movedim(-3, -2).flatten(-2).to(DOUBLE)
+    error, gram = error.movedim(-3, -2).flatten(-2), wide @ wide.mH
     # The damping leaves alone whatever the baseband does not use.
-    gram = shifted(gram, 1e-7 * trace(gram).clamp_min(1e-20) / shifters.chains)
+    diagonal(gram).add_(trace(gram)[..., None] + 1e-20, alpha=1e-7 / shifters.chains)
     if shifters.mask is None:
-        inverse = (wide.mH @ torch.linalg.inv_ex(gram).inverse[..., None, :, :]).to(error.dtype)
-        return project(analog + (error @ inverse).sum(-3))
+        inverse = torch.linalg.solve_ex(gram, wide).result.mH.to(error.dtype)
+        return shifters.project(torch.baddbmm(analog, error, inverse), reach, softness=softness)
     # Least squares would lean on shifters that are not wired, so each chain is fitted in turn.
-    inverse = gram.diagonal(dim1=-2, dim2=-1).reciprocal().to(error.dtype)[..., None, :]
-    pull, gram, columns = (error @ baseband.mH).sum(-3), gram.to(error.dtype), []
+    inverse = diagonal(gram).reciprocal().to(error.dtype)[..., None, :]
+    descent, gram, columns = error @ wide.mH.to(error.dtype), gram.to(error.dtype), []
     for chain in (slice(index, index + 1) for index in range(shifters.chains)):
-        best = analog[..., chain] + pull[..., chain] * inverse[..., chain]
-        columns.append(project(best, chain))
-        pull = pull - (columns[-1] - analog[..., chain]) * gram[..., chain, :]
+        best = torch.addcmul(analog[..., chain], descent[..., chain], inverse[..., chain])
+        columns.append(shifters.project(best, reach, chain, softness))
+        descent = torch.addcmul(descent, analog[..., chain] - columns[-1], gram[..., chain, :])
     return torch.cat(columns, -1)
 
 
 def baseband_step(target: Tensor, analog: Tensor) -> Tensor:
-    """The least-squares baseband."""
-    return product(torch.linalg.inv_ex(regular_gram(analog)).inverse, product(analog.mH, target))
+    """F_BB = pinv(F_RF) target, the least-squares baseband."""
+    seen = analog.mH @ target.movedim(-3, -2).flatten(-2)
+    wide = torch.linalg.solve_ex(regular_gram(analog), seen).result
+    return wide.unflatten(-1, (target.shape[-3], target.shape[-1])).movedim(-2, -3)
 
 
 def unit_columns(matrix: Tensor) -> Tensor:
@@ -89,7 +85,7 @@ def split_weights(directions: Tensor) -> tuple[Tensor, Tensor]:
     # The headroom keeps the two apart where a direction has constant modulus.
     share = power * safe_reciprocal(1.2 * power.amax(-2, keepdim=True))
     turn = torch.complex(safe_sqrt(share), (1 - share).sqrt())
-    phases = nearest_phases(directions)
+    phases = continuous(directions)
     return phases * turn, phases * turn.conj()
 
 
@@ -101,7 +97,9 @@ def initial_analog(target: Tensor, shifters: Shifters) -> Tensor:
     directions = torch.where(energy(directions.mT[..., None])[..., None, :] > 0, directions, filler[:, :count])
     if shifters.mask is not None:
         return shifters.project(directions.tile(shifters.chains // count + 1)[..., : shifters.chains], reach=0)
+    if count == shifters.chains:
+        return continuous(directions)
     pairs = min(count, shifters.chains - count)
     first, second = split_weights(directions[..., :pairs])
     rest = filler[:, count + pairs :].expand(*directions.shape[:-1], -1)
-    return torch.cat([first, nearest_phases(directions[..., pairs:]), second, rest], -1)
+    return torch.cat([first, continuous(directions[..., pairs:]), second, rest], -1)

@@ -1,7 +1,8 @@
-"""Batched L-BFGS ascent in which every sample has its own memory and step length.
+"""Batched L-BFGS ascent in which every sample has its own memory.
 
-An iteration costs one evaluation. A trial that fails is not retried at once: it still teaches
-the curvature, and the next trial is shorter. So the batch never waits for one sample's line search.
+The two-loop recursion is written with the triangle R_ij = s_i · y_j (i not newer than j), whose
+inverse is kept up to date. Pairs are scaled to s · y = 1 and overwritten in place, in a ring.
+Vectors are rows, [batch, 1, variables].
 """
 
 from collections.abc import Callable
@@ -10,42 +11,35 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import safe_reciprocal
-
 
 class Memory(NamedTuple):
-    moves: Tensor  # s [batch, pairs, variables], oldest first
-    turns: Tensor  # y, the fall in the gradient over each move
-    scale: Tensor  # [batch], the multiple of the preconditioner that stands in for older pairs
+    moves: Tensor  # s [batch, pairs, variables]
+    changes: Tensor  # y, the fall in the gradient over each move
+    inverse: Tensor  # R⁻¹ [batch, pairs, pairs]
 
     @staticmethod
     def empty(gradient: Tensor, pairs: int) -> "Memory":
-        blank = gradient.new_zeros((len(gradient), pairs, gradient.shape[-1]))
-        return Memory(blank, blank, torch.ones_like(gradient[:, 0]))
+        batch, _, variables = gradient.shape
+        return Memory(*(gradient.new_zeros((batch, pairs, size)) for size in (variables, variables, pairs)))
 
 
 def direction(memory: Memory, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
-    """The two-loop recursion, with each loop written as one triangular solve."""
-    moves, turns, scale = memory
-    products = moves @ turns.mT
-    curvatures = products.diagonal(dim1=-2, dim2=-1)
-    upper = products + torch.diag_embed(curvatures <= 0)
-    row = gradient[:, None]
-    first = torch.linalg.solve_triangular(upper.mT, row @ moves.mT, upper=False, left=False)
-    middle = (scale[:, None] * precondition((row - first @ turns)[:, 0]))[:, None]
-    right = curvatures[:, None] * first - middle @ turns.mT
-    return (middle + torch.linalg.solve_triangular(upper, right, upper=True, left=False) @ moves)[:, 0]
+    """The inverse Hessian's estimate times the gradient. The preconditioner stands in for older pairs."""
+    moves, changes, inverse = memory
+    first = gradient.bmm(moves.mT).bmm(inverse.mT)
+    middle = precondition(torch.baddbmm(gradient, first, changes, alpha=-1))
+    return torch.baddbmm(middle, torch.baddbmm(first, middle, changes.mT, alpha=-1).bmm(inverse), moves)
 
 
-def remember(memory: Memory, move: Tensor, turn: Tensor, precondition: Callable[[Tensor], Tensor]) -> Memory:
-    """Add a pair in place of the oldest. One without positive curvature enters as zeros."""
-    curvature, bend = (move * turn).sum(-1), (turn * precondition(turn)).sum(-1)
-    lengths = move.norm(dim=-1) * turn.norm(dim=-1)
-    useful = (curvature > 1e-5 * lengths) & (safe_reciprocal(bend) > 0)
-    # Pairs count only up to a common factor; unit curvature keeps the triangular solves well scaled.
-    factor = torch.where(useful, curvature.rsqrt(), 0)[:, None]
-    return Memory(
-        torch.cat([memory.moves[:, 1:], (move * factor)[:, None]], 1),
-        torch.cat([memory.turns[:, 1:], (turn * factor)[:, None]], 1),
-        torch.where(useful, curvature / bend, memory.scale),
-    )
+def remember(memory: Memory, count: int, move: Tensor, change: Tensor) -> None:
+    """Put pair number `count` in place of the oldest; one without positive curvature enters as zeros."""
+    moves, changes, inverse = memory
+    slot = count % moves.shape[1]
+    change = change.nan_to_num(0, 0, 0)
+    factor = torch.threshold(move.bmm(change.mT), torch.finfo(move.dtype).tiny ** 0.7, torch.inf).rsqrt()
+    torch.mul(move, factor, out=moves[:, slot : slot + 1])
+    change = torch.mul(change, factor, out=changes[:, slot : slot + 1])
+    inverse[:, slot].zero_()
+    column = inverse[:, :, slot]
+    torch.neg(change.bmm(moves.mT).bmm(inverse.mT)[:, 0], out=column)
+    column[:, slot].fill_(1)

@@ -1,57 +1,69 @@
-"""Batched linear algebra whose values and gradients stay finite at any rank."""
+"""Batched linear algebra whose values and gradients stay finite at any rank.
+
+CUDA forms the Q of a QR, and takes the SVD of a matrix with a side above 32, one matrix at a
+time. `thin_qr` and `left_singular` stand in for them.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.autograd import recording, tangent
+
 DOUBLE = torch.complex128
+EIGH_BATCH = 1024  # CUDA's eigh takes about 1 MB of workspace for each matrix
 
 
 def squared(tensor: Tensor) -> Tensor:
     """|z|², entry by entry; several times quicker than `abs`."""
-    return tensor.real.square() + tensor.imag.square()
+    return torch.addcmul(tensor.real.square(), tensor.imag, tensor.imag)
 
 
 def energy(matrix: Tensor) -> Tensor:
     """The squared Frobenius norm."""
-    return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
+    parts = torch.view_as_real(matrix.conj() if matrix.is_conj() else matrix)
+    if recording(matrix):  # a norm has no second derivative at 0
+        return parts.square().sum((-3, -2, -1))
+    return torch.linalg.vector_norm(parts, dim=(-3, -2, -1)).square()
 
 
 def safe_sqrt(values: Tensor) -> Tensor:
     """The square root, with value and gradient 0 at and below 0."""
+    if not recording(values):
+        return values.clamp_min(0).sqrt()
     positive = values > 0
-    return torch.where(positive, values, 1).sqrt() * positive
+    return values.masked_fill(~positive, 1).sqrt() * positive
 
 
 def safe_reciprocal(values: Tensor) -> Tensor:
     """1 / x, with value and gradient 0 where x is not positive or too small to invert."""
-    positive = values > torch.finfo(values.dtype).tiny ** 0.5
-    return positive / torch.where(positive, values, 1)
-
-
-def tangent(tensor: Tensor) -> Tensor:
-    """Zero, carrying the gradient of `tensor`."""
-    return tensor - tensor.detach()
-
-
-def recording(*tensors: Tensor) -> bool:
-    """Whether autograd would record an operation on these tensors."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    least = torch.finfo(values.dtype).tiny ** 0.5
+    return (values > least) / values.clamp_min(least)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def diagonal(matrix: Tensor) -> Tensor:
+    """The real part of the diagonal."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
 def trace(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    return diagonal(matrix).sum(-1)
 
 
 def shifted(matrix: Tensor, amount: Tensor | float) -> Tensor:
     """matrix + amount · I, with one amount for all matrices or for each."""
     scale = amount[..., None, None] if isinstance(amount, Tensor) else amount
-    return matrix + scale * identity(matrix.shape[-1], matrix)
+    return plus(matrix, scale, identity(matrix.shape[-1], matrix))
+
+
+def plus(tensor: Tensor, factor: Tensor | float, other: Tensor) -> Tensor:
+    """tensor + factor · other, in one operator."""
+    return torch.addcmul(tensor, factor, other) if isinstance(factor, Tensor) else tensor.add(other, alpha=factor)
 
 
 def adjoint_times(wide: Tensor, thin: Tensor) -> Tensor:
@@ -65,60 +77,96 @@ def inverse_root(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity(matrix.shape[-1], matrix), upper=False)
 
 
+def triangle(matrix: Tensor) -> Tensor:
+    """R of the QR decomposition, so that R^H R = matrix^H matrix. It carries no gradient."""
+    return torch.linalg.qr(matrix.detach(), mode="r").R
+
+
+def _householder(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The Householder vectors V, the X with Q = I - V X on the first columns, and R."""
+    packed, scales = torch.geqrf(matrix.detach())
+    count, scales = scales.shape[-1], scales[..., None]
+    upper, reflectors = packed[..., :count, :].triu(), packed[..., :count]
+    top = reflectors[..., :count, :].sub_(upper[..., :count])
+    top.diagonal(dim1=-2, dim2=-1).fill_(1)
+    gram = scales * (reflectors.mH @ reflectors)
+    return reflectors, torch.linalg.solve_triangular(gram, scales * top.mH, upper=True, unitriangular=True), upper
+
+
+def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R, without gradients. Q is formed from all the Householder vectors at once."""
+    reflectors, mixed, upper = _householder(matrix)
+    basis = reflectors @ -mixed
+    basis.diagonal(dim1=-2, dim2=-1).add_(1)
+    return basis, upper
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """U and the singular values, largest first, from an SVD of the shorter side alone; no gradients."""
+    if matrix.shape[-2] <= matrix.shape[-1]:
+        return torch.linalg.svd(triangle(matrix.mH).mH)[:2]
+    reflectors, mixed, upper = _householder(matrix)
+    left, values, _ = torch.linalg.svd(upper)
+    basis = reflectors @ (mixed @ -left)
+    basis[..., : left.shape[-1], :] += left
+    return basis, values
+
+
 def identity_plus_gram_root(matrix: Tensor) -> Tensor:
     """Upper-triangular R with R^H R = I + matrix^H matrix. QR keeps the I at any scale."""
     size = matrix.shape[-1]
     stacked = torch.cat([matrix, identity(size, matrix).expand(*matrix.shape[:-2], size, size)], -2)
-    upper = torch.linalg.qr(stacked, mode="reduced" if recording(matrix) else "r").R
-    return upper * upper.detach().diagonal(dim1=-2, dim2=-1).real.sign()[..., None]
+    upper = triangle(stacked)
+    upper = upper * diagonal(upper).sign()[..., None]
+    if not recording(matrix):
+        return upper
+    # The second factor of a Cholesky QR is I in value, and holds the derivatives of every order.
+    basis = torch.linalg.solve_triangular(upper, stacked, upper=True, left=False)
+    return upper + tangent(torch.linalg.cholesky_ex(basis.mH @ basis).L).mH @ upper
 
 
 def whiten(signal: Tensor, jammer: Tensor) -> Tensor:
-    """Q^(-1/2) signal, up to a rotation, for the covariance Q = I + jammer jammer^H."""
+    """chol(Q)⁻¹ signal for the covariance Q = I + jammer jammer^H."""
     if jammer.shape[-1] == 0:
         return signal
     return torch.linalg.solve_triangular(identity_plus_gram_root(jammer.mH).mH, signal, upper=False)
 
 
+def gram_lift(precision: torch.dtype) -> float:
+    """The share of its diagonal that keeps the Gram matrix of coinciding columns invertible."""
+    return max(100 * torch.finfo(precision).eps, 1e-11)
+
+
 def regular_gram(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
     """matrix^H matrix, lifted just enough that coinciding columns leave it invertible."""
     gram = matrix.mH @ matrix
-    lift = max(100 * torch.finfo(precision or matrix.dtype).eps, 1e-11)
-    return shifted(gram, lift * trace(gram).clamp_min(1e-20) / gram.shape[-1])
+    diagonal(gram).mul_(1 + gram_lift(precision or matrix.dtype)).add_(1e-30)
+    return gram
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.is_cpu or matrix.shape[:-2].numel() <= EIGH_BATCH:
+        return torch.linalg.eigh(matrix)
+    values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(EIGH_BATCH)), strict=True)
+    return torch.cat(values).reshape(matrix.shape[:-1]), torch.cat(vectors).reshape(matrix.shape)
 
 
 def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, largest first, and eigenvectors of a Hermitian matrix.
 
-    The gradient is first-order perturbation theory without the turns between equal
-    eigenvalues, which are what make the gradient of `eigh` NaN.
+    The gradient is first-order perturbation theory without the turns between eigenvalues that are
+    equal to single precision, which are what make the gradient of `eigh` huge or NaN.
     """
-    values, vectors = torch.linalg.eigh(matrix.detach())
+    values, vectors = _eigh(matrix.detach())
     values, vectors = values.flip(-1), vectors.flip(-1)
     if not recording(matrix):
         return values, vectors
     change = vectors.mH @ tangent(matrix) @ vectors
     gaps = values[..., None, :] - values[..., None]
-    distinct = gaps.abs() > 1e3 * torch.finfo(values.dtype).eps * values[..., :1, None].abs()
+    rounding = 1e3 * torch.finfo(values.dtype).eps * values[..., :1, None].abs()
+    distinct = gaps.abs() > rounding + 5e-7 * (values[..., None, :] + values[..., None]).abs()
     turn = change * (distinct / torch.where(distinct, gaps, 1))
-    return values + change.diagonal(dim1=-2, dim2=-1).real, vectors + vectors @ turn
-
-
-def refine_spectrum(matrix: Tensor, vectors: Tensor, sweeps: int = 4) -> tuple[Tensor, Tensor]:
-    """`spectrum` from nearly right eigenvectors, without the wait that `eigh` imposes on a GPU.
-
-    A sweep makes every pair's Jacobi rotation at once, as one Cayley transform.
-    """
-    eye = identity(matrix.shape[-1], matrix)
-    for _ in range(sweeps):
-        seen = vectors.mH @ matrix @ vectors
-        values, coupling = seen.diagonal(dim1=-2, dim2=-1).real, seen.triu(1)
-        angles = (2 * coupling.abs() / (values[..., None, :] - values[..., None])).atan().nan_to_num(0)
-        turn = coupling.sgn() * (angles / 4).tan()
-        turn = turn - turn.mH
-        vectors = vectors @ torch.linalg.solve_ex(eye - turn, eye + turn).result
-    values, order = torch.linalg.vecdot(vectors, matrix @ vectors, dim=-2).real.sort(descending=True)
-    return values, vectors.take_along_dim(order[..., None, :], -1)
+    return values + diagonal(change), vectors + vectors @ turn
 
 
 def generic_phases(rows: int, columns: int, like: Tensor) -> Tensor:
@@ -130,5 +178,5 @@ def generic_phases(rows: int, columns: int, like: Tensor) -> Tensor:
 
 def fix_column_phases(matrix: Tensor) -> Tensor:
     """Remove the arbitrary phase that an eigensolver leaves on each column."""
-    anchor = (generic_phases(matrix.shape[-2], 1, matrix) * matrix).sum(-2, keepdim=True)
+    anchor = generic_phases(matrix.shape[-2], 1, matrix).mT @ matrix
     return matrix * anchor.sgn().conj()

@@ -47,6 +47,10 @@ def choose(condition: Tensor, yes: Tree, no: Tree) -> Tree:
     return map_tensors(where, yes, no)
 
 
+def _first_tensor(tree: Any) -> Tensor:
+    return tree if isinstance(tree, Tensor) else _first_tensor(tree[0])
+
+
 def iterate(
     step: Callable[[Data, State, int], State],
     finished: Callable[[Data, State], Tensor],
@@ -62,7 +66,9 @@ def iterate(
     where it leaves the batch, so its neighbours never change its result. A check is the one
     place that waits for the device. `observe(data, state, rows, finished)` sees each iteration.
     """
-    done = finished(data, state)
+    if not indices:
+        return state, finished(data, state)
+    done = _first_tensor(state)
     rows = torch.arange(len(done), device=done.device)
     retired_rows, retired_states = [], []
     for count, index in enumerate(indices, 1):
@@ -79,7 +85,7 @@ def iterate(
         if running == 0:
             break
         if running < len(done):
-            keep, leave = done.to(torch.uint8).argsort(stable=True).tensor_split([running])
+            keep, leave = done.view(torch.uint8).argsort(stable=True).tensor_split([running])
             retired_rows.append(rows[leave])
             retired_states.append(take(state, leave))
             data, state, rows = take(data, keep), take(state, keep), rows[keep]

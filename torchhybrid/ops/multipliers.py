@@ -1,7 +1,7 @@
 """The search for the budgets' Lagrange multipliers, for any number of budgets.
 
-Water-filling and the projection both minimise a convex dual function of weights w ≥ 0 whose
-gradient is 1 - usage. This is a safeguarded, projected Newton method for such a function.
+Water-filling, the projection and WMMSE all minimise a convex dual function of multipliers w ≥ 0
+whose gradient is 1 - usage. This is a safeguarded, projected Newton method for such a function.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import identity
+from torchhybrid.ops.linalg import diagonal, identity
 from torchhybrid.ops.loop import choose, iterate, map_tensors
 
 Data = TypeVar("Data")
@@ -19,77 +19,84 @@ TOLERANCE = 1e-9
 MAX_STEPS = 80
 
 
-class Probe(NamedTuple):
+class Dual(NamedTuple):
     """The dual function at one point."""
 
-    weights: Tensor  # [..., budgets]
-    floor: Tensor  # the least that each weight may become in one step
+    multipliers: Tensor  # [..., budgets]
+    floor: Tensor  # the least that each multiplier may become in one step
     value: Tensor
     usage: Tensor
-    curvature: Tensor  # -d usage / d weights, [..., budgets, budgets]
+    hessian: Tensor  # -d usage / d multipliers, [..., budgets, budgets]
     solution: Any = None
 
 
 class _Search(NamedTuple):
-    best: Probe
+    best: Dual
     length: Tensor
 
 
-def _solve_free(curvature: Tensor, right: Tensor, held: Tensor, held_at: Tensor) -> Tensor:
-    """Solve curvature x = right in the free entries, with x = held_at in the others."""
-    system = torch.where(held[..., None], identity(right.shape[-1], curvature), curvature)
+def solve_free(hessian: Tensor, right: Tensor, held: Tensor, held_at: Tensor) -> Tensor:
+    """Solve hessian x = right in the free entries, with x = held_at in the others."""
+    system = torch.where(held[..., None], identity(right.shape[-1], hessian), hessian)
     return torch.linalg.solve_ex(system, torch.where(held, held_at, right)[..., None]).result[..., 0]
 
 
-def newton_step(probe: Probe, length: Tensor) -> Tensor:
-    """A step towards usage^(-1/2) = 1, which is nearly linear in the weights.
+def newton_target(usage: Tensor) -> Tensor:
+    """The fall in usage that Newton's method asks for on usage^(-1/2) = 1, which is nearly linear."""
+    return (usage.sqrt() - 1) * (2 * usage).clamp_min(1e-9)
 
-    A `length` below 1 both shortens the step and turns it towards the gradient.
-    """
-    excess, lowest = probe.usage - 1, probe.floor - probe.weights
-    right = excess * (2 * probe.usage / (1 + probe.usage.sqrt())).clamp_min(1e-9)
-    diagonal = probe.curvature.diagonal(dim1=-2, dim2=-1) + 1e-60
+
+def newton_step(dual: Dual, length: Tensor, may_wait: bool = False) -> Tensor:
+    """The step in the multipliers. A `length` below 1 both shortens it and turns it towards the gradient."""
+    right, lowest = newton_target(dual.usage), dual.floor - dual.multipliers
     # The constant gives budgets that repeat each other a long step and not a NaN.
-    lift = diagonal * (0.03 / length - (0.03 - 1e-11))[..., None] + 1e-60
-    curvature = probe.curvature + torch.diag_embed(lift)
-    held = (lowest >= 0) & (excess < 0)
-    step = _solve_free(curvature, right, held, lowest)
-    for _ in range(2 * excess.shape[-1] - 3):
-        # Murty's rule: moving one weight on or off its floor at a time cannot cycle.
-        wrong = torch.where(held, (curvature * step[..., None, :]).sum(-1) < right, step < lowest)
+    own = diagonal(dual.hessian) + 1e-49
+    hessian = dual.hessian + torch.diag_embed(own * (0.03 / length - (0.03 - 1e-11))[..., None])
+    held = torch.maximum(-lowest, right) <= 0
+    step = solve_free(hessian, right, held, lowest)
+    for _ in range(2 * right.shape[-1] - 3):
+        # Murty's rule: moving one multiplier on or off its floor at a time cannot cycle.
+        wrong = torch.where(held, (hessian @ step[..., None])[..., 0] < right, step < lowest)
+        if may_wait and not wrong.any():
+            break
         held = held ^ (wrong & (wrong.cumsum(-1) == 1))
-        step = _solve_free(curvature, right, held, lowest)
+        step = solve_free(hessian, right, held, lowest)
     step = step.maximum(lowest)
-    downhill = (step * excess).sum(-1, keepdim=True) > 0
-    return length[..., None] * torch.where(downhill, step, (right / diagonal).maximum(lowest))
+    downhill = (step[..., None, :] @ (dual.usage - 1)[..., None])[..., 0] > 0
+    return length[..., None] * torch.where(downhill, step, (right / own).maximum(lowest))
 
 
-def violation(probe: Probe) -> Tensor:
-    """How far the probe is from feasibility and from complementary slackness."""
-    unused = (probe.weights * (1 - probe.usage).clamp_min(0)).sum(-1) / (1 + probe.weights.sum(-1))
-    return unused.maximum(probe.usage.amax(-1) - 1)
+def violation(dual: Dual) -> Tensor:
+    """How far a point is from feasibility and from complementary slackness."""
+    excess = dual.usage - 1
+    unused = (dual.multipliers * excess.clamp_max(0)).sum(-1) / (-1 - dual.multipliers.sum(-1))
+    return unused.maximum(excess.amax(-1))
 
 
-def search(oracle: Callable[[Data, Tensor], Probe], data: Data, weights: Tensor, steps: int | None = None) -> Probe:
-    """Take `steps` Newton steps from `weights` without waiting for the device; None converges."""
+def search(oracle: Callable[[Data, Tensor], Dual], data: Data, start: Tensor, steps: int | None = None) -> Dual:
+    """Take `steps` Newton steps from `start` without waiting for the device; None converges."""
+    may_wait = steps is None
 
     def refine(data: Data, state: _Search, _: int = 0) -> _Search:
         best = state.best
-        trial = oracle(data, (best.weights + newton_step(best, state.length)).clamp_min(0))
-        better = trial.value <= best.value * (1 + 1e-12)
-        length = torch.where(better, (4 * state.length).clamp_max(1), 0.4 * state.length)
-        return _Search(choose(better, trial, best), length)
+        trial = oracle(data, (best.multipliers + newton_step(best, state.length, may_wait)).clamp_min(0))
+        better, longer = trial.value <= best.value * (1 + 1e-12), (4 * state.length).clamp_max(1)
+        if may_wait and better.all():
+            return _Search(trial, longer)
+        return _Search(choose(better, trial, best), torch.where(better, longer, 0.4 * state.length))
 
     def finished(_: Data, state: _Search) -> Tensor:
         return (violation(state.best) < TOLERANCE) | (state.length < 1e-12)
 
-    first = oracle(data, weights)
+    first = oracle(data, start)
+    if steps == 0:
+        return first
     state = _Search(first, torch.ones_like(first.value))
     if steps is not None:
         for _ in range(steps):
             state = refine(data, state)
         return state.best
-    batch = weights.shape[:-1]
+    batch = start.shape[:-1]
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.reshape(batch.numel(), *tensor.shape[len(batch) :])
@@ -100,8 +107,8 @@ def search(oracle: Callable[[Data, Tensor], Probe], data: Data, weights: Tensor,
     return map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), state.best)
 
 
-def implicit_shift(probe: Probe, usage_change: Tensor) -> Tensor:
-    """The change of weights that holds each active budget at its limit: the search's gradient."""
-    inactive = (probe.weights <= 0) | (probe.usage < 1 - 1e-3) | (probe.curvature.amax(-1) <= 0)
-    curvature = probe.curvature * (1 + 1e-11 * identity(inactive.shape[-1], probe.curvature))
-    return _solve_free(curvature, usage_change.double(), inactive, torch.zeros_like(probe.weights))
+def implicit_shift(dual: Dual, usage_change: Tensor) -> Tensor:
+    """The change of multipliers that holds each active budget at its limit: the search's gradient."""
+    inactive = (dual.multipliers <= 0) | (dual.usage < 1 - 1e-3) | (dual.hessian.amax(-1) <= 0)
+    hessian = dual.hessian * (1 + 1e-11 * identity(inactive.shape[-1], dual.hessian))
+    return solve_free(hessian, usage_change.double(), inactive, torch.zeros_like(dual.multipliers))

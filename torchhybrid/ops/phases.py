@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import tangent
+from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.linalg import squared
+
+MAX_PHASE_BITS = 16
 
 
 def phasor(angles: Tensor) -> Tensor:
@@ -20,40 +23,61 @@ def grid_offset(angles: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     return steps.round() * spacing, 2 * (steps - steps.round()).abs()
 
 
-def nearest_phases(matrix: Tensor, bits: int | None = None, mask: Tensor | None = None) -> Tensor:
-    """Project onto unit-modulus entries, the paper's Π_F; an entry of 0 becomes 1.
-
-    With `bits`, phases are rounded to multiples of 2π / 2^bits and the gradient passes straight
-    through the rounding. Entries outside the boolean `mask` become 0.
-
-    >>> analog = nearest_phases(torch.randn(64, 4, dtype=torch.complex64), bits=3)
-    """
-    phases = (matrix + (matrix == 0)).sgn()
+def unit_modulus(matrix: Tensor, bits: int | None = None, mask: Tensor | None = None) -> Tensor:
+    """Π_F: z / |z|, and 1 for 0. Rounding to `bits` passes the gradient straight through."""
+    phases = (matrix + ((matrix == 0) if recording(matrix) else torch.finfo(matrix.dtype).tiny)).sgn()
     if bits is not None:
-        phases = phasor(grid_offset(phases.detach().angle(), bits)[0]) + tangent(phases)
+        rounded = phasor(grid_offset(phases.detach().angle(), bits)[0])
+        phases = rounded + tangent(phases) if recording(phases) else rounded
     return phases if mask is None else phases * mask
+
+
+def continuous(matrix: Tensor) -> Tensor:
+    """Π_F inside a solver. An entry that is 0 but for rounding sits on the jump, and gets no gradient."""
+    if recording(matrix):
+        sizes = squared(matrix.detach())
+        matrix = torch.where(sizes > 1e-9 * sizes.mean(-2, keepdim=True), matrix, matrix.detach())
+    return unit_modulus(matrix)
 
 
 @dataclass(frozen=True, eq=False)
 class Shifters:
-    """One end's phase shifters. `mask` [antennas, chains] is None when all are wired."""
+    """One end's phase shifters. `mask` [antennas, chains] is None when all are wired.
+
+    A `digital` end has none, and a chain on every antenna.
+    """
 
     antennas: int
     chains: int
     mask: Tensor | None = None
     bits: int | None = None
+    digital: bool = False
 
-    @property
-    def ideal(self) -> bool:
-        return self.mask is None and self.bits is None
+    def unconstrained(self, columns: int, subcarriers: int) -> bool:
+        """Whether this end can realise any beamformer with so many columns."""
+        if self.digital or self.antennas == 1:
+            return True
+        enough = self.chains == self.antennas or (subcarriers == 1 and self.chains >= 2 * columns)
+        return enough and self.mask is None and self.bits is None
 
-    def project(self, matrix: Tensor, reach: float = 1.0, chain: slice = slice(None)) -> Tensor:
-        """Π_F for the columns `chain`. Only phases within `reach` (0 to 1) of the grid go onto it."""
+    def project(
+        self, matrix: Tensor, reach: float = 1.0, chain: slice = slice(None), softness: Tensor | None = None
+    ) -> Tensor:
+        """Π_F for the columns `chain`. Only phases within `reach` (0 to 1) of the grid go onto it.
+
+        With `softness` s the modulus is |z| √((1 + s²) / (|z|² + s²)), which smooths the jump at 0.
+        """
         mask = None if self.mask is None else self.mask[:, chain]
+        if softness is not None:
+            scaled = matrix * ((squared(matrix) + softness**2) / (1 + softness**2)).rsqrt()
+            if self.bits is None or reach <= 0:
+                return scaled if mask is None else scaled * mask
+            return self.project(matrix, reach, chain) * scaled.abs()
+        phases = continuous(matrix)
         if self.bits is None or reach <= 0:
-            return nearest_phases(matrix, mask=mask)
-        rounded = nearest_phases(matrix, self.bits, mask)
+            return phases if mask is None else phases * mask
+        rounded = unit_modulus(phases, self.bits, mask)
         if reach >= 1:
             return rounded
         near = grid_offset(matrix.detach().angle(), self.bits)[1] <= reach
-        return torch.where(near, rounded, nearest_phases(matrix, mask=mask))
+        return torch.where(near, rounded, phases if mask is None else phases * mask)

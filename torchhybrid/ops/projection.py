@@ -6,84 +6,100 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_root
-from torchhybrid.ops.linalg import (
-    DOUBLE,
-    adjoint_times,
-    energy,
-    inverse_root,
-    recording,
-    regular_gram,
-    squared,
-    tangent,
-)
-from torchhybrid.ops.multipliers import Probe, implicit_shift, search
+from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, energy, inverse_root, regular_gram, squared
+from torchhybrid.ops.multipliers import Dual, implicit_shift, newton_target, search, solve_free
 
 
-class _Point(NamedTuple):
-    coordinates: Tensor
+class Quadratic(NamedTuple):
+    """Minimise tr(F^H Ψ F) - 2 Re tr(F^H P) within the budgets; then F = (Ψ + Σ w_j C_j)⁻¹ P."""
+
+    curvature: Tensor  # Ψ, in the form of one cost
+    target: Tensor  # P [..., n, columns]
     costs: Tensor
 
 
-def _with_distance(weights: Tensor) -> Tensor:
-    """The distance to the point adds I to the blend, as one more unit of weight on the power."""
-    return torch.cat([weights[..., :1] + 1, weights[..., 1:]], -1)
+def quadratic_dual(problem: Quadratic, multipliers: Tensor) -> Dual:
+    """Minus the Lagrangian's minimum, tr(P^H F) + Σ w_j, with F as its solution."""
+    root = root_of(problem.curvature + blend_costs(problem.costs, multipliers))
+    white = apply(root, problem.target)
+    solution = apply_adjoint(root, white)
+    costed = apply(root[..., None, :, :], apply(problem.costs, solution[..., None, :, :]))
+    rows = torch.cat([white[..., None, :, :], costed], -3).flatten(-2)
+    products = (rows @ rows.mH).real
+    value, usage = products[..., 0, 0] + multipliers.sum(-1), products[..., 0, 1:].clamp_min(0)
+    return Dual(multipliers, torch.zeros_like(multipliers), value, usage, 2 * products[..., 1:, 1:], solution)
 
 
-def _probe(point: _Point, weights: Tensor) -> Probe:
-    root = blend_root(point.costs, _with_distance(weights))
-    white = apply(root, point.coordinates)
-    shrunk = apply_adjoint(root, white)
-    charged = apply(root[..., None, :, :], apply(point.costs, shrunk[..., None, :, :])).flatten(-2)
-    white = white.flatten(-2)
-    return Probe(
-        weights=weights,
-        floor=torch.zeros_like(weights),
-        value=torch.linalg.vecdot(white, white).real + weights.sum(-1),
-        usage=torch.linalg.vecdot(charged, white[..., None, :]).real.clamp_min(0),
-        curvature=2 * (charged @ charged.mH).real,
-    )
-
-
-def _point(matrix: Tensor, inside: Tensor, budgets: Budgets) -> _Point:
-    """The matrix in the budgets' basis, with all that lies outside it as one more coordinate."""
-    costs = budgets.costs(1)
+def _distance(matrix: Tensor, inside: Tensor, costs: Tensor) -> Quadratic:
+    """‖F - matrix‖² in the budgets' basis, with all that lies outside it as one more coordinate."""
     rows = squared(inside).sum(-1).double()
     outside = (energy(matrix) - rows.sum(-1)).clamp_min(0)[..., None]
-    if not costs.is_complex():
-        return _Point(torch.cat([rows, outside], -1).sqrt()[..., None], costs)
-    last_row = pad(outside.sqrt(), (0, inside.shape[-1] - 1))[..., None, :]
-    return _Point(torch.cat([inside.to(DOUBLE), last_row], -2), costs)
+    if costs.is_complex():
+        target = torch.cat([inside.to(DOUBLE), pad(outside.sqrt(), (0, inside.shape[-1] - 1))[..., None, :]], -2)
+    else:
+        target = torch.cat([rows, outside], -1).sqrt()[..., None]
+    return Quadratic(costs[..., 0, :, :], target, costs)
+
+
+def _shrunk(matrix: Tensor, inside: Tensor, basis: Tensor, costs: Tensor, multipliers: Tensor) -> Tensor:
+    """(I + Σ w_j C_j)⁻¹ matrix, given inside = basis^H matrix and costs with one coordinate outside."""
+    operator = costs[..., 0, :, :] + blend_costs(costs, multipliers)
+    if operator.is_complex():
+        outside = operator.real[..., -1:, -1:].reciprocal()
+        change = torch.linalg.solve_ex(operator[..., :-1, :-1], inside.to(DOUBLE)).result - outside * inside
+        return torch.addcmul(basis @ change.to(matrix.dtype), matrix, outside.to(matrix.dtype))
+    gains = operator.reciprocal().to(matrix.dtype)
+    return torch.addcmul(basis @ ((gains[..., :-1, :] - gains[..., -1:, :]) * inside), matrix, gains[..., -1:, :])
 
 
 def project(
-    matrix: Tensor, budgets: Budgets, weights: Tensor | None = None, steps: int | None = None
+    matrix: Tensor, budgets: Budgets, multipliers: Tensor | None = None, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """Π_S: (I + Σ w_j C_j)⁻¹ matrix, and the multipliers w.
 
-    `weights` warm-starts the search and `steps` fixes its length. The gradient is the implicit one.
+    `multipliers` warm-starts the search and `steps` fixes its length. The gradient is the implicit one.
     """
-    if weights is None:
-        weights = pad(torch.zeros_like(budgets.ridge), (1, 0))
+    if multipliers is None:
+        multipliers = pad(torch.zeros_like(budgets.ridge), (1, 0))
     with torch.no_grad():
-        inside = adjoint_times(budgets.basis, matrix)
-        probe = search(_probe, _point(matrix, inside, budgets), weights, steps)
-        blend = _with_distance(probe.weights)
-        nearest = budgets.unblend(blend, matrix, inside)
+        inside, costs = adjoint_times(budgets.basis, matrix), budgets.costs(1)
+        dual = search(quadratic_dual, _distance(matrix, inside, costs), multipliers, steps)
+        nearest = _shrunk(matrix, inside, budgets.basis, costs, dual.multipliers)
     if recording(matrix, budgets.leaks, budgets.ridge):
-        moved = nearest + budgets.unblend(blend, tangent(matrix - budgets.blend(blend, nearest)))
-        shift = implicit_shift(probe, tangent(budgets.usage(moved)))
-        nearest = moved - budgets.unblend(blend, budgets.blend(shift, nearest))
-    return nearest, probe.weights
+
+        def inverse(right: Tensor) -> Tensor:
+            return _shrunk(right, adjoint_times(budgets.basis, right), budgets.basis, costs, dual.multipliers)
+
+        moved = nearest + inverse(tangent(matrix - budgets.times(dual.multipliers, nearest)))
+        shift = implicit_shift(dual, tangent(budgets.usage(moved)))
+        nearest = moved - inverse(budgets.times(shift, nearest))
+    return nearest, dual.multipliers
+
+
+def track_projection(matrix: Tensor, basis: Tensor, costs: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    """Π_S of a slowly moving matrix: one bare Newton step from the last multipliers. It has no gradient."""
+    if costs.shape[-3] == 1:  # only the power
+        return matrix * energy(matrix).clamp_min(1).rsqrt()[..., None, None], multipliers
+    inside = adjoint_times(basis, matrix).resolve_conj()
+    dual = quadratic_dual(_distance(matrix, inside, costs), multipliers)
+    right = newton_target(dual.usage)
+    # The damping keeps budgets that repeat each other from taking long steps in opposite directions.
+    hessian = dual.hessian + torch.diag_embed(0.02 * diagonal(dual.hessian) + 1e-49)
+    step = solve_free(hessian, right, torch.maximum(multipliers, right) <= 0, dual.floor)
+    multipliers = (multipliers + step).clamp_min(0)
+    return _shrunk(matrix, inside, basis, costs, multipliers), multipliers
 
 
 def orthonormalise(analog: Tensor, precision: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
-    """An orthonormal frame of an analog stage [..., antennas, chains], and X with frame = analog X.
+    """An orthonormal frame of an analog stage [batch, antennas, chains], and X with frame = analog X.
 
-    Both gain a subcarrier axis. A column that repeats the others gives a zero column.
+    Both gain a subcarrier axis, unless it is there. A column that repeats the others gives a zero column.
     """
-    to_baseband = inverse_root(regular_gram(analog, precision)).mH[..., None, :, :]
-    return analog[..., None, :, :] @ to_baseband, to_baseband
+    analog = analog if analog.ndim == 4 else analog[..., None, :, :]
+    to_baseband = inverse_root(regular_gram(analog, precision)).mH
+    return analog @ to_baseband, to_baseband
 
 
 def project_baseband(

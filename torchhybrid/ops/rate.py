@@ -5,14 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import DOUBLE, identity_plus_gram_root, inverse_root, recording, shifted, trace, whiten
+from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, identity_plus_gram_root, inverse_root, triangle, whiten
 
 NATS_PER_BIT = math.log(2)
 
 
 def information(signal: Tensor) -> Tensor:
     """log₂ det(I + S^H S) for a whitened signal S [..., rx, streams]."""
-    return 2 * identity_plus_gram_root(signal).diagonal(dim1=-2, dim2=-1).real.log2().sum(-1)
+    return 2 * diagonal(identity_plus_gram_root(signal)).log2().sum(-1)
 
 
 def information_gradient(signal: Tensor) -> Tensor:
@@ -22,20 +23,35 @@ def information_gradient(signal: Tensor) -> Tensor:
         # The copy is an ordinary tensor even where `signal` was made under inference mode.
         point = signal.to(DOUBLE) if nested else signal.detach().to(DOUBLE, copy=True).requires_grad_()
         gram = point.mH @ point
-        lower = torch.linalg.cholesky_ex(shifted(gram, 1 + 1e-15 * trace(gram.detach()))).L
-        total = 2 * lower.diagonal(dim1=-2, dim2=-1).real.log2().sum()
-        (gradient,) = torch.autograd.grad(total, point, create_graph=nested)
+        # The second term keeps I + S^H S definite where rounding has swallowed the I.
+        covariance = torch.addcmul(gram, identity(gram.shape[-1], gram), 1 + 1e-15 * gram.detach())
+        half = torch.linalg.cholesky_ex(covariance).L.diagonal(dim1=-2, dim2=-1).log()
+        (gradient,) = torch.autograd.grad(half, point, torch.full_like(half, 2 / NATS_PER_BIT), create_graph=nested)
     return gradient.to(signal.dtype)
 
 
 def combined_rate(signal: Tensor, combiner: Tensor, jammer: Tensor) -> Tensor:
     """The paper's R(F, W) for signal = H F. It depends on the span of W alone, of any rank."""
-    _, strengths, right = torch.linalg.svd(combiner.detach(), full_matrices=False)
+    _, strengths, right = torch.linalg.svd(triangle(combiner), full_matrices=False)
     kept = strengths > 1e-10 * strengths[..., :1]
-    frame = combiner @ (right.mH * (kept / torch.where(kept, strengths, 1))[..., None, :])
-    # The Gram matrix is I; it is here for its gradient.
-    root = inverse_root(frame.mH @ frame + torch.diag_embed(~kept))
-    return information(whiten(root @ (frame.mH @ signal), root @ (frame.mH @ jammer)))
+    frame = combiner @ (right.mH * (kept / strengths.clamp_min(1e-300))[..., None, :])
+    # The Gram matrix is I but for rounding; it is here for its gradient too.
+    frame = inverse_root(frame.mH @ frame + torch.diag_embed(~kept)) @ frame.mH
+    return information(whiten(frame @ signal, frame @ jammer))
+
+
+def separate(received: Tensor, jammer: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's own streams, and all that disturbs them: the jammer and the other users' streams.
+
+    `received` is H_u F [..., user, rx, users · streams], and `jammer` [..., user, rx, columns].
+    """
+    users, total = received.shape[-3], received.shape[-1]
+    if users == 1:
+        return received, jammer
+    blocks = received.unflatten(-1, (users, total // users))
+    others = blocks * ~torch.eye(users, dtype=torch.bool, device=received.device)[:, None, :, None]
+    own = blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+    return own, torch.cat([jammer.expand(*received.shape[:-1], -1), others.flatten(-2)], -1)
 
 
 def matched_filter(signal: Tensor, jammer: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,11 +60,11 @@ def matched_filter(signal: Tensor, jammer: Tensor) -> tuple[Tensor, Tensor]:
     W spans the MMSE combiner, and the Q-weighted error of a fit to it is, to second order,
     the rate that the fit loses.
     """
-    noise = identity_plus_gram_root(jammer.mH)
-    white = torch.linalg.solve_triangular(noise.mH, signal, upper=False)
+    noise = identity_plus_gram_root(jammer.mH) if jammer.shape[-1] else None
+    white = signal if noise is None else torch.linalg.solve_triangular(noise.mH, signal, upper=False)
     streams = identity_plus_gram_root(white)
     balanced = torch.linalg.solve_triangular(streams, white, upper=True, left=False)
-    return torch.linalg.solve_triangular(noise, balanced, upper=True), streams
+    return (balanced if noise is None else torch.linalg.solve_triangular(noise, balanced, upper=True)), streams
 
 
 def mmse_combiner(signal: Tensor, jammer: Tensor) -> Tensor:

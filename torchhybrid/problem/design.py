@@ -2,56 +2,110 @@
 
 import enum
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchhybrid.files.designs import StoredArrays, read_design_arrays, write_design_arrays
+from torchhybrid.ops.checks import as_matrices
+from torchhybrid.ops.linalg import DOUBLE, identity
+from torchhybrid.ops.modes import exact
+from torchhybrid.problem.batches import Batch, Change, require_alike
 
 
 class Status(enum.IntEnum):
-    """The values in `Design.status`. Every design but a skipped one is feasible."""
+    """The values in `Design.status` [...].
+
+    `CONVERGED` met its stopping rule, and `OUT_OF_ITERATIONS` did not; both are feasible.
+    `NO_SIGNAL` has a zero channel and rate. `SKIPPED` had NaN in its file. `INFEASIBLE` is a
+    user's own design that breaks a budget or the hardware.
+
+    >>> int((design.status == th.Status.INFEASIBLE).sum())
+    0
+    """
 
     CONVERGED = 0
     OUT_OF_ITERATIONS = 1  # more iterations may raise the rate
-    NO_SIGNAL = 2  # the channel is zero, and so is the rate
-    SKIPPED = 3  # `torchhybrid solve` found NaN in the sample: matrices are 0 and the rate is NaN
+    NO_SIGNAL = 2
+    SKIPPED = 3  # matrices are 0 and the rate is NaN
+    INFEASIBLE = 4  # it keeps its rate
 
 
 class Beamformer:
-    """One end: `matrix` = `analog` [..., antennas, chains] · `baseband` [..., (subcarrier,) chains, streams].
+    """One end of a link: `matrix` = `analog` · `baseband`, NumPy or torch.
 
-    A fully digital end is built with `analog=None`, and its `analog` is the identity.
+    Args:
+        analog: [..., antennas, chains]. None makes a fully digital end, whose `analog` is the identity.
+        baseband: [..., (subcarrier,) chains, streams]. If it is left out, `complete` fills it in.
+        wideband: whether the baseband has a subcarrier axis.
+
+    A combiner for several users has a user axis after the batch axes.
+
+    >>> th.Beamformer(torch.ones(16, 4), torch.ones(4, 2)).matrix.shape
+    torch.Size([16, 2])
     """
 
-    def __init__(self, analog: Tensor | None, baseband: Tensor, wideband: bool = False) -> None:
-        self.digital = analog is None
-        self.wideband = wideband
-        self.baseband = baseband
-        if analog is None:
-            size = baseband.shape[-2]
-            eye = torch.eye(size, dtype=baseband.dtype, device=baseband.device)
-            analog = eye.expand(*baseband.shape[: -3 if wideband else -2], size, size)
-        self.analog = analog
+    def __init__(self, analog: Any, baseband: Any = None, wideband: bool = False) -> None:
+        self.digital, self.wideband = analog is None, wideband
+        if analog is not None:
+            self.analog = as_matrices("analog", analog, "antennas, chains")
+        layout = "subcarrier, " * wideband + "chains, streams"
+        self.baseband: Any = None if baseband is None else as_matrices("baseband", baseband, layout)
+
+    @cached_property
+    def analog(self) -> Tensor:
+        """A digital end's identity is made only if somebody asks for it."""
+        eye = identity(self.baseband.shape[-2], self.baseband)
+        return eye.expand(*self.baseband.shape[: -3 if self.wideband else -2], -1, -1)
 
     @property
     def matrix(self) -> Tensor:
-        if self.digital:
-            return self.baseband
-        return (self.analog[..., None, :, :] if self.wideband else self.analog) @ self.baseband
+        """[..., (subcarrier,) antennas, streams]."""
+        product = exact_matrix(self)
+        return product if self.digital else product.to(torch.promote_types(self.analog.dtype, self.baseband.dtype).to_complex())
 
     def __repr__(self) -> str:
-        return f"Beamformer(analog={list(self.analog.shape)}, baseband={list(self.baseband.shape)})"
+        shapes = [None if part is None else list(part.shape) for part in (phases(self), self.baseband)]
+        return "Beamformer(analog={}, baseband={})".format(*shapes)
+
+
+def phases(end: Beamformer) -> Tensor | None:
+    """The analog stage, or None for a digital end."""
+    return None if end.digital else end.analog
+
+
+@exact
+def exact_matrix(end: Beamformer) -> Tensor:
+    """The product in double precision, which TF32 does not touch: rounding it would blur a deep null."""
+    if end.baseband is None:
+        raise ValueError("This Beamformer has no baseband yet. th.complete fills it in.")
+    if end.digital:
+        return end.baseband
+    return (end.analog[..., None, :, :] if end.wideband else end.analog).to(DOUBLE) @ end.baseband.to(DOUBLE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(Batch):
     """Both ends for a batch of channels. The receiver applies `combiner.matrix`^H.
 
-    `rate` [...] is in bit/s/Hz through both ends, averaged over subcarriers. `bound` is the
-    ceiling for a fully digital link with as many streams. `status` holds `Status` values.
-    `history` maps "precoder/rate" and the like to [iterations, ...] when it was asked for.
+    It is a batch: it has a length, takes an index or a slice, and has `to` and `detach`.
+
+    Attributes:
+        precoder: F = F_RF F_BB, [..., (subcarrier,) tx, (users ·) streams].
+        combiner: W = W_RF W_BB, [..., (user,) (subcarrier,) rx, streams].
+        rate: [...] in bit/s/Hz through both ends, the mean over subcarriers; for several users their weighted sum.
+        bound: [...], a proven ceiling for any design with as many streams.
+        status: [...], `Status` values.
+        history: maps "joint/rate" and the like to [iterations, ...], if it was asked for.
+        user_rates: [..., user] for several users, else None.
+
+    >>> design = th.solve(scenario, hardware)
+    >>> design[:3].precoder.analog.shape
+    torch.Size([3, 16, 2])
     """
 
     precoder: Beamformer
@@ -60,6 +114,56 @@ class Design:
     bound: Tensor
     status: Tensor
     history: dict[str, Tensor] | None = None
+    user_rates: Tensor | None = None
+
+    @property
+    def feasible(self) -> Tensor:
+        """[...], whether each sample keeps every budget and suits the hardware."""
+        return (self.status != Status.INFEASIBLE) & (self.status != Status.SKIPPED)
+
+    @property
+    def batch_shape(self) -> torch.Size:  # type: ignore[override]
+        return self.rate.shape
+
+    @property
+    def device(self) -> torch.device:  # type: ignore[override]
+        return self.rate.device
+
+    @property
+    def dtype(self) -> torch.dtype:  # type: ignore[override]
+        return self.rate.dtype.to_complex()
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """A copy on another device or in another precision; it takes what `Tensor.to` takes."""
+        device, dtype = self._target(args, kwargs)
+
+        def move(tensors: list[Tensor], _: int) -> Tensor:
+            tensor = tensors[0]
+            return tensor.to(device, dtype if tensor.is_complex() else dtype.to_real() if tensor.is_floating_point() else None)
+
+        return self._combined([], move)
+
+    def _combined(self, others: Sequence[Self], change: Change) -> Self:
+        items = [self, *others]
+
+        def each(name: str, tensors: list[Any], axes: int) -> Any:
+            require_alike(name, [tensor is None for tensor in tensors])
+            return None if tensors[0] is None else change(tensors, axes)
+
+        def end(name: str, user_axes: int) -> Beamformer:
+            ends = [getattr(item, name) for item in items]
+            require_alike("wideband", [end.wideband for end in ends])
+            analog = each(f"whether the {name} is digital", [phases(end) for end in ends], 2 + user_axes)
+            baseband = each(name, [end.baseband for end in ends], 2 + user_axes + ends[0].wideband)
+            return Beamformer(analog, baseband, ends[0].wideband)
+
+        user_rates = each("having several users", [item.user_rates for item in items], 1)
+        numbers = [change([getattr(item, name) for item in items], 0) for name in ("rate", "bound", "status")]
+        history = None
+        if self.history is not None and all((item.history or {}).keys() == self.history.keys() for item in items):
+            curves = {name: _equally_long([(item.history or {})[name] for item in items]) for name in self.history}
+            history = {name: change(parts, 1).movedim(-1, 0) for name, parts in curves.items()}
+        return type(self)(end("precoder", 0), end("combiner", user_rates is not None), *numbers, history, user_rates)  # type: ignore[call-arg, arg-type]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but the history to a `.npz` or `.mat` file, atomically."""
@@ -74,7 +178,7 @@ class Design:
             Beamformer(tensors.get(f"{end}_analog"), tensors[f"{end}_baseband"], wideband)
             for end in ("precoder", "combiner")
         )
-        return Design(precoder, combiner, tensors["rate"], tensors["bound"], tensors["status"])
+        return Design(precoder, combiner, tensors["rate"], tensors["bound"], tensors["status"], None, tensors.get("user_rates"))
 
     def __repr__(self) -> str:
         return (
@@ -83,10 +187,19 @@ class Design:
         )
 
 
+def _equally_long(curves: list[Tensor]) -> list[Tensor]:
+    """Curves with their iterations last; one that stopped early repeats its last value."""
+    steps = torch.arange(max(map(len, curves)), device=curves[0].device)
+    return [curve[steps.clamp_max(len(curve) - 1)].movedim(0, -1) for curve in curves]
+
+
+def require_design(name: str, design: Any) -> None:
+    if not isinstance(design, Design):
+        raise ValueError(f"{name} must be a Design, but is {type(design).__name__}. th.complete makes one from matrices.")
+
+
 def design_arrays(design: Design) -> StoredArrays:
-    tensors = {"rate": design.rate, "bound": design.bound, "status": design.status}
+    tensors = {"rate": design.rate, "bound": design.bound, "status": design.status, "user_rates": design.user_rates}
     for name, end in [("precoder", design.precoder), ("combiner", design.combiner)]:
-        tensors[f"{name}_baseband"] = end.baseband
-        if not end.digital:
-            tensors[f"{name}_analog"] = end.analog
-    return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+        tensors |= {f"{name}_baseband": end.baseband, f"{name}_analog": phases(end)}
+    return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}

@@ -1,15 +1,17 @@
 """The radios at both ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.checks import as_tensor, require_count, suggestion
-from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.phases import MAX_PHASE_BITS, Shifters
 
-MAX_PHASE_BITS = 16
+
+class _Default(int):
+    """A count of chains that the user left open, which the scenario may yet change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +19,16 @@ class Hardware:
     """Streams, RF chains and phase shifters.
 
     Args:
-        streams: data streams, the paper's L_s.
-        tx_chains, rx_chains: RF chains; as many as streams if not given.
+        streams: data streams for each user, the paper's L_s.
+        tx_chains: RF chains at the transmitter; users · streams if not given, or all its antennas if fewer.
+        rx_chains: RF chains at each user; as many as streams if not given.
         connectivity: "full"; "subarray", which wires antenna a to chain a * chains // antennas;
-            or a boolean mask [antennas, chains]. A pair gives (transmitter, receiver).
+            "digital", a chain on every antenna and no phase shifters; or a boolean mask
+            [antennas, chains]. A pair gives (transmitter, receiver).
         phase_bits: phases are multiples of 2π / 2^bits; None is continuous. A pair as above.
 
-    >>> Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3)
+    >>> th.Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3).rx_chains
+    2
     """
 
     streams: int
@@ -36,20 +41,21 @@ class Hardware:
         object.__setattr__(self, "streams", require_count("streams", self.streams))
         for name, wiring, bits in zip(_ENDS, _pair(self.connectivity), _pair(self.phase_bits), strict=True):
             given = getattr(self, f"{name}_chains")
-            chains = self.streams if given is None else require_count(f"{name}_chains", given)
+            left_open = given is None or isinstance(given, _Default)
+            chains = _Default(self.streams) if left_open else require_count(f"{name}_chains", given)
             object.__setattr__(self, f"{name}_chains", chains)
             if self.streams > chains:
                 raise ValueError(f"streams is {self.streams} but {name}_chains is {chains}; each needs a chain.")
             if bits is not None:
                 require_count("phase_bits", bits, most=MAX_PHASE_BITS)
             if not isinstance(wiring, str):
-                _own_mask(wiring, name, chains)
+                _own_mask(wiring, name, None if left_open and name == "tx" else chains)
             elif wiring not in _WIRINGS:
                 raise ValueError(f"Unknown connectivity {wiring!r}. {suggestion(wiring, _WIRINGS)}")
 
 
 _ENDS = ("tx", "rx")
-_WIRINGS = ("full", "subarray")
+_WIRINGS = ("full", "subarray", "digital")
 
 
 def _pair(value: Any) -> tuple[Any, Any]:
@@ -60,11 +66,11 @@ def _pair(value: Any) -> tuple[Any, Any]:
     return value, value
 
 
-def _own_mask(wiring: Any, end: str, chains: int) -> Tensor:
+def _own_mask(wiring: Any, end: str, chains: int | None) -> Tensor:
     mask = as_tensor("connectivity", wiring)
-    if mask.ndim != 2 or mask.shape[1] != chains or not ((mask == 0) | (mask == 1)).all():
+    if mask.ndim != 2 or chains not in (None, mask.shape[1]) or not ((mask == 0) | (mask == 1)).all():
         raise ValueError(
-            f"connectivity for {end} must be a boolean mask [antennas, {chains}], but is {mask.dtype} "
+            f"connectivity for {end} must be a boolean mask [antennas, {chains or 'chains'}], but is {mask.dtype} "
             f"{list(mask.shape)}. Give a pair (tx, rx) if the ends differ."
         )
     if not (wired := mask.bool().any(0)).all():
@@ -72,8 +78,23 @@ def _own_mask(wiring: Any, end: str, chains: int) -> Tensor:
     return mask.bool()
 
 
+def sized(hardware: Hardware, users: int, rx: int, tx: int) -> Hardware:
+    """The hardware with the chains that it has on these arrays."""
+    counts = {}
+    for end, wiring, antennas, streams in zip(_ENDS, _pair(hardware.connectivity), (tx, rx), (users * hardware.streams, hardware.streams), strict=True):
+        chains = getattr(hardware, f"{end}_chains")
+        if hardware.streams > antennas:
+            raise ValueError(f"streams is {hardware.streams} but channel has only {antennas} {end} antennas; it is [..., rx, tx].")
+        if isinstance(wiring, str) and wiring == "digital":
+            chains = antennas
+        elif isinstance(chains, _Default):
+            chains = min(streams, antennas)
+        counts[f"{end}_chains"] = int(chains)
+    return replace(hardware, **counts)
+
+
 def shifters(hardware: Hardware, end: str, antennas: int, device: torch.device) -> Shifters:
-    """The phase shifters of one end, "tx" or "rx", on an array of this size."""
+    """The phase shifters of one end, "tx" or "rx", of hardware that is `sized` for this array."""
     chains = getattr(hardware, f"{end}_chains")
     wiring, bits = (_pair(value)[_ENDS.index(end)] for value in (hardware.connectivity, hardware.phase_bits))
     if chains > antennas:
@@ -91,5 +112,5 @@ def shifters(hardware: Hardware, end: str, antennas: int, device: torch.device) 
         chain_of = torch.arange(antennas, device=device) * chains // antennas
         mask = chain_of[:, None] == torch.arange(chains, device=device)
     else:
-        return Shifters(antennas, chains, None, bits)
+        return Shifters(antennas, chains, None, None if wiring == "digital" else bits, wiring == "digital")
     return Shifters(antennas, chains, None if mask.all() else mask, bits)

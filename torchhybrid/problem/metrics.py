@@ -1,61 +1,145 @@
 """What a design really obtains on given channels, and what it costs in power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.blocks import rate
+from torchhybrid.ops.blocks import user_rates
+from torchhybrid.ops.checks import require_type
 from torchhybrid.ops.linalg import DOUBLE, energy
-from torchhybrid.problem.design import Beamformer, Design
+from torchhybrid.ops.modes import exact
+from torchhybrid.problem.design import Design, exact_matrix, phases, require_design
+from torchhybrid.problem.hardware import Hardware, shifters, sized
+from torchhybrid.problem.rules import explain, hardware_excess, slack
 from torchhybrid.problem.scenario import Scenario, listed
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """In the scenario's units. `interference` gains a last axis of users unless `to_primary` is one array."""
+    """What `evaluate` found, in the scenario's units.
 
-    rate: Tensor  # [...], the mean over subcarriers
-    power: Tensor  # [..., (subcarrier)]
-    interference: Tensor  # [..., (subcarrier), (user)]
+    Attributes:
+        rate: [...] in bit/s/Hz, the mean over subcarriers; for several users their weighted sum.
+        power: ‖F‖², [..., (subcarrier)].
+        interference: ‖G F‖², shaped like `power`, with a last axis of primaries unless `to_primary` is one array.
+        user_rates: [..., user] for several users, else None.
+        violations: each rule that some sample breaks, with the excess [...], which is 0 where it is kept.
 
-
-def _matrix(end: Beamformer, device: torch.device) -> Tensor:
-    """The product in double precision: rounding it would blur a deep null."""
-    analog = None if end.digital else end.analog.to(device, DOUBLE)
-    return Beamformer(analog, end.baseband.to(device, DOUBLE), end.wideband).matrix
-
-
-def evaluate(design: Design, scenario: Scenario) -> Evaluation:
-    """Score a design on other channels, such as the true ones behind an estimate. Differentiable.
-
-    >>> truth = evaluate(solve(estimate, hardware), true_scenario)
+    >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
+    >>> list(loud.violations), bool(loud.feasible.any())
+    (['power'], False)
     """
-    precoder, combiner = _matrix(design.precoder, scenario.device), _matrix(design.combiner, scenario.device)
-    wideband, channel = scenario.wideband, scenario.channel
-    axes = 3 if wideband else 2
-    designed = [*precoder.shape[-3:-2] * design.precoder.wideband, combiner.shape[-2], precoder.shape[-2]]
-    if designed != list(channel.shape[-axes:]):
+
+    rate: Tensor
+    power: Tensor
+    interference: Tensor
+    user_rates: Tensor | None = None
+    violations: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def feasible(self) -> Tensor:
+        """[...], whether a sample breaks no rule."""
+        return sum(getattr(self, "violations", {}).values(), torch.zeros_like(self.rate.detach())) == 0
+
+    def explain(self) -> str:
+        """Which rules are broken, on how many samples and by how much, in words."""
+        return "\n".join(explain(self.violations)) or "Every sample is feasible."
+
+
+def _matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """F [..., subcarrier, tx, columns] and W [..., subcarrier, user, rx, streams] over the common batch."""
+    precoder, combiner = (exact_matrix(end).to(scenario.device, DOUBLE) for end in (design.precoder, design.combiner))
+    wideband, multiuser = design.precoder.wideband, design.user_rates is not None
+    axes = 2 + scenario.wideband + scenario.multiuser
+    designed = [*combiner.shape[-2 - wideband - multiuser : -1], precoder.shape[-2]]
+    if (designed, multiuser) != (list(scenario.channel.shape[-axes:]), scenario.multiuser):
         raise ValueError(
-            f"The design is for (subcarrier,) rx, tx = {designed} but the scenario has {list(channel.shape[-axes:])}."
+            f"The design is for (user,) (subcarrier,) rx, tx = {designed} "
+            f"but the scenario has {list(scenario.channel.shape[-axes:])}."
         )
     try:
-        batch = torch.broadcast_shapes(design.rate.shape, scenario.batch_shape) + channel.shape[-axes:-2]
+        batch = torch.broadcast_shapes(design.rate.shape, scenario.batch_shape)
     except RuntimeError:
         raise ValueError(
             f"The design's batch {list(design.rate.shape)} does not match the scenario's {list(scenario.batch_shape)}."
         ) from None
-    precoder = precoder.expand(*batch, -1, -1)
-    jammers = [link.expand(*batch, -1, -1) for link in listed(scenario.from_primary)]
-    noise = scenario.noise_power[..., None] if wideband else scenario.noise_power
-    bits = rate(
-        channel, precoder, combiner, noise_power=noise, from_primary=torch.cat(jammers, -1) if jammers else None
-    )
-    heard = [energy(link.to(DOUBLE) @ precoder) for link in listed(scenario.to_primary)]
-    interference = torch.stack(heard, -1) if heard else bits.new_zeros((*batch, 0))
+    precoder = precoder if wideband else precoder[..., None, :, :]
+    return precoder.expand(*batch, scenario.subcarriers, -1, -1), by_subcarrier(combiner, scenario)
+
+
+def by_subcarrier(link: Tensor, scenario: Scenario) -> Tensor:
+    """A tensor with the channel's axes as [..., subcarrier, user, rows, columns]."""
+    link = link if scenario.wideband else link[..., None, :, :]
+    return link.transpose(-4, -3) if scenario.multiuser else link[..., None, :, :]
+
+
+def _budget_excess(scenario: Scenario, power: Tensor, interference: list[Tensor]) -> dict[str, Tensor]:
+    """The share by which the worst subcarrier is over each kind of budget."""
+    excess = {"power": power.amax(-1) / scenario.max_power - 1}
+    errors = listed(scenario.to_primary_error) or [power.new_zeros(())] * len(interference)
+    shares = [
+        (leaked.sqrt() + error[..., None] * power.sqrt()).amax(-1) ** 2 / limit - 1
+        for leaked, error, limit in zip(interference, errors, listed(scenario.max_interference), strict=True)
+    ]
+    return excess | {"interference": torch.stack(shares).amax(0)} if shares else excess
+
+
+def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> dict[str, Tensor]:
+    rx, tx = scenario.channel.shape[-2:]
+    hardware = sized(hardware, scenario.users, rx, tx)
+    streams = design.precoder.baseband.shape[-1] // scenario.users
+    excess = {"streams": torch.tensor(streams - hardware.streams, device=scenario.device)}
+    for name, end, antennas in [("precoder", "tx", tx), ("combiner", "rx", rx)]:
+        for rule, amount in hardware_excess(getattr(design, name), shifters(hardware, end, antennas, scenario.device)).items():
+            by_user = name == "combiner" and scenario.multiuser and amount.ndim
+            excess[f"{name}_{rule}"] = amount.amax(-1) if by_user else amount
+    return excess
+
+
+@exact
+def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = None) -> Evaluation:
+    """Score a design on any channels, such as the true ones behind an estimate. Differentiable.
+
+    The budgets are always checked, and with `hardware` the analog stages too.
+
+    >>> estimate = th.channels.estimate_scenario(scenario, 0.1)
+    >>> th.evaluate(th.solve(estimate, hardware), scenario).rate.shape
+    torch.Size([8])
+    """
+    if isinstance(design, Scenario) and isinstance(scenario, Design):
+        raise ValueError("evaluate takes a Design and then a Scenario, but got them the other way round.")
+    require_design("design", design)
+    require_type("scenario", scenario, Scenario, "a Scenario")
+    require_type("hardware", hardware, Hardware | None, "a Hardware")
+    precoder, combiner = _matrices(design, scenario)
+    finite = precoder.isfinite().flatten(-3).all(-1) & combiner.isfinite().flatten(-4).all(-1)
+    precoder, combiner = (matrix.nan_to_num(0, 0, 0) if not finite.all() else matrix for matrix in (precoder, combiner))
+    channel = by_subcarrier(scenario.channel, scenario)
+    shape = (*precoder.shape[:-2], *channel.shape[-3:-1], -1)
+    jammers = [by_subcarrier(link, scenario).expand(shape) for link in listed(scenario.from_primary)]
+    noise = scenario.noise_power.sqrt()[..., None, None, None]
+    each = user_rates(channel, precoder, combiner, torch.cat(jammers, -1) if jammers else None, noise).mean(-2)
+    each = each.masked_fill(~finite[..., None], torch.nan)
+    rate = (each if scenario.weights is None else each * scenario.weights).sum(-1)
+
+    power = energy(precoder)
+    leaks = [link if scenario.wideband else link[..., None, :, :] for link in listed(scenario.to_primary)]
+    leaked = [energy(link.to(DOUBLE) @ precoder) for link in leaks]
+    with torch.no_grad():
+        excess = {"finite": ~finite, **_budget_excess(scenario, power, leaked)}
+        excess |= _hardware_excess(design, scenario, hardware) if hardware else {}
+        parts = [part for end in (design.precoder, design.combiner) for part in (phases(end), end.baseband)]
+        allowed = slack(scenario.dtype, *(part.dtype for part in parts if part is not None))
+        excess = {rule: torch.where(amount > allowed, amount, 0).to(rate).expand_as(rate) for rule, amount in excess.items()}
+    interference = torch.stack(leaked, -1) if leaked else power.new_zeros((*power.shape, 0))
+    if not scenario.wideband:
+        power, interference = power[..., 0], interference[..., 0, :]
     if isinstance(scenario.to_primary, Tensor):
         interference = interference[..., 0]
-    return Evaluation(bits.mean(-1) if wideband else bits, energy(precoder).to(bits.dtype), interference.to(bits.dtype))
+    real = scenario.dtype.to_real()
+    violations = {rule: amount for rule, amount in excess.items() if amount.any()}
+    return Evaluation(rate.to(real), power.to(real), interference.to(real), each.to(real) if scenario.multiuser else None, violations)
 
 
 @dataclass(frozen=True)
@@ -63,6 +147,13 @@ class PowerModel:
     """Watts drawn by both ends: radiated / efficiency + chains + phase shifters + amplifiers + fixed.
 
     The defaults are round figures of the size found in the hybrid beamforming literature.
+
+    Attributes:
+        amplifier_efficiency: divides the radiated power.
+        chain, shifter, antenna: watts for each RF chain, wired phase shifter and antenna.
+        fixed: watts, once.
+
+    >>> efficiency = th.energy_efficiency(design, th.PowerModel(chain=0.1))
     """
 
     amplifier_efficiency: float = 0.4
@@ -82,14 +173,21 @@ class PowerModel:
 def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor:
     """Rate per watt drawn, [...] in bit/s/Hz/W. `max_power` must have been in watts.
 
-    The radiated power is the sum over subcarriers.
+    The radiated power is the sum over subcarriers, and every user's radio counts.
+
+    >>> th.energy_efficiency(design).shape
+    torch.Size([8])
     """
+    require_design("design", design)
+    require_type("model", model, PowerModel | None, "a PowerModel")
     model = model or PowerModel()
-    radiated = energy(design.precoder.matrix)
+    radiated = energy(design.precoder.matrix.to(design.dtype))
     watts = (radiated.sum(-1) if design.precoder.wideband else radiated) / model.amplifier_efficiency
-    for end in (design.precoder, design.combiner):
-        antennas, chains = end.analog.shape[-2:]
-        watts = watts + antennas * model.antenna + chains * model.chain
+    users = 1 if design.user_rates is None else design.user_rates.shape[-1]
+    for end, radios in [(design.precoder, 1), (design.combiner, users)]:
+        chains = end.baseband.shape[-2]
+        watts = watts + radios * ((chains if end.digital else end.analog.shape[-2]) * model.antenna + chains * model.chain)
         if not end.digital:
-            watts = watts + (end.analog != 0).sum((-2, -1)).to(watts.dtype) * model.shifter
+            wired = (end.analog != 0).sum((-2, -1)).to(watts.dtype)
+            watts = watts + (wired.sum(-1) if end is design.combiner and design.user_rates is not None else wired) * model.shifter
     return design.rate / (watts + model.fixed)

@@ -1,35 +1,52 @@
 """The channels and budgets of a batch of links, in the user's own units."""
 
+import copy
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_level, as_tensor, complex_dtype, require_finite, suggestion
+from torchhybrid.ops.autograd import refuse_transforms
+from torchhybrid.ops.checks import as_level, as_tensor, common_batch, complex_dtype, require_finite, suggestion
+from torchhybrid.ops.modes import exact
+from torchhybrid.problem.batches import Batch, Change, require_alike
 
 
 def listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
-class Scenario:
-    """A secondary link and the primary users around it. Leading axes are batch, and broadcast.
+@dataclass(init=False, repr=False, eq=False)
+class Scenario(Batch):
+    """A secondary transmitter, its user or users, and the primary users around them.
+
+    Leading axes are batch, and broadcast. A scenario has a length, takes an index or a slice, and
+    has `to` and `detach`. Its arguments are attributes, beside `batch_shape`, `device` and `dtype`.
 
     Args:
         channel: H_ss [..., rx, tx], NumPy or torch.
-        to_primary: H_ps [..., primary rx, tx]; a list for several users.
+        to_primary: H_ps [..., primary rx, tx]; a list for several primary users.
         from_primary: H_sp F_p [..., rx, primary streams]; a list for several.
         noise_power, max_power, max_interference: linear powers in one unit, each a number or a
-            tensor over the batch. For several users, `max_interference` is a list or one for all.
+            tensor over the batch. For several primary users, `max_interference` is a list or one for all.
         wideband: every link is [..., subcarrier, rows, columns]; budgets hold on each subcarrier.
         to_primary_error: a bound on the spectral norm of the error in `to_primary`, given like
             `max_interference`. Designs then keep the budget for every such error.
-        tx_codebook, rx_codebook: [..., antennas, beams], the analog columns that "omp" picks from.
+        tx_codebook, rx_codebook: [..., antennas, beams], the analog columns that "omp" and "two-stage" pick from.
+        multiuser: `channel`, `from_primary` and `rx_codebook` are [..., user, (subcarrier,) rx, columns].
+        weights: [..., user], not negative, for the weighted sum rate; all 1 if not given.
 
-    >>> scenario = Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13)
+    >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
+    torch.Size([8])
     """
 
+    # Lightning finds the size of a batch in the tensors among a dataclass's fields.
+    _samples: Tensor
+
+    @exact
     def __init__(
         self,
         channel: Any,
@@ -43,11 +60,14 @@ class Scenario:
         to_primary_error: Any = None,
         tx_codebook: Any = None,
         rx_codebook: Any = None,
+        multiuser: bool = False,
+        weights: Any = None,
     ) -> None:
-        self.wideband = bool(wideband)
+        self.wideband, self.multiuser = bool(wideband), bool(multiuser)
         given = {"channel": channel, **_named("to_primary", to_primary), **_named("from_primary", from_primary)}
         self.device = _common_device(given)
         links = {name: as_tensor(name, value) for name, value in given.items()}
+        refuse_transforms(*links.values())
         self.dtype = complex_dtype(links.values())
         links = {name: link.to(self.device, self.dtype) for name, link in links.items()}
         self._check_shapes(links)
@@ -59,11 +79,14 @@ class Scenario:
         self.max_power = as_level("max_power", max_power, self.device)
         if listed(to_primary) and max_interference is None:
             raise ValueError("to_primary needs max_interference, the power that the primary user may receive.")
-        self.max_interference = self._per_user("max_interference", max_interference)
-        self.to_primary_error = self._per_user("to_primary_error", to_primary_error, allow_zero=True)
+        self.max_interference = self._per_primary("max_interference", max_interference)
+        self.to_primary_error = self._per_primary("to_primary_error", to_primary_error, allow_zero=True)
         self.tx_codebook = self._codebook("tx_codebook", tx_codebook, self.channel.shape[-1])
         self.rx_codebook = self._codebook("rx_codebook", rx_codebook, self.channel.shape[-2])
-        self.batch_shape = self._broadcast(links)
+        self.weights = self._weights(weights)
+        if self.multiuser:
+            self._check_user_axes(links)
+        self._measure()
         for name, link in links.items():
             require_finite(name, link)
 
@@ -76,26 +99,103 @@ class Scenario:
             arguments |= {"max_interference": None, "to_primary_error": None}
         return Scenario(**arguments | changes)
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Scenario":
-        """A copy on another device or in another complex precision."""
-        links = {name: getattr(self, name) for name in ("channel", "to_primary", "from_primary")}
-        return self.replace(
-            **{
-                name: same_form(given, [link.to(device, dtype) for link in listed(given)])
-                for name, given in links.items()
-            }
-        )
+    @property
+    def users(self) -> int:
+        """The secondary users: 1 unless `multiuser`."""
+        return self.channel.shape[-3 - self.wideband] if self.multiuser else 1
+
+    @property
+    def subcarriers(self) -> int:
+        """1 unless `wideband`."""
+        return self.channel.shape[-3] if self.wideband else 1
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """A copy on another device or in another precision; it takes what `Tensor.to` takes.
+
+        A real dtype means that precision: the links stay complex.
+        """
+        device, dtype = self._target(args, kwargs)
+        return self._combined([], lambda given, _: given[0].to(device, dtype if given[0].is_complex() else None))
 
     def __repr__(self) -> str:
         return (
             f"Scenario(channel={list(self.channel.shape)}, primary users={len(listed(self.to_primary))}, "
-            f"wideband={self.wideband}, {self.dtype}, {self.device})"
+            f"wideband={self.wideband}, multiuser={self.multiuser}, {self.dtype}, {self.device})"
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"multiuser": False, "weights": None} | state)
+        self._measure()
+
+    def _own_axes(self) -> dict[str, int]:
+        """For each argument that holds tensors, how many last axes are not batch."""
+        link, user = 2 + self.wideband, int(self.multiuser)
+        axes = {"channel": link + user, "to_primary": link, "from_primary": link + user, "weights": 1}
+        return axes | dict.fromkeys(_LEVELS, 0) | {"tx_codebook": 2, "rx_codebook": 2 + user}
+
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for name in self._own_axes() for tensor in listed(getattr(self, name))]
+
+    def _measure(self) -> None:
+        self.device, self.dtype = self.channel.device, self.channel.dtype
+        self.batch_shape = common_batch(
+            {
+                label: tensor.shape[: tensor.ndim - axes]
+                for name, axes in self._own_axes().items()
+                for label, tensor in _named(name, getattr(self, name)).items()
+            }
+        )
+        self._samples = torch.zeros((), dtype=torch.bool, device="cpu").expand(self.batch_shape.numel())
+
+    def _combined(self, others: Sequence[Self], change: Change) -> Self:
+        items, result = [self, *others], copy.copy(self)
+        require_alike("wideband or multiuser", [(item.wideband, item.multiuser) for item in items])
+        for name, axes in self._own_axes().items():
+            values = [listed(getattr(item, name)) for item in items]
+            require_alike(name, list(map(len, values)))
+            changed = [change(list(tensors), axes) for tensors in zip(*values, strict=True)]
+            setattr(result, name, same_form(getattr(self, name), changed))
+        result._measure()
+        return result
+
+    def _weights(self, weights: Any) -> Tensor | None:
+        if weights is None:
+            return None
+        if not self.multiuser:
+            raise ValueError("weights are for several users; pass multiuser=True and give channel a user axis.")
+        level = as_level("weights", weights, self.device, allow_zero=True)
+        if level.shape[-1:] != (self.users,):
+            raise ValueError(
+                f"weights has shape {list(level.shape)} but channel {list(self.channel.shape)} has {self.users} users; "
+                f"they are [..., user] and {self._layout('channel')}."
+            )
+        return level
+
+    def _layout(self, name: str) -> str:
+        user = "user, " if self.multiuser and not name.startswith("to_") else ""
+        return f"[..., {user}{'subcarrier, ' * self.wideband}rx, tx]"
+
+    def _check_user_axes(self, links: dict[str, Tensor]) -> None:
+        """Refuse shapes in which a batch axis would pass for the users."""
+        axis, channel = -3 - self.wideband, self.channel
+        for name, link in links.items():
+            if name.startswith("from_"):
+                mistakable = link.ndim < channel.ndim and channel.shape[axis - 1] == self.users > 1
+                if link.shape[axis] not in (1, self.users) or mistakable:
+                    raise ValueError(
+                        f"{name} is {list(link.shape)} but channel is {list(channel.shape)}, with {self.users} users. "
+                        f"Give it the same batch and user axes: [..., user, {'subcarrier, ' * self.wideband}rx, streams]."
+                    )
+            elif name.startswith("to_") and link.ndim == channel.ndim and link.shape[axis] == self.users > 1:
+                raise ValueError(
+                    f"{name} is {list(link.shape)} and channel {list(channel.shape)}. Does channel lack its user axis? "
+                    f"It is {self._layout('channel')}, and {name} has no user axis."
+                )
+
     def _check_shapes(self, links: dict[str, Tensor]) -> None:
-        axes, layout = (3, "[..., subcarrier, rx, tx]") if self.wideband else (2, "[..., rx, tx]")
         channel = links["channel"]
         for name, link in links.items():
+            axes, layout = self._own_axes()[name.partition("[")[0]], self._layout(name)
             if link.ndim < axes or 0 in link.shape[-axes:]:
                 raise ValueError(f"{name} has shape {list(link.shape)} but must be {layout}, none of them 0.")
             if name.startswith("to_") and link.shape[-1] != channel.shape[-1]:
@@ -111,7 +211,7 @@ class Scenario:
             if self.wideband and link.shape[-3] not in (1, channel.shape[-3]):
                 raise ValueError(f"{name} has {link.shape[-3]} subcarriers but channel has {channel.shape[-3]}.")
 
-    def _per_user(self, name: str, value: Any, allow_zero: bool = False) -> Any:
+    def _per_primary(self, name: str, value: Any, allow_zero: bool = False) -> Any:
         if value is None:
             return None
         users = len(listed(self.to_primary))
@@ -136,24 +236,15 @@ class Scenario:
         if codebook.ndim < 2 or codebook.shape[-2] != antennas:
             raise ValueError(f"{name} has shape {list(codebook.shape)} but must be [..., {antennas}, beams].")
         require_finite(name, codebook)
-        return codebook
-
-    def _broadcast(self, links: dict[str, Tensor]) -> torch.Size:
-        shapes = {name: link.shape[: -3 if self.wideband else -2] for name, link in links.items()}
-        for name in _LEVELS:
-            shapes |= {label: level.shape for label, level in _named(name, getattr(self, name)).items()}
-        for name in _CODEBOOKS:
-            shapes |= {label: book.shape[:-2] for label, book in _named(name, getattr(self, name)).items()}
-        try:
-            return torch.broadcast_shapes(*shapes.values())
-        except RuntimeError:
-            found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if shape)
-            raise ValueError(f"The batch shapes do not broadcast: {found}.") from None
+        if name == "tx_codebook" or not self.multiuser:
+            return codebook
+        if codebook.ndim > 2 and codebook.shape[-3] not in (1, self.users):
+            raise ValueError(f"{name} has shape {list(codebook.shape)} but must be [..., user, {antennas}, beams].")
+        return codebook.expand(*codebook.shape[:-3], self.users, -1, -1)
 
 
 _LEVELS = ("noise_power", "max_power", "max_interference", "to_primary_error")
-_CODEBOOKS = ("tx_codebook", "rx_codebook")
-_DERIVED = ("device", "dtype", "batch_shape")
+_DERIVED = ("device", "dtype", "batch_shape", "_samples")
 
 
 def _named(name: str, value: Any) -> dict[str, Any]:
@@ -175,22 +266,3 @@ def _common_device(given: dict[str, Any]) -> torch.device:
     return next(iter(devices.values()), torch.device("cpu"))
 
 
-def flat_rows(tensor: Tensor, batch: torch.Size, axes: int, rows: range | Tensor) -> Tensor:
-    """Rows of the flattened batch of a tensor with `axes` axes of its own; copies only those rows."""
-    full = tensor.expand(batch + tensor.shape[tensor.ndim - axes :])
-    if len(batch) <= 1 or not len(rows):
-        flat = full.reshape(batch.numel(), *full.shape[len(batch) :])
-        return flat[rows.start : rows.stop] if isinstance(rows, range) else flat[rows]
-    index = torch.arange(rows.start, rows.stop, device=tensor.device) if isinstance(rows, range) else rows
-    return full[torch.unravel_index(index, batch)]
-
-
-def select(scenario: Scenario, rows: range | Tensor) -> Scenario:
-    """Some samples of the flattened batch."""
-    axes = dict.fromkeys(("channel", "to_primary", "from_primary"), 3 if scenario.wideband else 2)
-    axes |= dict.fromkeys(_LEVELS, 0) | dict.fromkeys(_CODEBOOKS, 2)
-    changes = {}
-    for name, count in axes.items():
-        given = getattr(scenario, name)
-        changes[name] = same_form(given, [flat_rows(item, scenario.batch_shape, count, rows) for item in listed(given)])
-    return scenario.replace(**changes)

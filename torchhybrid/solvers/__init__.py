@@ -13,7 +13,7 @@ from torchhybrid.solvers.baselines.altmin import MoAltMinCombiner, MoAltMinPreco
 from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
-from torchhybrid.solvers.joint import Joint
+from torchhybrid.solvers.joint.solver import Joint
 
 __all__ = [
     "AdmmCombiner",
@@ -43,3 +43,4 @@ for _name, _kind in {
     "sohrabi_yu": SohrabiYuPrecoder,
 }.items():
     sys.modules[f"{__name__}.{_name}"] = sys.modules[_kind.__module__]
+vars(sys.modules[f"{__name__}.joint"])["Joint"] = Joint

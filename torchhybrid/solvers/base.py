@@ -14,6 +14,7 @@ from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.solvers.monitor import Monitor
 
@@ -21,54 +22,88 @@ FEATURES = {
     "wideband": "wideband=True",
     "subarray": "a connectivity other than 'full'",
     "phase_bits": "phase_bits",
+    "multiuser": "several users",
     "start": "start",
     "unroll": "unroll",
 }
 
 
 class Problem(NamedTuple):
-    """Normalised and in complex128; each tensor is [batch, subcarrier, ...]."""
+    """Normalised and in complex128. Links are [batch, subcarrier, users · rx, columns], one user above another."""
 
     channel: Tensor
     jammer: Tensor
-    whitened: Tensor
+    whitened: Tensor  # each user's channel, whitened by its own jammer
     budgets: Budgets
+    weights: Tensor  # [batch, users]
+
+    @property
+    def users(self) -> int:
+        return self.weights.shape[-1]
+
+    def by_user(self, link: Tensor) -> Tensor:
+        """[batch, subcarrier, user, rx, columns]."""
+        return link.unflatten(2, (self.users, link.shape[2] // self.users))
+
+    def reception(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        """Each user as a single link: its signal, and all that disturbs it, [batch · users, subcarrier, rx, columns]."""
+        signal, jammer = separate(self.by_user(self.channel @ precoder), self.by_user(self.jammer))
+        return signal.transpose(1, 2).flatten(0, 1), jammer.transpose(1, 2).flatten(0, 1)
+
+    def user_rates(self, precoder: Tensor, combiner: Tensor) -> Tensor:
+        """[batch, subcarrier, user] in bits, for combiners [batch · users, subcarrier, rx, streams]."""
+        signal, jammer = self.reception(precoder)
+        return combined_rate(signal, combiner, jammer).unflatten(0, self.weights.shape).mT
+
+    def sum_rate(self, precoder: Tensor, combiner: Tensor) -> Tensor:
+        """The weighted sum, [batch, subcarrier]."""
+        return (self.user_rates(precoder, combiner) * self.weights[:, None]).sum(-1)
 
 
 class Ends(NamedTuple):
-    tx: Tensor
-    rx: Tensor
+    """Analog stages [batch, antennas, chains] and [batch · users, antennas, chains]; None for a digital end."""
+
+    tx: Tensor | None
+    rx: Tensor | None
+
+
+DIGITAL_ENDS = Ends(None, None)
+
+
+class SolverError(RuntimeError):
+    """A solver failed, and has no result to give."""
 
 
 @dataclass(frozen=True)
 class Task:
     problem: Problem
-    optimum: Filling  # the digital solution
-    streams: int
+    optimum: Filling  # the digital solution, for users who pool their antennas
+    streams: int  # for each user
     tx: Shifters
     rx: Shifters
     dtype: torch.dtype = DOUBLE  # the caller's precision
     seed: int = 0
-    start: Ends | None = None  # analog stages to begin from
+    start: Ends = DIGITAL_ENDS  # analog stages to begin from
+    basebands: Ends = DIGITAL_ENDS  # those that a user gave, to be kept
     tx_codebook: Tensor | None = None
     rx_codebook: Tensor | None = None
     unroll: int | None = None  # how many last iterations autograd follows
     monitor: Monitor | None = None
 
     def gaussian(self, *shapes: tuple[int, ...]) -> list[Tensor]:
-        """Seeded draws, one for the whole batch: a sample's place in it must not change its result."""
+        """Seeded draws [1, *shape], one for the whole batch: a sample's place in it must not change its result."""
         generator = torch.Generator("cpu").manual_seed(self.seed)
         draws = [torch.randn(shape, generator=generator, dtype=DOUBLE, device="cpu") for shape in shapes]
-        channel = self.problem.channel
-        return [draw.to(channel.device).expand(len(channel), *draw.shape) for draw in draws]
+        return [draw.to(self.problem.channel.device)[None] for draw in draws]
 
 
 class Stage(NamedTuple):
-    """One end, in complex128."""
+    """One end, in complex128. The combiners' batch axis is batch · users."""
 
     analog: Tensor | None  # [batch, antennas, chains]; None for a fully digital end
     baseband: Tensor  # [batch, subcarrier, chains, streams]
     converged: Tensor  # [batch]
+    multipliers: Tensor | None = None  # [batch, subcarrier, budgets], where the baseband maximises the rate
 
     @property
     def matrix(self) -> Tensor:
@@ -84,6 +119,7 @@ class Component(nn.Module):
     """A solver or one end of one. Its options are its dataclass fields."""
 
     lacks: ClassVar[frozenset[str]] = frozenset()  # keys of FEATURES that it cannot honour
+    maximises_rate: ClassVar[bool] = False  # if not, the envelope theorem does not give its gradient
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -99,8 +135,8 @@ def _check_option(name: str, default: Any, value: Any) -> None:
     if isinstance(default, bool):
         if not isinstance(value, bool):
             raise ValueError(f"{name} must be True or False, but is {value!r}.")
-    elif isinstance(default, int):
-        require_count(name, value, least=0 if name.endswith("iterations") else 1)
+    elif isinstance(default, int) or (default is None and value is not None):
+        require_count(name, value, least=0 if name.endswith(("iterations", "sweeps")) else 1)
     elif isinstance(default, float):
         zero_allowed = name.endswith("tolerance")
         if not isinstance(value, numbers.Real) or not (0 < float(value) < math.inf or (zero_allowed and value == 0)):
@@ -119,11 +155,16 @@ class Solver(Component):
     """`forward(task)` returns both stages. Pass one to `solve` as the method."""
 
     always_unrolled: ClassVar[bool] = False
+    iterates: ClassVar[bool] = True  # whether an unrolled gradient passes through iterations
+    single_threaded: ClassVar[bool] = False
+
+    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+        """Raise if the method cannot run with so many chains or antennas."""
 
     def streams(self, asked: int, rx: int, tx: int) -> int:
         return asked
 
-    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, subcarriers: int) -> bool:
+    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
         """Whether the result is the digital optimum on this hardware."""
         return False
 

@@ -1,4 +1,4 @@
-"""The exact baseband for given analog stages."""
+"""The best baseband for given analog stages."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,11 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import orthonormalise, project_baseband
 from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.ops.waterfilling import Filling, fill
-from torchhybrid.solvers.base import Ends, Stage, Task
+from torchhybrid.solvers.base import Ends, Problem, Stage, Task
+from torchhybrid.solvers.joint.ascent import Ascent, Blend
+from torchhybrid.solvers.joint.users import EXACT, best_precoder
+
+SINGLE_PRECISION_TOLERANCE = 1e-6
 
 
 def realised(analog: Tensor, shifters: Shifters) -> Tensor:
@@ -16,32 +20,50 @@ def realised(analog: Tensor, shifters: Shifters) -> Tensor:
     return shifters.project(analog.to(DOUBLE))
 
 
-def fill_behind(task: Task, tx_analog: Tensor | None, rx_analog: Tensor | None) -> Filling:
-    """Water-filling as seen through the analog stages; its precoder is the baseband."""
-    channel, jammer, _, budgets = task.problem
-    if rx_analog is not None:
-        frame = orthonormalise(rx_analog, task.dtype)[0]
-        channel, jammer = frame.mH @ channel, frame.mH @ jammer
-    if tx_analog is None:
-        return fill(whiten(channel, jammer), budgets, task.streams)
-    frame, to_baseband = orthonormalise(tx_analog, task.dtype)
-    filling = fill(whiten(channel @ frame, jammer), budgets.within(frame), task.streams)
-    return filling._replace(precoder=to_baseband @ filling.precoder)
+def on_hardware(task: Task, analog: Ends) -> Ends:
+    pairs = zip(analog, (task.tx, task.rx), strict=True)
+    return Ends(*(None if end is None else realised(end, shifters) for end, shifters in pairs))
 
 
-def mmse_stage(task: Task, analog: Tensor, precoder: Tensor, converged: Tensor) -> Stage:
-    """The combiner with this analog stage and the MMSE baseband."""
-    analog = realised(analog, task.rx)
+def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
+    """The problem between the analog stages, in orthonormal frames, and what turns its precoder into a baseband."""
+    problem, to_baseband = task.problem, None
+    channel, jammer, budgets = problem.whitened if analog.rx is None else problem.channel, problem.jammer, problem.budgets
+    if analog.tx is not None:
+        frame, to_baseband = orthonormalise(analog.tx, task.dtype)
+        channel, budgets = channel @ frame, budgets.within(frame)
+    if analog.rx is not None:
+        frame = orthonormalise(analog.rx, task.dtype)[0].unflatten(0, (len(channel), problem.users)).transpose(1, 2)
+        channel = whiten(*(frame.mH @ problem.by_user(link) for link in (channel, jammer))).flatten(2, 3)
+    return Problem(channel, channel[..., :0], channel, budgets, problem.weights), to_baseband
+
+
+def best_baseband(
+    task: Task, analog: Ends, blend: Blend | None = None, dual: Tensor | None = None, ascent: Ascent = EXACT
+) -> Filling:
+    """Water-filling for one user; for several, an `ascent` from the dual basebands X. Its precoder is F_BB."""
+    problem, to_baseband = behind(task, analog)
+    if problem.users == 1:
+        found = fill(problem.whitened, problem.budgets, task.streams, blend and blend.weights)
+        found = found._replace(multipliers=found.multipliers * problem.weights[..., None])
+    else:
+        found = best_precoder(problem, task.streams, ascent, blend or Blend.of(task.optimum.multipliers.detach()), dual)
+    return found if to_baseband is None else found._replace(precoder=to_baseband @ found.precoder)
+
+
+def mmse_stage(task: Task, analog: Tensor | None, precoder: Tensor, converged: Tensor) -> Stage:
+    """The combiners with this analog stage, or none, and the MMSE baseband."""
+    signal, jammer = task.problem.reception(precoder)
+    if analog is None:
+        return Stage(None, mmse_combiner(signal, jammer), converged)
     frame, to_baseband = orthonormalise(analog, task.dtype)
-    signal, jammer = frame.mH @ (task.problem.channel @ precoder), frame.mH @ task.problem.jammer
-    return Stage(analog, to_baseband @ mmse_combiner(signal, jammer), converged)
+    return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ jammer), converged)
 
 
-def best_stages(task: Task, analog: Ends, converged: Tensor) -> tuple[Stage, Stage]:
-    """Both ends with the best baseband under all budgets."""
-    tx = realised(analog.tx, task.tx)
-    precoder = Stage(tx, fill_behind(task, tx, realised(analog.rx, task.rx)).precoder, converged)
-    return precoder, mmse_stage(task, analog.rx, precoder.matrix, converged)
+def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor) -> tuple[Stage, Stage]:
+    """The precoder with this baseband, and the MMSE combiners for it."""
+    precoder = Stage(analog.tx, baseband.precoder, converged, baseband.multipliers)
+    return precoder, mmse_stage(task, analog.rx, precoder.matrix, converged.repeat_interleave(task.problem.users))
 
 
 def projected_stage(task: Task, analog: Tensor, matrix: Tensor, converged: Tensor, restore: bool = True) -> Stage:
@@ -55,6 +77,11 @@ def projected_stage(task: Task, analog: Tensor, matrix: Tensor, converged: Tenso
     return Stage(analog, project_baseband(analog, matrix, task.problem.budgets, task.dtype), converged)
 
 
-def working_dtype(task: Task, single_precision: bool) -> torch.dtype:
-    """The precision of the iterations. Gradients through them keep the caller's."""
-    return torch.complex64 if single_precision and task.unroll is None else task.dtype
+def working_dtype(task: Task, single_precision: bool, tolerance: float) -> torch.dtype:
+    """The precision of the products with the links inside iterations that stop at a relative `tolerance`.
+
+    A search on a grid would turn single precision's rounding, which depends on a sample's place in
+    the batch, into another design.
+    """
+    delicate = tolerance < SINGLE_PRECISION_TOLERANCE or task.tx.bits or task.rx.bits
+    return DOUBLE if delicate and not single_precision else torch.complex64

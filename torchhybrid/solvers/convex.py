@@ -56,7 +56,8 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
 
 @dataclass(eq=False, kw_only=True)
 class ConvexPrecoder(Precoder):
-    lacks = frozenset({"start", "unroll"})
+    lacks = frozenset({"multiuser", "start", "unroll"})
+    maximises_rate = True
 
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets

@@ -1,32 +1,64 @@
 """The fully digital link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, Transceiver, always
+from torchhybrid.solvers.baseband import mmse_stage
+from torchhybrid.solvers.joint.ascent import Ascent, Blend
+from torchhybrid.solvers.joint.users import DIGITAL, EXACT, best_precoder
+
+
+def with_digital_design(task: Task, ascent: Ascent = DIGITAL) -> Task:
+    """The task whose `optimum` serves the users apart. For one user it does so already."""
+    if task.problem.users == 1:
+        return task
+    blend = Blend.of(task.optimum.multipliers.detach())
+    found = best_precoder(task.problem, task.streams, EXACT if task.unroll else ascent, blend, None, task.monitor)
+    return replace(task, optimum=found)
 
 
 @dataclass(eq=False, kw_only=True)
 class DigitalPrecoder(Precoder):
-    """The optimum with one chain per antenna and at most `streams` streams."""
+    """The optimum with one chain per antenna and at most `streams` streams for each user.
+
+    For one user it is exact. For several it is a local optimum found by L-BFGS, with these options.
+
+    Args:
+        iterations: the most that a sample gets.
+        tolerance: a sample stops when its rate rose by less than this share between two checks.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), AdmmCombiner()))
+    """
 
     lacks = frozenset({"start"})
+    maximises_rate = True
+    iterations: int = DIGITAL.iterations
+    tolerance: float = DIGITAL.tolerance
 
     def forward(self, task: Task) -> Stage:
-        return Stage(None, task.optimum.precoder, task.optimum.exact.all(1))
+        found = with_digital_design(task, replace(DIGITAL, iterations=self.iterations, tolerance=self.tolerance)).optimum
+        weight = task.problem.weights[..., None] if task.problem.users == 1 else 1
+        return Stage(None, found.precoder, found.exact.all(1), found.multipliers * weight)
 
 
 @dataclass(eq=False, kw_only=True)
 class DigitalCombiner(Combiner):
-    """The MMSE combiner with one chain per antenna, the paper's W_D."""
+    """The MMSE combiner with one chain per antenna, the paper's W_D = (S S^H + Q)⁻¹ S for the signal S = H F.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(), DigitalCombiner()))
+    """
+
+    maximises_rate = True
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
-        return Stage(None, mmse_combiner(task.problem.channel @ precoder, task.problem.jammer), always(precoder))
+        return mmse_stage(task, None, precoder, always(precoder).repeat_interleave(task.problem.users))
 
 
 class DigitalLink(Transceiver):
-    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, subcarriers: int) -> bool:
+    iterates = False
+
+    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
         return True

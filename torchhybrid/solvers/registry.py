@@ -14,7 +14,7 @@ from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 from torchhybrid.solvers.convex import ConvexLink, ConvexPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalLink, DigitalPrecoder
-from torchhybrid.solvers.joint import Joint
+from torchhybrid.solvers.joint.solver import Joint
 
 PRESETS = ("default", "fast", "paper")
 
@@ -49,12 +49,14 @@ _PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
     (AdmmCombiner, "fast"): _FAST_ADMM,
     (FrobeniusPrecoder, "fast"): _FAST_ADMM,
     (Joint, "fast"): {
-        "iterations": 10,
-        "warm_iterations": 20,
-        "warm_penalty": 0.5,
+        "iterations": 5,
+        "warm_iterations": 26,
+        "warm_penalty": 0.25,
         "memory": 4,
         "subarray_trials": 3,
+        "band_trials": 1,
         "grid_iterations": 4,
+        "grid_sweeps": 3,
         "single_precision": True,
     },
 }

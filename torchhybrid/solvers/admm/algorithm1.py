@@ -1,4 +1,4 @@
-"""Algorithm 1: the precoder that maximises mutual information."""
+"""Algorithm 1: the precoder that maximises the mutual information log₂ det(I + Z^H H^H Q⁻¹ H Z)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,26 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import adjoint_times, energy, safe_reciprocal
 from torchhybrid.ops.loop import iterate
-from torchhybrid.ops.projection import project
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
-from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning, search_steps
-from torchhybrid.solvers.base import Precoder, Stage, Task
-from torchhybrid.solvers.baseband import fill_behind, projected_stage, realised, working_dtype
+from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
+from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
+from torchhybrid.solvers.baseband import best_baseband, projected_stage, realised
 
 MAX_INNER_STEPS = 50
 
 
 class _Terms(NamedTuple):
-    whitened: Tensor
-    budgets: Budgets
-    search_steps: int | None
+    whitened: Tensor  # H, whitened by Q
+    adjoint: Tensor  # H^H
+    projection: Projection
 
 
 class _Memory(NamedTuple):
-    weights: Tensor  # the projection's multipliers
+    multipliers: Tensor  # the projection's
     inner_tolerance: Tensor  # ε^gd [batch]
 
 
@@ -40,12 +38,12 @@ class _Subproblem(NamedTuple):
 class _Descent(NamedTuple):
     auxiliary: Tensor
     previous: Tensor
-    weights: Tensor
+    multipliers: Tensor
 
 
-def lagrangian_gradient(auxiliary: Tensor, whitened: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
-    """∇_Z L_T, where anchor = F_RF F_BB - Λ / α."""
-    return penalty * (auxiliary - anchor) - adjoint_times(whitened, information_gradient(whitened @ auxiliary))
+def lagrangian_gradient(auxiliary: Tensor, whitened: Tensor, adjoint: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
+    """∇_Z L_T = α (Z - anchor) - ∇_Z log₂ det(I + Z^H H^H H Z), where anchor = F_RF F_BB - Λ / α."""
+    return torch.addcmul(adjoint @ -information_gradient(whitened @ auxiliary), penalty, auxiliary - anchor)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -56,8 +54,11 @@ class AdmmPrecoder(Admm, Precoder):
         step_size: μ; when `scale_free`, μ times the penalty.
         inner_steps: projected-gradient steps in each iteration.
         inner_tolerance: if above 0, the paper's first ε^gd, which then ends the inner loop instead.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), AdmmCombiner()))
     """
 
+    lacks = frozenset({"multiuser"})
     iterations: int = 400
     penalty: float = 5.0
     growth: float = 8.0
@@ -69,9 +70,9 @@ class AdmmPrecoder(Admm, Precoder):
         return super().tuning(data, index)._replace(steps=(self.step_size,) * self.inner_steps)
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
-        optimum, dtype = task.optimum, working_dtype(task, self.single_precision)
-        steps = search_steps(task, 1) if self.scale_free else None
-        terms = _Terms(task.problem.whitened.to(dtype), task.problem.budgets.to(dtype), steps)
+        optimum, dtype = task.optimum, self.dtype(task)
+        whitened = task.problem.whitened.to(dtype).contiguous()
+        terms = _Terms(whitened, whitened.mH.contiguous().resolve_conj(), Projection.of(task, dtype, exact=not self.scale_free))
         power = energy(optimum.precoder).sum(1)
         # Σ γ / (1 + γ) counts the streams by how much they matter; it is L at high SNR.
         signal = (task.problem.whitened @ optimum.precoder).mT[..., None]
@@ -79,17 +80,18 @@ class AdmmPrecoder(Admm, Precoder):
         unit = unit.clamp_min(1e-18) if self.scale_free else torch.ones_like(unit)
         # A projection that undoes a gradient step at the optimum has these multipliers.
         step = self.step_size / (self.penalty * unit.detach()) if self.scale_free else self.step_size * unit
-        weights = optimum.prices * (2 / NATS_PER_BIT * step)[:, None, None]
-        memory = _Memory(weights, torch.full_like(power, self.inner_tolerance))
-        data, state = self.init(task, task.tx, optimum.precoder, task.start and task.start.tx, terms, memory)
+        multipliers = optimum.multipliers * (2 / NATS_PER_BIT * step)[:, None, None]
+        memory = _Memory(multipliers, torch.full_like(power, self.inner_tolerance))
+        data, state = self.init(task, task.tx, optimum.precoder, task.start.tx, terms, memory)
         return data._replace(penalty_unit=unit.to(dtype.to_real())[:, None, None, None]), state
 
     def auxiliary_step(
-        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning
+        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor | float, tuning: Tuning
     ) -> tuple[Tensor, _Memory]:
-        weights, tolerance = state.memory
+        multipliers, tolerance = state.memory
+        assert isinstance(penalty, Tensor)
         unit = penalty.reciprocal() if self.scale_free else torch.ones_like(penalty)
-        descent = _Descent(state.auxiliary, state.auxiliary, weights)
+        descent = _Descent(state.auxiliary, state.auxiliary, multipliers)
         if self.inner_tolerance == 0:
             for step in tuning.steps:
                 descent = self._descend(_Subproblem(data.terms, anchor, penalty, unit * step, tolerance), descent)
@@ -99,20 +101,22 @@ class AdmmPrecoder(Admm, Precoder):
             tolerance = torch.where(reached, tolerance / 10, tolerance)
             subproblem = _Subproblem(data.terms, anchor, penalty, unit * self.step_size, tolerance)
             descent, _ = iterate(self._descend, _settled, subproblem, descent, range(MAX_INNER_STEPS), 1)
-        return descent.auxiliary, _Memory(descent.weights, tolerance)
+        return descent.auxiliary, _Memory(descent.multipliers, tolerance)
 
     def _descend(self, subproblem: _Subproblem, descent: _Descent, _: int = 0) -> _Descent:
+        """Z ← Π_S{Z - μ ∇_Z L_T}."""
         terms, anchor, penalty, step, _tolerance = subproblem
-        moved = descent.auxiliary - step * lagrangian_gradient(descent.auxiliary, terms.whitened, anchor, penalty)
-        auxiliary, weights = project(moved, terms.budgets, descent.weights, terms.search_steps)
-        return _Descent(auxiliary, descent.auxiliary, weights)
+        gradient = lagrangian_gradient(descent.auxiliary, terms.whitened, terms.adjoint, anchor, penalty)
+        moved = torch.addcmul(descent.auxiliary, step, gradient, value=-1)
+        auxiliary, multipliers = terms.projection(moved, descent.multipliers)
+        return _Descent(auxiliary, descent.auxiliary, multipliers)
 
     def forward(self, task: Task) -> Stage:
         state, converged = self.run(task, *self.prepare(task))
         if not self.scale_free:
             return projected_stage(task, state.analog, state.hybrid, converged, restore=False)
         analog = realised(state.analog, task.tx)
-        return Stage(analog, fill_behind(task, analog, None).precoder, converged)
+        return Stage(analog, best_baseband(task, Ends(analog, None)).precoder, converged)
 
 
 def _settled(subproblem: _Subproblem, descent: _Descent) -> Tensor:

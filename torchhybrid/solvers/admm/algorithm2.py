@@ -1,4 +1,4 @@
-"""Algorithm 2: a hybrid fit to a target, weighted by I + V V^H."""
+"""Algorithm 2: a hybrid fit to a target, min ‖E^(1/2) (W_D - W_RF W_BB)‖² for a weight E = I + V V^H."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,19 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, safe_reciprocal, safe_sqrt, spectrum
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, plus, safe_reciprocal, safe_sqrt, spectrum, squared
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning
 from torchhybrid.solvers.base import Combiner, Stage, Task
-from torchhybrid.solvers.baseband import mmse_stage, realised, working_dtype
+from torchhybrid.solvers.baseband import mmse_stage, realised
 
 
 class _Terms(NamedTuple):
     target: Tensor
     factor: Tensor  # V, with orthogonal columns
+    adjoint: Tensor  # V^H
     strengths: Tensor  # their squared norms [batch, subcarrier, columns, 1]
-    scale: Tensor  # the weight is (I + V V^H) / scale
+    scale: Tensor | None  # the weight is (I + V V^H) / scale
 
 
 @dataclass(eq=False, kw_only=True)
@@ -31,26 +32,29 @@ class WeightedFit(Admm):
         factor: Tensor,
         start: Tensor | None = None,
         scale: Tensor | None = None,
+        orthogonal: bool = False,
     ) -> tuple[AdmmData, AdmmState]:
-        """With no `scale`, the weight's least eigenvalue is 1."""
-        strengths, rotation = spectrum(factor.mH @ factor)
-        strengths = strengths.clamp_min(0)[..., None]
-        if scale is None:
+        """With no `scale`, the weight's least eigenvalue is 1. An `orthogonal` factor has its columns longest first."""
+        if not orthogonal and factor.shape[-1]:
+            factor = factor @ spectrum(factor.mH @ factor)[1]
+        strengths = squared(factor).sum(-2)[..., None]
+        if scale is None and factor.shape[-1] >= shifters.antennas:
             scale = 1 + strengths[..., shifters.antennas - 1 : shifters.antennas, :].sum(-2, keepdim=True)
-        dtype = working_dtype(task, self.single_precision)
-        real = dtype.to_real()
-        terms = _Terms(target.to(dtype), (factor @ rotation).to(dtype), strengths.to(real), scale.to(real))
+        dtype = self.dtype(task)
+        real, factor = dtype.to_real(), factor.to(dtype).contiguous()
+        terms = _Terms(target.to(dtype).contiguous(), factor, factor.mH.contiguous().resolve_conj(), strengths.to(real), None if scale is None else scale.to(real))
         return self.init(task, shifters, target, start, terms)
 
     def auxiliary_step(
-        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning
+        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor | float, tuning: Tuning
     ) -> tuple[Tensor, None]:
         """G = (E + β)⁻¹ (E W_D - Π + β W_RF W_BB) for the weight E, by the Woodbury identity."""
-        target, factor, strengths, scale = data.terms
-        error, pull = anchor - target, penalty * scale
+        target, factor, adjoint, strengths, scale = data.terms
+        error, penalty = anchor - target, penalty if scale is None else penalty * scale
+        total = 1 + penalty
         if factor.shape[-1]:
-            error = error - factor @ (adjoint_times(factor, error) * (1 + pull + strengths).reciprocal())
-        return target + error * (pull / (1 + pull)), None
+            error = error - factor @ ((adjoint @ error) * (total + strengths).reciprocal())
+        return plus(target, penalty / total, error), None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -59,11 +63,12 @@ class AdmmCombiner(WeightedFit, Combiner):
 
     When `scale_free` it fits the span of the MMSE combiner, weighted by the covariance of
     interference plus noise, and ends with the exact MMSE baseband. Otherwise it is as published.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(), AdmmCombiner(iterations=50)))
     """
 
     def prepare(self, task: Task, precoder: Tensor) -> tuple[AdmmData, AdmmState]:
-        signal, jammer = task.problem.channel @ precoder, task.problem.jammer
-        start = task.start and task.start.rx
+        (signal, jammer), start = task.problem.reception(precoder), task.start.rx
         if self.scale_free:
             target = matched_filter(signal, jammer)[0]
             target = target * safe_sqrt(safe_reciprocal(energy(target).mean(1)))[:, None, None, None]
@@ -75,7 +80,7 @@ class AdmmCombiner(WeightedFit, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         state, converged = self.run(task, *self.prepare(task, precoder), precoder)
         if self.scale_free:
-            return mmse_stage(task, state.analog, precoder, converged)
+            return mmse_stage(task, realised(state.analog, task.rx), precoder, converged)
         return Stage(realised(state.analog, task.rx), state.baseband.to(DOUBLE) * _paper_snr(task).rsqrt(), converged)
 
 
@@ -83,4 +88,4 @@ def _paper_snr(task: Task) -> Tensor:
     """1 / σ² in the paper's units, where the power and the mean gain of a channel entry are 1."""
     channel = task.problem.channel
     gain = energy(channel).mean(1) / channel.shape[-2:].numel()
-    return gain.clamp_min(1e-18)[:, None, None, None]
+    return gain.clamp_min(1e-18).repeat_interleave(task.problem.users)[:, None, None, None]

@@ -1,4 +1,4 @@
-"""Algorithm 3: the feasible precoder nearest to the digital one."""
+"""Algorithm 3: the feasible precoder nearest to the digital one, min ‖F_D - F_RF F_BB‖²."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,38 +6,44 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.projection import project
-from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning, search_steps
-from torchhybrid.solvers.base import Precoder, Stage, Task
-from torchhybrid.solvers.baseband import projected_stage, working_dtype
+from torchhybrid.ops.linalg import plus
+from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
+from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
+from torchhybrid.solvers.baseband import best_baseband, projected_stage, realised
+from torchhybrid.solvers.digital import with_digital_design
 
 
 class _Terms(NamedTuple):
     digital: Tensor
-    budgets: Budgets
-    search_steps: int | None
+    projection: Projection
 
 
 @dataclass(eq=False, kw_only=True)
 class FrobeniusPrecoder(Admm, Precoder):
-    """Algorithm 3, with the options of every ADMM solver."""
+    """Algorithm 3, with the options of every ADMM solver.
+
+    For several users it fits their digital design. A fit does not keep the users apart, so when
+    `scale_free` it ends with the best baseband behind its analog stage.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(FrobeniusPrecoder(iterations=50), AdmmCombiner()))
+    """
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
-        digital, dtype = task.optimum.precoder, working_dtype(task, self.single_precision)
-        terms = _Terms(
-            digital.to(dtype), task.problem.budgets.to(dtype), search_steps(task, 2) if self.scale_free else None
-        )
-        weights = torch.zeros_like(task.optimum.prices)
-        return self.init(task, task.tx, digital, task.start and task.start.tx, terms, weights)
+        digital, dtype = task.optimum.precoder, self.dtype(task)
+        terms = _Terms(digital.to(dtype), Projection.of(task, dtype, exact=not self.scale_free))
+        return self.init(task, task.tx, digital, task.start.tx, terms, torch.zeros_like(task.optimum.multipliers))
 
     def auxiliary_step(
-        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning
+        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor | float, tuning: Tuning
     ) -> tuple[Tensor, Tensor]:
         """T = Π_S{(F_D - K + δ F_RF F_BB) / (δ + 1)}."""
-        blend = anchor + (data.terms.digital - anchor) * (1 + penalty).reciprocal()
-        return project(blend, data.terms.budgets, state.memory, data.terms.search_steps)
+        mixture = plus(anchor, 1 / (1 + penalty), data.terms.digital - anchor)
+        return data.terms.projection(mixture, state.memory)
 
     def forward(self, task: Task) -> Stage:
-        state, converged = self.run(task, *self.prepare(task))
-        return projected_stage(task, state.analog, state.hybrid, converged, restore=self.scale_free)
+        fitting = with_digital_design(task)
+        state, converged = self.run(fitting, *self.prepare(fitting))
+        if task.problem.users == 1 or not self.scale_free:
+            return projected_stage(fitting, state.analog, state.hybrid, converged, restore=self.scale_free)
+        analog = realised(state.analog, task.tx)
+        return Stage(analog, best_baseband(fitting, Ends(analog, None)).precoder, converged)

@@ -1,4 +1,12 @@
-"""The ADMM iteration that Algorithms 1, 2 and 3 share; each adds only its auxiliary step."""
+"""The ADMM iteration that Algorithms 1, 2 and 3 share; each adds only its auxiliary step.
+
+In Algorithm 1's symbols, with the penalty α:
+
+    Z    = argmin cost(Z) + α/2 ‖Z - (F_RF F_BB - Λ/α)‖²      `auxiliary_step`
+    F_RF = Π_F{(Z + Λ/α) pinv(F_BB)}                          `analog_step`
+    F_BB = pinv(F_RF) (Z + Λ/α)                               `baseband_step`
+    Λ    = Λ + α (Z - F_RF F_BB)
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,19 +15,39 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.factorisation import analog_step, baseband_step, initial_analog, product
-from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal
+from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import detach, iterate
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.ops.rate import combined_rate, information
+from torchhybrid.ops.projection import project, track_projection
+from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.base import Component, Task
 from torchhybrid.solvers.baseband import working_dtype
 from torchhybrid.solvers.monitor import budget_shares
 
 
-def search_steps(task: Task, usual: int) -> int:
-    """Newton steps for each projection. Its implicit gradient is exact only at the root."""
-    return usual if task.unroll is None else 4
+UNROLLED_NEWTON_STEPS = 4  # the projection's implicit gradient is exact only at the root
+
+
+class Projection(NamedTuple):
+    """Π_S for the iterates, each search starting from the last one's multipliers."""
+
+    budgets: Budgets
+    costs: Tensor | None  # given if one Newton step for each call is enough
+    steps: int | None
+
+    @staticmethod
+    def of(task: Task, dtype: torch.dtype, exact: bool) -> "Projection":
+        budgets, unrolled = task.problem.budgets.to(dtype), task.unroll is not None
+        if exact or unrolled:
+            return Projection(budgets, None, None if exact else UNROLLED_NEWTON_STEPS)
+        return Projection(budgets, budgets.costs(1), 1)
+
+    def __call__(self, matrix: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        if self.costs is None:
+            return project(matrix, self.budgets, multipliers, self.steps)
+        return track_projection(matrix, self.budgets.basis, self.costs, multipliers)
 
 
 class Tuning(NamedTuple):
@@ -27,14 +55,14 @@ class Tuning(NamedTuple):
 
     penalty: Tensor | float
     steps: tuple[Tensor | float, ...] = ()
-    relaxation: Tensor | float | None = None
-    multiplier_step: Tensor | float = 1.0
+    relaxation: Tensor | None = None
+    multiplier_step: Tensor | None = None
     softness: Tensor | None = None
 
 
 class AdmmData(NamedTuple):
     shifters: Shifters
-    penalty_unit: Tensor  # [batch, 1, 1, 1]
+    penalty_unit: Tensor | float  # [batch, 1, 1, 1], or one for all
     size: Tensor  # [batch], the squared norm that tolerances refer to
     terms: Any  # what the auxiliary step needs
 
@@ -47,7 +75,7 @@ class AdmmState(NamedTuple):
     hybrid: Tensor  # analog · baseband
     multiplier: Tensor  # Λ, Π or K
     memory: Any  # what the auxiliary step carries over
-    on_grid: bool
+    realisable: bool  # whether the analog stage is one that the hardware can make
 
 
 class _Snapshot(NamedTuple):
@@ -68,7 +96,8 @@ class Admm(Component):
         check_every: iterations between stopping checks.
         scale_free: the penalty, steps and tolerances are relative to the sample's own scale.
         random_start: start from random values, not from the digital solution.
-        single_precision: iterate in complex64; the last step is exact in any case.
+        single_precision: iterate in complex64 even for few-bit phases or a tolerance below 1e-5,
+            as is done otherwise when `scale_free`. The last step is exact in any case.
     """
 
     iterations: int = 200
@@ -81,6 +110,12 @@ class Admm(Component):
     random_start: bool = False
     single_precision: bool = False
 
+    def dtype(self, task: Task) -> torch.dtype:
+        """The precision of the iterations. Gradients through them, and the published methods, keep the caller's."""
+        if task.unroll is not None or not (self.scale_free or self.single_precision):
+            return task.dtype
+        return working_dtype(task, self.single_precision, min(self.residual_tolerance, self.change_tolerance) / 10)
+
     def tuning(self, data: AdmmData, index: int) -> Tuning:
         return Tuning(self.scheduled_penalty(index))
 
@@ -88,7 +123,7 @@ class Admm(Component):
         return self.penalty * self.growth ** (index / self.iterations)
 
     def auxiliary_step(
-        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor, tuning: Tuning
+        self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor | float, tuning: Tuning
     ) -> tuple[Tensor, Any]:
         """Minimise the algorithm's own cost plus penalty / 2 · ‖Z - anchor‖²."""
         raise NotImplementedError
@@ -96,14 +131,15 @@ class Admm(Component):
     def init(
         self, task: Task, shifters: Shifters, target: Tensor, start: Tensor | None, terms: Any, memory: Any = None
     ) -> tuple[AdmmData, AdmmState]:
-        auxiliary = target = target.to(working_dtype(task, self.single_precision))
+        auxiliary = target = target.to(self.dtype(task)).contiguous()
         if self.random_start and start is None:
             shapes = (
                 (shifters.antennas, shifters.chains),
                 target.shape[1:],
-                (target.shape[1], shifters.chains, task.streams),
+                (target.shape[1], shifters.chains, target.shape[-1]),
             )
-            analog, auxiliary, baseband = (draw.to(target.dtype) for draw in task.gaussian(*shapes))
+            draws = task.gaussian(*shapes)
+            analog, auxiliary, baseband = (draw.to(target.dtype).expand(len(target), *draw.shape[1:]) for draw in draws)
             analog = shifters.project(analog, reach=0)
             auxiliary = auxiliary * energy(auxiliary).rsqrt()[..., None, None]
             baseband = baseband * energy(product(analog, baseband)).rsqrt()[..., None, None]
@@ -112,26 +148,27 @@ class Admm(Component):
             baseband = baseband_step(target, analog)
         size = energy(target.detach()).sum(1)
         size = size if self.scale_free else torch.full_like(size, target.shape[1])
-        data = AdmmData(shifters, torch.ones_like(size)[:, None, None, None], size, terms)
+        data = AdmmData(shifters, 1.0, size, terms)
         hybrid, multiplier = product(analog, baseband), torch.zeros_like(target)
         return data, AdmmState(auxiliary, auxiliary, analog, baseband, hybrid, multiplier, memory, False)
 
     def step(self, data: AdmmData, state: AdmmState, index: int) -> AdmmState:
         tuning = self.tuning(data, index)
         penalty = data.penalty_unit * tuning.penalty
-        offset = state.multiplier * penalty.reciprocal()
-        auxiliary, memory = self.auxiliary_step(data, state, state.hybrid - offset, penalty, tuning)
-        target = auxiliary + offset
+        anchor = plus(state.hybrid, -1 / penalty, state.multiplier)
+        auxiliary, memory = self.auxiliary_step(data, state, anchor, penalty, tuning)
+        error = auxiliary - anchor  # Z + Λ/α - F_RF F_BB
         if tuning.relaxation is not None:
-            target = state.hybrid + tuning.relaxation * (target - state.hybrid)
+            error = error * tuning.relaxation
         # Few-bit phases go onto the grid nearest first, so that the rest can make up for them.
         reach = 2 * (index + 1) / self.iterations - 0.5 if self.scale_free else 1
-        analog = analog_step(target - state.hybrid, state.analog, state.baseband, data.shifters, reach, tuning.softness)
-        baseband = baseband_step(target, analog)
+        analog = analog_step(error, state.analog, state.baseband, data.shifters, reach, tuning.softness)
+        baseband = baseband_step(state.hybrid + error, analog)
         hybrid = product(analog, baseband)
-        multiplier = state.multiplier + (tuning.multiplier_step * penalty) * (auxiliary - hybrid)
-        on_grid = data.shifters.bits is None or reach >= 1
-        return AdmmState(auxiliary, state.auxiliary, analog, baseband, hybrid, multiplier, memory, on_grid)
+        rate = penalty if tuning.multiplier_step is None else tuning.multiplier_step * penalty
+        multiplier = plus(state.multiplier, rate, auxiliary - hybrid)
+        realisable = data.shifters.bits is None or reach >= 1
+        return AdmmState(auxiliary, state.auxiliary, analog, baseband, hybrid, multiplier, memory, realisable)
 
     def residuals(self, data: AdmmData, state: AdmmState) -> tuple[Tensor, Tensor]:
         """The primal residual and the change in the auxiliary variable."""
@@ -141,7 +178,7 @@ class Admm(Component):
 
     def finished(self, data: AdmmData, state: AdmmState) -> Tensor:
         residual, change = self.residuals(data, state)
-        return (residual <= self.residual_tolerance) & (change <= self.change_tolerance) & state.on_grid
+        return (residual <= self.residual_tolerance) & (change <= self.change_tolerance) & state.realisable
 
     def run(
         self, task: Task, data: AdmmData, state: AdmmState, precoder: Tensor | None = None
@@ -158,16 +195,17 @@ class Admm(Component):
     def _observer(self, task: Task, precoder: Tensor | None) -> Callable[..., None] | None:
         if task.monitor is None:
             return None
-        channel, jammer, whitened, budgets = task.problem
+        problem = task.problem
 
         def snapshot(data: AdmmData, state: AdmmState) -> _Snapshot:
             return _Snapshot(state.hybrid.to(DOUBLE), *self.residuals(data, state))
 
         def measure(latest: _Snapshot) -> dict[str, Tensor]:
             if precoder is None:
-                rate, usage = information(whitened @ latest.hybrid), budgets.usage(latest.hybrid)
+                rate = sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], latest.hybrid)
             else:
-                rate, usage = (combined_rate(channel @ precoder, latest.hybrid, jammer), budgets.usage(precoder))
+                rate = problem.sum_rate(precoder, latest.hybrid)
+            usage = problem.budgets.usage(latest.hybrid if precoder is None else precoder)
             return {"residual": latest.residual, "change": latest.change, "rate": rate.mean(1), **budget_shares(usage)}
 
         return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure)

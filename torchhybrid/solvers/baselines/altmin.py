@@ -11,11 +11,11 @@ from torch import Tensor
 from torchhybrid.ops.factorisation import baseband_step, initial_analog, product, unit_columns
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal
 from torchhybrid.ops.loop import choose, iterate
-from torchhybrid.ops.phases import Shifters, nearest_phases
+from torchhybrid.ops.phases import Shifters, unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import mmse_stage, projected_stage
+from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
 
 
 class AltMinState(NamedTuple):
@@ -53,7 +53,7 @@ class PhaseExtraction(AltMin):
         """The best semi-unitary baseband is a Procrustes solution; the best phases then follow."""
         left, _, right = torch.linalg.svd(state.analog.mH @ target, full_matrices=False)
         rotated = target @ (left @ right).mH
-        analog = nearest_phases(rotated)
+        analog = unit_modulus(rotated)
         cost = energy(rotated - analog)
         return AltMinState(analog, cost, state.cost - cost)
 
@@ -78,7 +78,7 @@ class ManifoldOptimisation(AltMin):
             heading = polak_ribiere.clamp_min(0)[:, None, None] * heading - gradient
             move = 1j * analog * heading
             length = -trust * _dot(gradient, heading) * safe_reciprocal(energy(move @ baseband))
-            trial = nearest_phases(analog + length[:, None, None] * move)
+            trial = unit_modulus(analog + length[:, None, None] * move)
             trial_error = trial @ baseband - target
             trial_cost = energy(trial_error)
             better = trial_cost <= cost
@@ -102,7 +102,7 @@ class _Receive(AltMin, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         digital = matched_filter(task.problem.channel @ precoder, task.problem.jammer)[0]
         analog, converged = self.fit(task, digital, task.rx)
-        return mmse_stage(task, analog, precoder, converged)
+        return mmse_stage(task, realised(analog, task.rx), precoder, converged)
 
 
 class PeAltMinPrecoder(PhaseExtraction, _Transmit):

@@ -13,7 +13,7 @@ from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, always
 from torchhybrid.solvers.baseband import mmse_stage, projected_stage
 
-_LACKS = frozenset({"subarray", "start", "unroll"})
+_LACKS = frozenset({"subarray", "multiuser", "start", "unroll"})
 
 
 def _beams(codebook: Tensor | None, shifters: Shifters, oversampling: int, like: Tensor) -> Tensor:

@@ -12,12 +12,12 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.factorisation import initial_analog, product
 from torchhybrid.ops.linalg import DOUBLE, squared, whiten
 from torchhybrid.ops.loop import iterate
-from torchhybrid.ops.phases import Shifters, nearest_phases
+from torchhybrid.ops.phases import Shifters, unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import information, matched_filter
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import mmse_stage, projected_stage
+from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
 
 
 class SweepState(NamedTuple):
@@ -42,7 +42,7 @@ class ElementwiseAscent(Component):
             heard = (root @ analog[..., chain : chain + 1])[..., 0]
             for antenna, column in enumerate(root.mT.contiguous().unbind(1)):
                 rest = heard - column * analog[:, antenna, chain, None]
-                analog[:, antenna, chain] = nearest_phases(torch.linalg.vecdot(column, rest))
+                analog[:, antenna, chain] = unit_modulus(torch.linalg.vecdot(column, rest))
                 heard = rest + column * analog[:, antenna, chain, None]
         value = information(link @ analog)
         return SweepState(analog, value, value - state.value)
@@ -86,4 +86,4 @@ class SohrabiYuCombiner(ElementwiseAscent, Combiner):
         strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(1e-200)
         link = (steered * (strength / task.rx.antennas).sqrt()[..., None, :]).mH
         analog, converged = self.ascend(task, link, balanced, task.rx)
-        return mmse_stage(task, analog, precoder, converged)
+        return mmse_stage(task, realised(analog, task.rx), precoder, converged)

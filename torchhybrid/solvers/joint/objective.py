@@ -1,8 +1,16 @@
-"""The true rate as a function of both ends' phases: its value, gradient and a preconditioner.
+"""The weighted sum rate as a function of both ends' phases, through the dual uplink.
 
-The baseband is solved exactly at every point, so the gradient is that of the Lagrangian with the
-baseband and the multipliers held fixed. Phases travel as one vector [batch, variables], chain by
-chain, the transmitter first.
+Under one blend M of the budgets, the downlink has the rates of an uplink in which the users
+transmit and M is the noise. There the transmitter's baseband is an MMSE filter in closed form, and
+only the users' small basebands X_u stay as variables. With A = F_RF and W_u = W_RF of user u:
+
+    V_u = chol(W_u^H Q_u W_u)^(-H) X_u / ‖X‖
+    C   = the rows V_u^H W_u^H H_u A, stacked
+    K   = A^H M A
+    E   = (I + C K⁻¹ C^H)⁻¹
+    R   = -log det E for one user, and -Σ weight_s log E_ss for several
+
+Tensors are [batch, subcarrier, ...]. A *slope* is the derivative of R in the conjugate of a matrix.
 """
 
 from typing import NamedTuple
@@ -10,144 +18,187 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.blends import Link, search_blend
-from torchhybrid.ops.budgets import soft_fullest, stack_costs
-from torchhybrid.ops.linalg import DOUBLE, energy, inverse_root, regular_gram, shifted, squared, trace
-from torchhybrid.ops.phases import Shifters, phasor
-from torchhybrid.solvers.base import Ends, Task
+from torchhybrid.ops.budgets import blend_costs, soft_fullest
+from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root
+from torchhybrid.solvers.joint.uplink import Uplink
 
 
-class Landscape(NamedTuple):
-    links: Tensor  # [batch, subcarrier, rx + users · primary rx, tx]: H above every G_j
-    jammer: Tensor
-    ridge: Tensor
-    tx: Shifters
-    rx: Shifters
-    streams: int
-    primary_rx: int
-
-    @staticmethod
-    def of(task: Task, dtype: torch.dtype) -> "Landscape":
-        channel, jammer, _, budgets = task.problem
-        links = torch.cat([channel.to(dtype), budgets.leaks.flatten(2, 3).to(dtype)], 2)
-        return Landscape(links, jammer.to(dtype), budgets.ridge, task.tx, task.rx, task.streams, budgets.leaks.shape[3])
-
-    def split(self, vector: Tensor) -> Ends:
-        """A vector as [batch, chains, antennas] for each end."""
-        tx, rx = vector.tensor_split([self.tx.chains * self.tx.antennas], -1)
-        return Ends(tx.unflatten(-1, (self.tx.chains, -1)), rx.unflatten(-1, (self.rx.chains, -1)))
-
-    def analog(self, phases: Tensor) -> Ends:
-        ends = zip(self.split(phasor(phases)), (self.tx, self.rx), strict=True)
-        return Ends(*(rows.mT if end.mask is None else rows.mT * end.mask for rows, end in ends))
+class Transmitter(NamedTuple):
+    through: Tensor  # H_u A [..., user, rx, chains]
+    leaked: Tensor | None  # G_j A [..., primary, primary rx, chains]
+    costs: Tensor  # A^H C_j A [..., budgets, chains, chains]
+    adjoint: Tensor | None  # A^H [batch, chains, antennas]
 
 
-def flatten(tx: Tensor, rx: Tensor) -> Tensor:
-    """Two matrices [..., antennas, chains] as one vector."""
-    return torch.cat([tx.mT.flatten(-2), rx.mT.flatten(-2)], -1)
+class Receivers(NamedTuple):
+    white: Tensor  # L_u⁻¹ W_u^H H_u A [..., user, receive chains, chains]
+    root: Tensor | None = None  # L_u⁻¹, for L_u = chol(W_u^H Q_u W_u)
+    analog: Tensor | None = None  # W_u^H
+    noise: Tensor | None = None  # W_u^H Q_u
+
+
+class Rate(NamedTuple):
+    value: Tensor  # R [batch, subcarrier] in nats
+    filter: Tensor  # Z = K⁻¹ C^H [..., chains, all streams]
+    error: Tensor  # E
+    slope: Tensor  # in C: E Ω E Z^H, where Ω is E⁻¹ for one user and diag(weight_s / E_ss) for several
+
+
+class Operation(NamedTuple):
+    """Everything that the objective computes at one point."""
+
+    phasors: Tensor
+    transmitter: Transmitter
+    receivers: Receivers
+    baseband: Tensor  # X / ‖X‖
+    norm: Tensor  # ‖X‖
+    blend: Tensor
+    rate: Rate
+    covariance: Tensor  # B B^H = Z · slope for the downlink baseband B; minus the slope in K
+    usage: Tensor  # tr(A^H C_j A B B^H) [..., budgets]
+    level: Tensor  # μ = tr(K B B^H) [..., 1], the nats that one more unit of the blended budget buys
 
 
 class Point(NamedTuple):
-    phases: Tensor
-    value: Tensor  # [batch], nats, with the baseband inside every budget
+    variables: Tensor
+    value: Tensor  # R [batch], the mean over subcarriers
     gradient: Tensor
-    weights: Tensor  # [batch, subcarrier, budgets], the blend, which warm-starts the next point
-    vectors: Tensor  # the eigenvectors, likewise
-    prices: Tensor  # the multipliers
-    usage: Tensor
-    tx_load: Tensor  # [batch, chains]: how much each chain's phases matter
-    rx_load: Tensor
+    usage: Tensor  # of each budget, when the blend's is 1
 
 
-def eigh_waits(device: torch.device) -> bool:
-    return device.type != "cpu"
+def transmit(uplink: Uplink, phasors: Tensor) -> Transmitter:
+    """The links and the costs as seen through A."""
+    layout = uplink.layout
+    if uplink.costs is not None:
+        return Transmitter(uplink.links, None, uplink.costs, None)
+    rows, (subcarriers, users, *_) = layout.tx_rows(phasors), layout.basebands
+    adjoint = rows.conj_physical()
+    product = rows.bmm(uplink.links).mT.to(DOUBLE, memory_format=torch.contiguous_format)
+    through, leaked = product.unflatten(1, (subcarriers, -1)).tensor_split([layout.receivers], 2)
+    through, power = through.unflatten(2, (users, -1)), (adjoint.bmm(rows.mT) * layout.tx_lift)[:, None, None]
+    if not layout.primaries[0]:
+        return Transmitter(through, None, power, adjoint)
+    leaked = leaked.unflatten(2, layout.primaries)
+    grams = leaked.mH @ leaked
+    if uplink.ridge is not None:
+        grams = torch.addcmul(grams, uplink.ridge[..., None, None], power)
+    return Transmitter(through, leaked, torch.cat([power.expand(-1, subcarriers, -1, -1, -1), grams], 2), adjoint)
 
 
-def evaluate_phases(landscape: Landscape, phases: Tensor, near: Point | None = None) -> Point:
-    """Given a point `near` by, one Newton step from its multipliers replaces the full search."""
-    weights, steps = (None, None) if near is None else (near.weights, 1)
-    vectors = near.vectors if near is not None and eigh_waits(phases.device) else None
-    links, jammer, ridge = landscape.links, landscape.jammer, landscape.ridge
-    subcarriers, rows = links.shape[1:3]
-    dtype, antennas, users = links.dtype, landscape.rx.antennas, (ridge.shape[-1], landscape.primary_rx)
-    tx, rx = landscape.analog(phases)
-    through = (links.flatten(1, 2) @ tx).unflatten(1, (subcarriers, rows))
-    signal, leaked = through.tensor_split([antennas], 2)
-    rx_adjoint = rx.mH.resolve_conj()[:, None]
-    jammed = (rx_adjoint @ jammer).to(DOUBLE)
-
-    # The chains x chains problem, in double precision: orthonormal at one end, white at the other.
-    to_baseband = inverse_root(regular_gram(tx).to(DOUBLE)).mH[:, None]
-    noise = regular_gram(rx).to(DOUBLE)[:, None] + jammed @ jammed.mH
-    whitener = inverse_root(shifted(noise, 1e-15 * trace(noise)))
-    white = whitener @ (rx_adjoint @ signal).to(DOUBLE) @ to_baseband
-    leaks = (leaked.to(DOUBLE) @ to_baseband).unflatten(2, users)
-    grams = leaks.mH @ leaks if users[0] else ridge.new_zeros((*ridge.shape, tx.shape[-1], 1))
-    costs, one_chain = stack_costs(grams, ridge), landscape.tx.chains == 1
-    if one_chain:
-        weights, steps = soft_fullest(costs.real[..., 0, 0])[1].clamp_min(1e-12), 0
-    probe = search_blend(Link(white.mH, costs, vectors), landscape.streams, weights, steps)
-    directions, gains, powers, vectors, level = probe.solution
-    excess = soft_fullest(probe.usage)[0] if one_chain else probe.usage.amax(-1, keepdim=True).clamp_min(1)
-    value = (gains * powers / excess).log1p().sum(-1).mean(1)
-    prices = probe.weights / level[..., None]
-
-    streams = directions * powers.sqrt()[..., None, :]
-    baseband = (to_baseband @ streams).to(dtype)
-    matched = (whitener.mH @ (white @ streams)).to(dtype)
-    errors = (1 + gains * powers).reciprocal()[..., None, :].to(dtype)
-    combiner = rx[:, None] @ matched
-    received, heard = (through @ baseband).tensor_split([antennas], 2)
-    charged = heard.unflatten(2, users) * -prices[..., 1:, None, None].to(dtype)
-    pull = torch.cat([combiner * errors, charged.flatten(2, 3)], 2) @ baseband.mH
-    power_price = (prices[..., 0] + (prices[..., 1:] * ridge).sum(-1))[..., None, None].to(dtype)
-    tx_slope = pull.flatten(1, 2).mH @ links.flatten(1, 2) - (power_price * baseband @ baseband.mH).sum(1) @ tx.mH
-    missed = received - combiner - jammer @ (jammed.mH.to(dtype) @ matched)
-    rx_slope = ((matched * errors) @ missed.mH).sum(1)
-    gradient = flatten((tx_slope.mT * tx).imag, (rx_slope.mT * rx).imag) * (-2 / subcarriers)
-    tx_load, rx_load = squared(baseband).sum(-1).mean(1), (squared(matched) * errors.real).sum(-1).mean(1)
-    return Point(phases, value, gradient, probe.weights, vectors, prices, probe.usage / excess, tx_load, rx_load)
+def receive(uplink: Uplink, phasors: Tensor, through: Tensor) -> Receivers:
+    """`through` as seen behind each user's analog stage, with the noise there made white."""
+    if uplink.layout.rx is None:
+        return Receivers(through)
+    noise = analog = uplink.layout.rx_rows(phasors).to(DOUBLE)[:, None]
+    if uplink.jammer is not None:
+        noise = analog + (analog @ uplink.jammer) @ uplink.jammer.mH
+    root = inverse_root((noise @ analog.mH) * uplink.layout.rx_lift)
+    return Receivers(root @ (analog @ through), root, analog, noise)
 
 
-class Metric(NamedTuple):
-    """For each chain f of one end, the inverse of scale · Re(diag(f)^H (I + V^H V) diag(f))."""
-
-    stiff: Tensor  # C [batch, chains, rows, antennas], float32, with inverse ∝ I - C^T C
-    gain: Tensor  # [batch, chains, antennas]; 0 for a phase that may not move
-
-    @staticmethod
-    def of(analog: Tensor, free: Tensor, factor: Tensor, scale: Tensor) -> "Metric":
-        if factor.shape[-2] > factor.shape[-1]:
-            factor = torch.linalg.qr(factor, mode="r").R
-        # float32 cannot hold a larger spread of curvatures than this.
-        factor = factor * (1e6 / energy(factor).clamp_min(1e6)).sqrt()[:, None, None]
-        turned = factor[:, None] * (analog.mT * free)[:, :, None]
-        rows = torch.cat([turned.real, turned.imag], -2).double()
-        stiff = inverse_root(shifted(rows @ rows.mT, 1.0)) @ rows
-        scale = scale.maximum(1e-2 * scale.mean(-1, keepdim=True)).clamp_min(1e-30)
-        return Metric(stiff.float(), free / (2 * scale.float()[..., None]))
-
-    def __call__(self, slope: Tensor) -> Tensor:
-        slope = slope * (self.gain > 0)
-        if self.stiff.shape[-2]:
-            row = slope[..., None, :]
-            slope = slope - 0.99999 * ((row @ self.stiff.mT) @ self.stiff)[..., 0, :]
-        return slope * self.gain
+def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, eye: Tensor, single: bool) -> Rate:
+    """R and its slope for C = `link` [..., all streams, chains] and K = `cost` [..., chains, chains]."""
+    filter_ = torch.linalg.solve_ex(cost, link.mH).result
+    inverse_error = eye + link @ filter_
+    error = torch.linalg.inv_ex(inverse_error).inverse
+    slope = error @ filter_.mH
+    if single:
+        value = diagonal(torch.linalg.cholesky_ex(inverse_error).L).square().log().sum(-1)
+        return Rate(value, filter_, error, slope)
+    inverse_mse = diagonal(error).reciprocal()
+    value = (weights * inverse_mse.log()).sum(-1)
+    return Rate(value, filter_, error, (error * (weights * inverse_mse)[..., None, :]) @ slope)
 
 
-def metrics(landscape: Landscape, point: Point, free: Tensor) -> tuple[Metric, Metric]:
-    """Gauss-Newton curvature: the blend of the budgets at the transmitter, and Q at the receiver."""
-    (tx, rx), (tx_free, rx_free) = landscape.analog(point.phases), landscape.split(free)
-    prices, subcarriers = point.prices, landscape.links.shape[1]
-    base = (prices[..., 0] + (prices[..., 1:] * landscape.ridge).sum(-1)).mean(1).clamp_min(1e-60)
-    base = base + 0.01 * prices.sum(-1).mean(1)
-    shares = (prices[..., 1:] / (subcarriers * base[:, None, None])).sqrt().to(tx.real.dtype)
-    leaks = (
-        landscape.links[:, :, landscape.rx.antennas :] * shares.repeat_interleave(landscape.primary_rx, -1)[..., None]
-    )
-    jammer = landscape.jammer.mH.flatten(1, 2) / subcarriers**0.5
-    unit = point.value.clamp_min(1e-60)[:, None]
-    return (
-        Metric.of(tx, tx_free, leaks.flatten(1, 2), point.tx_load * base[:, None] / unit),
-        Metric.of(rx, rx_free, jammer, point.rx_load / unit),
-    )
+def operate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Operation:
+    """The objective at `variables`, under `blend` [batch, subcarrier, budgets]."""
+    layout = uplink.layout
+    phasors = layout.phasors(variables) if layout.phases else variables
+    transmitter = transmit(uplink, phasors)
+    receivers = receive(uplink, phasors, transmitter.through)
+    costs, baseband = transmitter.costs, layout.baseband(variables)
+    norm = torch.linalg.vector_norm(torch.view_as_real(baseband), dim=(2, 3, 4, 5))[..., None, None, None]
+    baseband = baseband / norm
+    if costs.shape[-1] == 1:  # one chain has no direction to trade, so the fullest budget decides
+        fullest, blend = soft_fullest(costs.real[..., 0, 0].expand_as(blend))
+        costs = fullest[..., None, None].expand(*blend.shape, 1, 1).to(DOUBLE)
+        blend = blend * (fullest / transmitter.costs.real[..., 0, 0].clamp_min(1e-100))
+        cost = costs[:, :, 0]
+    else:
+        cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
+    link = (baseband.mH @ receivers.white).flatten(2, 3)
+    rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.basebands[1] == 1)
+    covariance = rate.filter @ rate.slope
+    usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
+    level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)
+    return Operation(phasors, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level)
+
+
+def baseband_slope(at: Operation) -> Tensor:
+    """The slope in X / ‖X‖, [..., user, receive chains, streams]."""
+    return at.receivers.white @ at.rate.slope.unflatten(2, (at.baseband.shape[2], -1)).mH
+
+
+def receive_slope(uplink: Uplink, at: Operation, in_white: Tensor, in_baseband: Tensor) -> Tensor:
+    """The slope in W_u, transposed: [batch, user, receive chains, rx].
+
+    The second term is the Cholesky factor's: dL⁻¹ = -Φ(L⁻¹ d(W^H Q W) L^(-H)) L⁻¹, where Φ keeps the lower
+    triangle and half of the diagonal.
+    """
+    _, root, _, noise = at.receivers
+    assert root is not None
+    assert noise is not None
+    upper = (in_baseband @ at.baseband.mH) * uplink.layout.half_upper
+    adjoint = in_white @ at.transmitter.through.mH - (root.mH @ (upper + upper.mH) @ root) @ noise
+    return (adjoint[:, 0] if adjoint.shape[1] == 1 else adjoint.sum(1)).conj()
+
+
+def transmit_slope(uplink: Uplink, at: Operation, in_through: Tensor) -> Tensor:
+    """The adjoint of the slope in A, which is H^H (the slope in H A) - M A B B^H: [batch, chains, tx]."""
+    _, leaked, _, adjoint = at.transmitter
+    assert adjoint is not None
+    rows, power = in_through.flatten(2, 3), at.covariance
+    if leaked is not None:
+        weight = at.blend[..., :1]
+        if uplink.ridge is not None:
+            weight = weight + (at.blend[..., 1:] * uplink.ridge).sum(-1, keepdim=True)
+        interference = (leaked * -at.blend[..., 1:, None, None]).flatten(2, 3) @ at.covariance
+        rows, power = torch.cat([rows, interference], 2), power * weight[..., None]
+    power = (power[:, 0] if power.shape[1] == 1 else power.sum(1)).to(adjoint.dtype)
+    return torch.baddbmm(rows.flatten(1, 2).mH.to(adjoint.dtype).bmm(uplink.links.mT), power, adjoint, alpha=-1)
+
+
+def gradient(uplink: Uplink, at: Operation) -> Tensor:
+    """Minus half the gradient of Σ R over subcarriers. A phase θ of an entry a has Im(a · conj(slope))."""
+    layout, (_, root, analog, _) = uplink.layout, at.receivers
+    in_baseband = baseband_slope(at)
+    tangential = torch.addcmul(in_baseband, at.level[..., None, None], at.baseband, value=-1) / -at.norm
+    parts = [torch.view_as_real(tangential).flatten(1)[:, None].to(layout.dtype.to_real())]
+    if layout.phases:
+        slopes = []
+        in_link = at.baseband @ at.rate.slope.unflatten(2, (layout.basebands[1], -1))
+        if root is not None and analog is not None:
+            in_link = root.mH @ in_link
+            slopes.append(receive_slope(uplink, at, in_link, in_baseband).flatten(1).to(layout.dtype))
+            in_link = analog.mH @ in_link
+        if layout.tx:
+            slopes.insert(0, transmit_slope(uplink, at, in_link).flatten(1))
+        parts.insert(0, (at.phasors * torch.cat(slopes, 1)[:, None]).imag)
+    return torch.cat(parts, -1) if layout.phases else parts[0]
+
+
+def point(uplink: Uplink, variables: Tensor, at: Operation, scale: Tensor) -> Point:
+    """What the ascent keeps of an operation. `scale` [batch, 1, 1] multiplies `gradient`."""
+    value = at.rate.value
+    mean = value[:, 0] if value.shape[1] == 1 else value.mean(1)
+    return Point(variables, mean, gradient(uplink, at) * scale, at.usage / at.level)
+
+
+def downlink_baseband(uplink: Uplink, at: Operation) -> Tensor:
+    """B = Z E Ω^(1/2) [..., chains, all streams], scaled so that the blend's usage is 1."""
+    _, filter_, error, _ = at.rate
+    if uplink.layout.basebands[1] == 1:
+        baseband = filter_ @ torch.linalg.cholesky_ex(error).L
+    else:
+        baseband = filter_ @ error * (uplink.weights / diagonal(error)).sqrt()[..., None, :]
+    return (baseband * at.level[..., None].rsqrt()).nan_to_num(0, 0, 0)

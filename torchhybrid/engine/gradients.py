@@ -1,0 +1,89 @@
+"""The gradient of the rate without the iterations, and the warnings about gradients that mislead.
+
+By the envelope theorem, the gradient of an optimum is the Lagrangian's with the design held fixed.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.budgets import Budgets, soft_fullest
+from torchhybrid.ops.linalg import safe_reciprocal
+from torchhybrid.ops.rate import NATS_PER_BIT
+from torchhybrid.solvers.base import Component, Ends, Solver, Stage, Task, Transceiver
+from torchhybrid.solvers.baseband import best_baseband
+
+MAX_AMPLIFICATION = 1e5
+
+
+def budget_term(budgets: Budgets, precoder: Tensor, multipliers: Tensor) -> Tensor:
+    """Zero, with the gradient of Σ λ_j usage_j in bits: the Lagrangian's second term, [batch, subcarrier]."""
+    return (multipliers * tangent(budgets.usage(precoder))).sum(-1) / NATS_PER_BIT
+
+
+@torch.no_grad()
+def design_multipliers(task: Task, precoder: Stage, combiner: Stage, sent: Tensor) -> Tensor:
+    """The multipliers of the best baseband behind the design's analog stages.
+
+    They are scaled to the design's own gain from more power, which changes nothing at an optimum,
+    and elsewhere keeps the gradient true to a change of units.
+    """
+    usage, multipliers = task.problem.budgets.usage(sent), precoder.multipliers
+    if precoder.analog is not None and precoder.analog.shape[-1] == 1:
+        multipliers = soft_fullest(usage)[1]
+    elif multipliers is None:
+        multipliers = best_baseband(task, Ends(precoder.analog, combiner.analog)).multipliers
+    louder, softer = (task.problem.sum_rate(sent * (1 + step) ** 0.5, combiner.matrix) for step in (1e-4, -1e-4))
+    slope = (louder - softer) * NATS_PER_BIT / 2e-4
+    return multipliers * (slope * safe_reciprocal((multipliers * usage).sum(-1)))[..., None]
+
+
+def envelope_warning(solver: Solver) -> str | None:
+    """What to say when the rate of this solver is differentiated without `unroll`."""
+    parts: Sequence[Component] = [solver.precoder, solver.combiner] if isinstance(solver, Transceiver) else [solver]
+    if all(part.maximises_rate for part in parts):
+        return None
+    can = "Pass" if not any("unroll" in part.lacks for part in parts) else 'Use "admm" with'
+    return (
+        "This method does not maximise the rate, so the gradient of design.rate with the design held fixed is not "
+        f'its derivative, and can have the wrong sign. {can} unroll="all", or use "joint" or "digital".'
+    )
+
+
+def watch_amplification(inputs: Sequence[Tensor], outputs: Sequence[Tensor | None], samples: int) -> None:
+    """Warn, in the backward pass, if the solver turns a small relative change of an input into a huge one."""
+    arriving: dict[int, Tensor] = {}
+
+    def size(tensor: Tensor) -> Tensor:
+        return tensor.detach().abs().reshape(samples, -1).double().norm(dim=1)
+
+    def watch_output(index: int, tensor: Tensor) -> None:
+        norm = size(tensor)
+        tensor.register_hook(lambda gradient: None if gradient is None else arriving.update({index: size(gradient) * norm}))
+
+    def watch_input(tensor: Tensor) -> None:
+        norm = size(tensor)
+
+        def check(gradient: Tensor | None) -> None:
+            if gradient is None or not arriving:
+                return
+            ratio = size(gradient) * norm / sum(arriving.values()).clamp_min(1e-300)  # type: ignore[union-attr]
+            if count := int((~(ratio <= MAX_AMPLIFICATION)).sum()):
+                warnings.warn(
+                    f"The unrolled gradient of {count} of {samples} samples is over {MAX_AMPLIFICATION:g} times the "
+                    "usual size. The iterations are unstable there, as on channels with exact symmetries such as rows "
+                    "of a DFT matrix. Add a little noise to them, lower unroll=, or clip the gradient.",
+                    stacklevel=2,
+                )
+
+        tensor.register_hook(check)
+
+    for index, output in enumerate(outputs):
+        if output is not None and recording(output) and output.numel():
+            watch_output(index, output)
+    for tensor in inputs:
+        if recording(tensor) and tensor.numel():
+            watch_input(tensor)

@@ -1,0 +1,62 @@
+"""One round of weighted MMSE (Shi, Razaviyayn, Luo and He, 2011), under any number of budgets.
+
+Channels are whitened, [..., user, rx, tx]; a precoder is [..., tx, users · streams].
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.linalg import energy, shifted, trace, whiten
+from torchhybrid.ops.loop import choose
+from torchhybrid.ops.multipliers import search
+from torchhybrid.ops.projection import Quadratic, quadratic_dual
+from torchhybrid.ops.rate import information, matched_filter, separate
+
+
+class Iterate(NamedTuple):
+    precoder: Tensor
+    multipliers: Tensor  # [..., budgets], nats for each unit of a budget
+    rate: Tensor  # the weighted sum in bits
+
+
+def _reception(channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    return separate(channel @ precoder[..., None, :, :], channel[..., :0])
+
+
+def sum_rate(channel: Tensor, weights: Tensor, precoder: Tensor) -> Tensor:
+    """Σ weight_u R_u in bits with MMSE combiners; `weights` is [..., user]."""
+    return (weights * information(whiten(*_reception(channel, precoder)))).sum(-1)
+
+
+def wmmse_step(channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterate) -> Iterate:
+    """F = (Σ H_u^H U_u W_u U_u^H H_u + Σ λ_j C_j)⁻¹ [H_u^H U_u W_u], for MMSE filters U_u and W_u = weight_u E_u⁻¹.
+
+    F is scaled up until a budget is full. The search for λ is nearly singular when the power is
+    not what limits, so a step that does not raise the rate is dropped.
+    """
+    balanced, root = matched_filter(*_reception(channel, state.precoder))
+    unit = (weights * energy(balanced)).sum(-1, keepdim=True).clamp_min(1e-100)  # about Σ λ_j
+    share = (weights / unit).sqrt()[..., None, None]
+    steered = (channel.mH @ balanced) * share
+    columns, target = (matrix.movedim(-3, -2).flatten(-2) for matrix in (steered, steered @ root * share))
+    curvature = columns @ columns.mH
+    problem = Quadratic(shifted(curvature, 1e-13 * trace(curvature) + 1e-30), target, budgets.dense_costs())
+    least = pad(1e-3 * torch.ones_like(unit), (0, state.multipliers.shape[-1] - 1))
+    dual = search(quadratic_dual, problem, (state.multipliers / unit).maximum(least))
+    precoder = budgets.saturate(dual.solution.nan_to_num(0, 0, 0))
+    trial = Iterate(precoder, dual.multipliers * unit, sum_rate(channel, weights, precoder))
+    return choose(trial.rate > state.rate, trial, state)
+
+
+def improve(
+    channel: Tensor, weights: Tensor, budgets: Budgets, precoder: Tensor, multipliers: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """A feasible precoder and its multipliers after so many rounds."""
+    state = Iterate(precoder, multipliers, sum_rate(channel, weights, precoder))
+    for _ in range(steps):
+        state = wmmse_step(channel, weights, budgets, state)
+    return state.precoder, state.multipliers

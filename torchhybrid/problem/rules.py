@@ -1,0 +1,54 @@
+"""How far a design is from keeping each rule of the budgets and the hardware."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.phases import Shifters, grid_offset
+from torchhybrid.problem.design import Beamformer
+
+_MEANINGS = {
+    "power": "the power is over its budget by up to {:.3%}",
+    "interference": "the interference is over its budget by up to {:.3%}",
+    "streams": "there are {:.0f} more streams than the hardware has",
+    "finite": "the matrices hold NaN or infinity",
+    "chains": "there are {:.0f} more chains than the hardware has",
+    "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/√N belongs in the baseband)",
+    "wiring": "an entry that is not wired has a modulus of up to {:.3g}",
+    "phase_bits": "a phase is up to {:.3g} radians off the grid",
+}
+
+
+def slack(*dtypes: torch.dtype) -> float:
+    """The excess that is put down to rounding."""
+    return 1e-6 if all(dtype in (torch.complex128, torch.float64, torch.int64) for dtype in dtypes) else 1e-4
+
+
+def hardware_excess(end: Beamformer, shifters: Shifters) -> dict[str, Tensor]:
+    """For each rule of one end's hardware, the worst excess in each matrix."""
+    chains = end.baseband.shape[-2]
+    blank = torch.zeros((), dtype=torch.float64, device=end.baseband.device)
+    excess = {"chains": blank + max(chains - shifters.chains, 0)}
+    if shifters.digital or end.digital:
+        return excess
+    analog = end.analog.detach().to(blank.device, torch.complex128)
+    wired = torch.ones_like(analog.real, dtype=torch.bool)
+    if shifters.mask is not None:
+        shared = min(chains, shifters.chains)
+        wired[..., :shared] = shifters.mask[:, :shared]
+        excess["wiring"] = (analog.abs() * ~wired).amax((-2, -1))
+    excess["modulus"] = ((analog.abs() - 1).abs() * wired).amax((-2, -1))
+    if shifters.bits is not None:
+        offset = grid_offset(analog.angle(), shifters.bits)[1] * (math.pi / 2**shifters.bits)
+        excess["phase_bits"] = (offset * wired).amax((-2, -1))
+    return excess
+
+
+def explain(violations: dict[str, Tensor]) -> list[str]:
+    """A sentence for each broken rule."""
+    lines = []
+    for rule, excess in violations.items():
+        meaning = _MEANINGS[rule.removeprefix("precoder_").removeprefix("combiner_")].format(float(excess.max()))
+        lines.append(f"{rule}: on {int((excess > 0).sum())} of {excess.numel()} samples, {meaning}.")
+    return lines

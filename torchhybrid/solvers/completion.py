@@ -1,0 +1,65 @@
+"""The best there is for whatever a user's own design leaves out."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.rate import matched_filter
+from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
+from torchhybrid.solvers.baseband import best_baseband, mmse_stage, on_hardware
+from torchhybrid.solvers.joint.few_bits import receive_end, sweep_end
+from torchhybrid.solvers.joint.starts import exact_analog
+
+GREEDY_SWEEPS = 12
+
+
+@torch.no_grad()
+def best_analog_combiner(task: Task, precoder: Tensor) -> Tensor | None:
+    """Algorithm 2, then sweeps over single shifters on the true rate; continuous ones take ever finer steps."""
+    if task.rx.digital:
+        return None
+    if task.rx.unconstrained(task.streams, precoder.shape[1]):
+        return exact_analog(matched_filter(*task.problem.reception(precoder))[0], task.rx)
+    task = replace(task, start=DIGITAL_ENDS, unroll=None, monitor=None, dtype=DOUBLE)
+    analog, end = AdmmCombiner()(task, precoder).analog, receive_end(task, precoder)
+    for sweep in range(GREEDY_SWEEPS):
+        analog = sweep_end(end, analog, replace(task.rx, bits=task.rx.bits or 5 + sweep // 3), 0, torch.Generator("cpu"))
+    return analog
+
+
+class Completion(Solver):
+    """Keeps the task's `start` and `basebands`, and adds the rest.
+
+    Args:
+        find_combiner: no combiner was given, so its analog stage is wanted too.
+        project: put the given analog stages onto the hardware first.
+    """
+
+    always_unrolled = True
+    iterates = False
+
+    def __init__(self, find_combiner: bool = False, project: bool = False) -> None:
+        super().__init__()
+        self.find_combiner, self.project = find_combiner, project
+
+    def forward(self, task: Task) -> tuple[Stage, Stage]:
+        analog, (tx_baseband, rx_baseband) = on_hardware(task, task.start) if self.project else task.start, task.basebands
+        done = always(task.problem.channel)
+        received = done.repeat_interleave(task.problem.users)
+
+        def precoder(rx: Tensor | None) -> Stage:
+            baseband = best_baseband(task, Ends(analog.tx, rx)).precoder if tx_baseband is None else tx_baseband
+            return Stage(analog.tx, baseband, done)
+
+        if rx_baseband is not None:
+            combiner = Stage(analog.rx, rx_baseband, received)
+            return precoder(combiner.matrix), combiner
+        rx = analog.rx
+        if self.find_combiner:
+            with torch.no_grad():
+                rx = best_analog_combiner(task, precoder(None).matrix)
+        stage = precoder(rx)
+        return stage, mmse_stage(task, rx, stage.matrix, received)

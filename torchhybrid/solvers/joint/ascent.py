@@ -1,0 +1,207 @@
+"""L-BFGS on the dual-uplink objective, while the blend moves towards the one that fills the budgets alike.
+
+An iteration costs one evaluation. A trial that fails is not retried at once: it still teaches the
+curvature, and the next trial is shorter. So the batch never waits for one sample's line search.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops import lbfgs
+from torchhybrid.ops.blends import LEAST_POWER_WEIGHT, water_fill
+from torchhybrid.ops.budgets import blend_costs
+from torchhybrid.ops.linalg import generic_phases, spectrum
+from torchhybrid.ops.loop import choose, iterate
+from torchhybrid.ops.rate import NATS_PER_BIT
+from torchhybrid.solvers.base import Ends
+from torchhybrid.solvers.joint.objective import Point, operate, point, receive, transmit
+from torchhybrid.solvers.joint.preconditioner import Preconditioner, precondition
+from torchhybrid.solvers.joint.uplink import Uplink
+from torchhybrid.solvers.monitor import Monitor, budget_shares
+
+BLEND_EVERY = 4
+PRECONDITION_EVERY = 20
+FIRST_EXPONENT = 0.5
+
+
+class Blend(NamedTuple):
+    weights: Tensor  # w [batch, subcarrier, budgets]
+    exponent: Tensor  # η [batch, subcarrier, 1]
+    imbalance: Tensor  # log usage at the last update
+
+    @staticmethod
+    def of(multipliers: Tensor) -> "Blend":
+        """From the multipliers of a related problem; a budget that is slack there may not be here."""
+        weights = multipliers + 1e-4 * multipliers.sum(-1, keepdim=True) + 1e-200
+        weights = weights / weights.sum(-1, keepdim=True)
+        return Blend(weights, torch.full_like(weights[..., :1], FIRST_EXPONENT), torch.zeros_like(weights))
+
+    def updated(self, usage: Tensor) -> "Blend":
+        """w_j ← w_j · usage_j^η. The exponent grows while the imbalance keeps its sign, and halves when it swings."""
+        imbalance = usage.log().nan_to_num(0).clamp(-3, 10)
+        swing = (imbalance * self.imbalance * self.weights).sum(-1, keepdim=True)
+        exponent = (self.exponent * (0.9 + 0.4 * swing.sign())).clamp(0.02, 1)
+        weights = (self.weights * (exponent * imbalance).exp()).clamp_min(LEAST_POWER_WEIGHT)
+        return Blend(weights / weights.sum(-1, keepdim=True), exponent, imbalance)
+
+
+class Guess(NamedTuple):
+    """Where an ascent starts or ends."""
+
+    variables: Tensor
+    blend: Blend
+
+
+class Data(NamedTuple):
+    uplink: Uplink
+    free: Tensor | None  # [batch, 1, variables]: which may move
+    unit: Tensor  # [batch, 1]: the objective is divided by this, to keep any SNR within float32
+    scale: Tensor  # turns `objective.gradient` into the gradient of that, on the free variables
+
+
+class Best(NamedTuple):
+    variables: Tensor
+    merit: Tensor
+
+    @staticmethod
+    def of(point: Point, unit: Tensor) -> "Best":
+        """The value flatters a point at which a budget is overdrawn. The merit is about what is left after scaling into it."""
+        overdrawn = point.usage.amax(-1).log().mean(1)
+        return Best(point.variables, torch.addcmul(point.value, overdrawn, unit[:, 0], value=-1).nan_to_num(-1))
+
+    def updated(self, point: Point, unit: Tensor) -> "Best":
+        """The merit is cautious, so a later point wins unless it is clearly worse."""
+        new = Best.of(point, unit)
+        return choose(new.merit >= self.merit * 0.999, new, self)
+
+
+class State(NamedTuple):
+    point: Point
+    blend: Blend
+    memory: lbfgs.Memory
+    preconditioner: Preconditioner
+    length: Tensor  # [batch, 1, 1], the share of the L-BFGS step to try
+    checkpoint: Tensor  # the value at the last stopping check, moved along with the blend
+    best: Best
+
+
+class Outcome(NamedTuple):
+    guess: Guess
+    merit: Tensor
+    converged: Tensor
+
+
+def higher(first: Outcome, second: Outcome) -> Outcome:
+    return choose(second.merit > first.merit, second, first)
+
+
+def first_guess(uplink: Uplink, analog: Ends, blend: Blend) -> Guess:
+    """X_u starts from the top eigenvectors of user u's whitened H_u A K⁻¹ A^H H_u^H."""
+    layout, (_, users, _, streams) = uplink.layout, uplink.layout.basebands
+    blank = uplink.weights.new_zeros((len(uplink.weights), *layout.basebands), dtype=layout.eye.dtype)
+    phasors = layout.phasors(layout.pack(analog, blank))
+    transmitter = transmit(uplink, phasors)
+    white = receive(uplink, phasors, transmitter.through).white
+    filters = torch.linalg.solve_ex(blend_costs(transmitter.costs, blend.weights), white.flatten(2, 3).mH).result
+    gains, vectors = spectrum((white @ filters.unflatten(-1, (users, -1)).movedim(-2, 2)).nan_to_num(0, 0, 0))
+    if users == 1:  # a stream that is off at the start may yet be wanted
+        powers = water_fill(gains[..., :streams])[0] + 0.02 / streams
+    else:  # uneven, or two users with one channel would stay on a saddle
+        powers = uplink.weights * (1 + 0.05 * generic_phases(1, users * streams, white).real)
+        powers = (powers + 1e-100).unflatten(-1, (users, streams))
+        powers = powers / powers.sum((-2, -1), keepdim=True)
+    return Guess(layout.pack(analog, vectors[..., :streams] * powers.sqrt()[..., None, :]), blend)
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """A sample stops when its rate rose by less than `tolerance` between checks and its blend has settled."""
+
+    iterations: int
+    tolerance: float
+    check_every: int
+    memory: int
+    blend_every: int = BLEND_EVERY
+
+    def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[Data, State]:
+        layout, (variables, blend) = uplink.layout, guess
+        if layout.wired is not None:
+            wired = torch.cat([layout.wired, layout.wired.new_ones(variables.shape[-1] - layout.phases)])
+            free = wired.expand_as(variables) if free is None else wired & free
+        at = operate(uplink, variables, blend.weights)
+        unit = at.level.mean(1).nan_to_num(0).clamp_min(1e-25)
+        scale = (-2 / layout.basebands[0] / unit[:, None]).to(variables.dtype)
+        data = Data(uplink, free, unit, scale if free is None else scale * free)
+        first = point(uplink, variables, at, data.scale)
+        memory = lbfgs.Memory.empty(first.gradient, self.memory)
+        preconditioner = precondition(uplink, at, free, unit)
+        return data, State(first, blend, memory, preconditioner, torch.full_like(scale, 0.5), first.value - 1, Best.of(first, unit))
+
+    def refresh(self, data: Data, state: State, renew: bool) -> State:
+        """Update the blend and evaluate again, keeping the memory; with `renew`, the preconditioner too."""
+        old = state.point
+        blend = state.blend.updated(old.usage) if old.usage.shape[-1] > 1 else state.blend
+        at = operate(data.uplink, old.variables, blend.weights)
+        new = point(data.uplink, old.variables, at, data.scale)
+        preconditioner = precondition(data.uplink, at, data.free, data.unit) if renew else state.preconditioner
+        return State(new, blend, state.memory, preconditioner, state.length, state.checkpoint + (new.value - old.value), state.best.updated(old, data.unit))
+
+    def step(self, data: Data, state: State, index: int) -> State:
+        renew = index > 0 and index % PRECONDITION_EVERY == 0
+        due = index == 2 or (index > 0 and index % self.blend_every == 0)
+        if renew or (due and state.point.usage.shape[-1] > 1):
+            state = self.refresh(data, state, renew)
+        old = state.point
+        heading = lbfgs.direction(state.memory, old.gradient, state.preconditioner).nan_to_num_(0, 0, 0)
+        length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())  # at most a radian
+        move = heading * length
+        variables = old.variables + move
+        trial = point(data.uplink, variables, operate(data.uplink, variables, state.blend.weights), data.scale)
+        better = trial.value > old.value
+        # A short last interval joins the one before, or one failed trial would pass for convergence.
+        new_interval = index % self.check_every == 0 and index <= max(self.iterations - self.check_every, 0)
+        lbfgs.remember(state.memory, index, move, old.gradient - trial.gradient)
+        return state._replace(
+            point=choose(better, trial, old),
+            length=torch.where(better[:, None, None], (4 * length).clamp_max(1), length / 3),
+            checkpoint=old.value if new_interval else state.checkpoint,
+        )
+
+    def finished(self, data: Data, state: State) -> Tensor:
+        _, value, _, usage = state.point
+        # The rate that scaling into the fullest budget would cost, squared: the last baseband wins most of it back.
+        loss = (usage.amax(-1) - 1).square().mean(1) * data.unit[:, 0]
+        return ~(torch.maximum(value - state.checkpoint, 0.1 * loss) > self.tolerance * value)
+
+    def run(
+        self, uplink: Uplink, guess: Guess, free: Tensor | None = None, monitor: Monitor | None = None, group: str = "joint"
+    ) -> Outcome:
+        """Each sample's best point, with its last blend."""
+        data, state = self.init(uplink, guess, free)
+        observe = monitor and _observer(monitor, group)
+        state, converged = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
+        best = state.best.updated(state.point, data.unit)
+        return Outcome(Guess(best.variables, state.blend), best.merit, converged)
+
+
+def _observer(monitor: Monitor, group: str) -> Callable[..., None]:
+    def snapshot(data: Data, state: State) -> Point:
+        return state.point._replace(gradient=state.point.gradient.norm(dim=-1) * data.unit)
+
+    def measure(latest: Point) -> dict[str, Tensor]:
+        nonlocal before
+        moved = latest.variables - (latest.variables if before is None else before)
+        before, value = latest.variables, latest.value.nan_to_num(0)
+        return {
+            "residual": latest.gradient[:, 0] / value.clamp_min(1e-60),
+            "change": moved.square().mean((1, 2)).sqrt(),
+            "rate": value / NATS_PER_BIT,
+            **budget_shares(latest.usage.nan_to_num(0)),
+        }
+
+    before: Tensor | None = None
+    return monitor.observer(group, snapshot, measure)

@@ -1,0 +1,164 @@
+"""Phases on a grid: pinned to it in rounds, then improved by an annealed search over single shifters.
+
+With the other columns, the other end and the blend held fixed, the rate is a sum of logarithms of
+quadratic forms in one analog column a,
+
+    Σ_f c_f log(base_f + Σ_r σ_fr |y_r|²),  y = U a,
+
+so every level of one shifter is scored at once, and changing it only moves y.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.linalg import diagonal, identity, inverse_root, shifted, trace
+from torchhybrid.ops.loop import choose
+from torchhybrid.ops.phases import Shifters, grid_offset, phasor
+from torchhybrid.solvers.base import Task
+from torchhybrid.solvers.joint.ascent import Ascent, Guess, higher
+from torchhybrid.solvers.joint.objective import Operation, downlink_baseband, operate
+from torchhybrid.solvers.joint.uplink import Layout, Uplink
+
+FIRST_TEMPERATURE = {1: 0.05, 2: 0.015}  # nats, at 64 antennas
+FINE_TEMPERATURE = 0.002
+MAX_LEVELS = 8  # of a finer grid, only the nearest are tried
+ANTENNAS_IN_TURN = 128  # on a larger array one shifter hardly affects another, so several move at once
+
+
+class End(NamedTuple):
+    """The rate as one end sees it: that of `link` A against the cost A^H (base · I + V^H V) A."""
+
+    base: Tensor  # [batch, subcarrier]
+    factor: Tensor  # V [batch, subcarrier, rows, antennas]
+    link: Tensor  # [batch, subcarrier, streams, antennas]
+    weights: Tensor | None  # [batch, 1, streams] if each stream is received apart
+
+
+class Forms(NamedTuple):
+    rows: Tensor  # U [batch, subcarrier, rows, antennas]
+    signs: Tensor  # σ [batch, subcarrier, rows, forms]
+    base: Tensor  # [batch, subcarrier, 1, forms]
+    coefficients: Tensor  # c [batch, 1, forms]
+
+
+def column_forms(end: End, others: Tensor, wired: int) -> Forms:
+    """The forms for one column, beside the columns `others` [batch, 1, antennas, chains - 1].
+
+    With M the cost, p = a^H M a less what the others span, and g = link · (a less its projection on
+    them), the rate rises by log(q / p), where q = p + g^H E g and E is the others' error matrix. A
+    stream that is received apart has the error E_ss - |(E g)_s|² / q.
+    """
+    base, streams = end.base[..., None, None], end.link.shape[-2]
+    costed = base * others.mH + (end.factor @ others).mH @ end.factor
+    gram = costed @ others
+    root = inverse_root(shifted(gram, 1e-10 * trace(gram) + 1e-100))
+    spanned, seen = root @ costed, end.link @ others @ root.mH
+    error_root = inverse_root(shifted(seen @ seen.mH, 1.0))
+    residual = error_root @ (end.link - seen @ spanned)
+    rows = [end.factor, spanned, residual]
+    ones = torch.ones_like(base)
+    p, q = (
+        torch.cat([(sign * ones).expand(-1, -1, block.shape[-2], -1) for sign, block in zip(signs, rows, strict=True)], -2)
+        for signs in ((1, -1, 0), (1, -1, 1))
+    )
+    # The margin keeps p positive when the column repeats another.
+    floor = base * wired * (1 + 1e-7)
+    if end.weights is None:
+        return Forms(torch.cat(rows, -2), torch.cat([q, p], -1), floor.expand(-1, -1, -1, 2), torch.cat([ones, -ones], -1)[:, 0])
+    errors = diagonal(error_root.mH @ error_root)[..., None, :]
+    scales = torch.cat([ones, errors], -1)
+    own = torch.nn.functional.pad(-identity(streams, errors), (1, 0)).expand(*q.shape[:2], -1, -1)
+    coefficients = torch.cat([end.weights.sum(-1, keepdim=True), -end.weights], -1)
+    return Forms(torch.cat([*rows, error_root.mH @ residual], -2), torch.cat([q * scales, own], -2), floor * scales, coefficients)
+
+
+def sweep_column(forms: Forms, column: Tensor, wired: Tensor, turns: Tensor, noise: Tensor) -> Tensor:
+    """Each wired entry of `column` [batch, antennas] in turn takes the one of `turns` with the best score + noise."""
+    batch, subcarriers = forms.rows.shape[:2]
+    terms = (forms.rows * column[:, None, None]).flatten(0, 1).mT
+    sums, terms = terms.sum(1, keepdim=True), terms[:, wired, None]
+    signs, base = forms.signs.flatten(0, 1).repeat_interleave(2, 1), forms.base.flatten(0, 1)
+    coefficients = (forms.coefficients / subcarriers).expand(-1, subcarriers, -1).flatten(0, 1)[..., None]
+    changes, picks, size = (turns - 1)[:, None], [], -(-len(wired) // ANTENNAS_IN_TURN)
+    for term, luck in zip(terms.split(size, 1), noise[wired].split(size), strict=True):
+        trials = torch.addcmul(sums[:, None], term, changes).flatten(1, 2)
+        values = torch.baddbmm(base, torch.view_as_real(trials).flatten(2).square(), signs)
+        scores = values.clamp_min_(1e-100).log_().bmm(coefficients).view(batch, subcarriers, *luck.shape)
+        picks.append(((scores.sum(1) if subcarriers > 1 else scores[:, 0]) + luck).argmax(-1))
+        chosen = changes[picks[-1]].mT
+        sums = torch.baddbmm(sums, chosen.repeat_interleave(subcarriers, 0) if subcarriers > 1 else chosen, term[:, :, 0])
+    return column.index_copy(1, wired, column[:, wired] * turns[torch.cat(picks, 1)])
+
+
+def sweep_end(end: End, analog: Tensor, shifters: Shifters, heat: float, generator: torch.Generator) -> Tensor:
+    """One pass over all shifters. Adding Gumbel noise draws a level in proportion to exp(score / temperature)."""
+    assert shifters.bits is not None
+    count, device = min(2**shifters.bits, MAX_LEVELS), analog.device
+    steps = (torch.arange(count, dtype=torch.float64, device=device) + count // 2) % count - count // 2
+    turns = phasor(steps * (2 * math.pi / 2**shifters.bits))
+    first = FIRST_TEMPERATURE.get(shifters.bits, FINE_TEMPERATURE * min(4.0 ** (4 - shifters.bits), 1))
+    # One draw serves the whole batch, so that a sample's place in it does not matter.
+    uniform = torch.rand(shifters.chains, shifters.antennas, count, generator=generator, dtype=torch.float64, device="cpu")
+    noise = (-(-uniform.log()).log() * (heat * first * min(64 / shifters.antennas, 1)) + 1e-12 * (steps.cpu() == 0)).to(device)
+    columns = list(analog.unbind(-1))
+    for chain, column in enumerate(columns):
+        wired = torch.arange(shifters.antennas, device=device) if shifters.mask is None else shifters.mask[:, chain].nonzero()[:, 0]
+        others = torch.stack(columns, -1)[:, None, :, [index for index in range(len(columns)) if index != chain]]
+        columns[chain] = sweep_column(column_forms(end, others, len(wired)), column, wired, turns, noise[chain])
+    return torch.stack(columns, -1)
+
+
+def _transmit_end(task: Task, uplink: Uplink, at: Operation) -> End:
+    """The dual uplink: the link is V^H W^H H, and the cost is the blend."""
+    problem, (_, root, analog, _) = task.problem, at.receivers
+    filters = at.baseband.mH if root is None or analog is None else at.baseband.mH @ root @ analog
+    link = filters @ problem.by_user(problem.whitened if root is None else problem.channel)
+    factor = problem.budgets.leaks * at.blend[..., 1:, None, None].sqrt()
+    weights = uplink.weights if problem.users > 1 else None
+    return End(problem.budgets.identity_weight(at.blend), factor.flatten(2, 3), link.flatten(2, 3), weights)
+
+
+def receive_end(task: Task, precoder: Tensor) -> End:
+    """The downlink: the link is (H F)^H, and the cost is the covariance of noise and interference."""
+    signal, jammer = task.problem.reception(precoder)
+    return End(torch.ones_like(signal[..., 0, 0].real), jammer.mH, signal.mH, None)
+
+
+def pin(layout: Layout, variables: Tensor, free: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """Move the free phases within `reach` (0 to 1) of the grid onto it, and stop them being free."""
+    variables, free = variables.clone(), free.clone()
+    for end, place in [(layout.tx, slice(layout.tx_phases)), (layout.rx, slice(layout.tx_phases, layout.phases))]:
+        if end and end.bits is not None:
+            nearest, offset = grid_offset(variables[..., place], end.bits)
+            variables[..., place] = torch.where(offset <= reach, nearest, variables[..., place])
+            free[..., place] &= offset > reach
+    return variables, free
+
+
+def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, settle: Ascent) -> Guess:
+    """The best point of `sweeps` passes over each few-bit end, while the temperature falls to 0.
+
+    After each pass, `settle` adjusts the blend, X and any continuous phases.
+    """
+    layout, generator = uplink.layout, torch.Generator("cpu").manual_seed(task.seed)
+    settle = replace(settle, blend_every=1, check_every=settle.iterations + 1)
+    best = settle.run(uplink, guess, free)
+    guess = best.guess
+    for sweep in range(sweeps):
+        heat = max(1 - sweep / max(sweeps - 3, 1), 0) if sweeps > 3 else 0
+        at = operate(uplink, guess.variables, guess.blend.weights)
+        analog = layout.analog(guess.variables)
+        if layout.tx and layout.tx.bits and analog.tx is not None:
+            analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, layout.tx, heat, generator))
+        if layout.rx and layout.rx.bits and analog.rx is not None:
+            at = operate(uplink, layout.pack(analog, at.baseband), guess.blend.weights)
+            precoder = downlink_baseband(uplink, at)
+            precoder = precoder if analog.tx is None else analog.tx[:, None] @ precoder
+            analog = analog._replace(rx=sweep_end(receive_end(task, precoder), analog.rx, layout.rx, heat, generator))
+        outcome = settle.run(uplink, Guess(layout.pack(analog, at.baseband), guess.blend), free, task.monitor)
+        guess, best = outcome.guess, higher(best, outcome)
+    return best.guess

@@ -1,0 +1,111 @@
+"""The constants of the dual-uplink objective, and where each variable sits in its one real vector.
+
+The vector is [batch, 1, variables]: the phases of F_RF^T, those of each user's W_RF^H, and the real
+and imaginary parts of each user's baseband X_u on each subcarrier. A digital end has no phases.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.linalg import DOUBLE, gram_lift, identity
+from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.solvers.base import Ends, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    tx: Shifters | None
+    rx: Shifters | None
+    basebands: tuple[int, int, int, int]  # X: subcarriers, users, receive chains, streams of a user
+    receivers: int  # the rows of the links that are the users' antennas
+    primaries: tuple[int, int]  # how many, and the rows of each
+    dtype: torch.dtype  # of the phasors and of the products with the links
+    wired: Tensor | None  # [phases], None if all are
+    tx_lift: Tensor  # factors on the entries of a Gram matrix that keep it invertible
+    rx_lift: Tensor
+    eye: Tensor  # over all streams
+    half_upper: Tensor  # 1 above the diagonal and 1/2 on it, over the receive chains
+
+    @property
+    def tx_phases(self) -> int:
+        return self.tx.chains * self.tx.antennas if self.tx else 0
+
+    @property
+    def phases(self) -> int:
+        return self.tx_phases + (self.rx.chains * self.receivers if self.rx else 0)
+
+    def tx_rows(self, vector: Tensor) -> Tensor:
+        """[batch, chains, antennas]."""
+        assert self.tx is not None
+        return vector[:, 0, : self.tx_phases].unflatten(-1, (self.tx.chains, self.tx.antennas))
+
+    def rx_rows(self, vector: Tensor) -> Tensor:
+        """[batch, user, chains, antennas]."""
+        assert self.rx is not None
+        return vector[:, 0, self.tx_phases : self.phases].unflatten(-1, (-1, self.rx.chains, self.rx.antennas))
+
+    def phasors(self, variables: Tensor) -> Tensor:
+        phasors = phasor(variables[..., : self.phases])
+        return phasors if self.wired is None else phasors * self.wired
+
+    def baseband(self, variables: Tensor) -> Tensor:
+        """X [batch, subcarrier, user, receive chains, streams], not yet normalised."""
+        parts = variables[:, 0, self.phases :].to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+        return torch.view_as_complex(parts.unflatten(-1, (*self.basebands, 2)))
+
+    def analog(self, variables: Tensor) -> Ends:
+        """F_RF [batch, antennas, chains] and W_RF [batch · users, antennas, chains]."""
+        phasors = self.phasors(variables)
+        return Ends(self.tx and self.tx_rows(phasors).mT, self.rx and self.rx_rows(phasors).flatten(0, 1).mH)
+
+    def pack(self, analog: Ends, baseband: Tensor) -> Tensor:
+        """The vector for these analog stages and this X."""
+        parts = [torch.view_as_real(baseband).flatten(1)]
+        if self.rx and analog.rx is not None:
+            parts.insert(0, -analog.rx.mT.angle().reshape(len(baseband), self.phases - self.tx_phases))
+        if self.tx and analog.tx is not None:
+            parts.insert(0, analog.tx.mT.angle().flatten(1))
+        return torch.cat([part.to(self.dtype.to_real()) for part in parts], 1)[:, None]
+
+
+class Uplink(NamedTuple):
+    links: Tensor  # [batch, tx, subcarrier · rows]: (H above every G_j)^T; or H as `through` for a digital end
+    costs: Tensor | None  # those of a digital transmitter, which never change
+    jammer: Tensor | None  # J [batch, subcarrier, user, rx, columns], before hybrid combiners
+    ridge: Tensor | None
+    weights: Tensor  # [batch, 1, all streams]
+    layout: Layout
+
+    @staticmethod
+    def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, dtype: torch.dtype) -> "Uplink":
+        """An end given as None is digital."""
+        users, budgets, channel = problem.users, problem.budgets, problem.channel if rx else problem.whitened
+        subcarriers, rows = channel.shape[1:3]
+        chains = tx.chains if tx else channel.shape[-1], rx.chains if rx else rows // users
+        wired = None
+        if any(end and end.mask is not None for end in (tx, rx)):
+            wired = torch.cat([_wired(end, channel).repeat(count) for end, count in [(tx, 1), (rx, users)] if end])
+        rx_eye = identity(chains[1], channel)
+        layout = Layout(
+            *(tx, rx, (subcarriers, users, chains[1], streams), rows, budgets.leaks.shape[2:4], dtype, wired),
+            tx_lift=1 + gram_lift(dtype) * identity(chains[0], channel),
+            rx_lift=1 + gram_lift(DOUBLE) * rx_eye,
+            eye=identity(users * streams, channel),
+            half_upper=torch.ones_like(rx_eye).triu() - rx_eye / 2,
+        )
+        if tx:
+            links = torch.cat([link.to(dtype) for link in (channel, budgets.leaks.flatten(2, 3))], 2)
+            links, costs = links.flatten(1, 2).mT.contiguous(), None
+        else:
+            links, costs = problem.by_user(channel), budgets.dense_costs()
+        jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
+        weights = problem.weights[:, None, :, None].expand(-1, -1, -1, streams).flatten(2)
+        return Uplink(links, costs, jammer, budgets.ridge if budgets.ridge.any() else None, weights, layout)
+
+
+def _wired(end: Shifters, like: Tensor) -> Tensor:
+    every = torch.ones(end.chains * end.antennas, dtype=torch.bool, device=like.device)
+    return every if end.mask is None else end.mask.mT.flatten()
