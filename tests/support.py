@@ -14,12 +14,17 @@ from torchhybrid.channels import draw_scenario
 ROOT = Path(__file__).parents[1]
 FLEXIBLE = ["joint", "admm", "admm-frobenius"]
 BASELINES = ["omp", "pe-altmin", "mo-altmin", "sohrabi-yu"]
+MULTIUSER = ["joint", "digital", "admm-frobenius", "wmmse", "zf", "rzf", "bd", "phased-zf", "hybrid-bd", "two-stage"]
 METHODS = [*FLEXIBLE, *BASELINES, "digital", "unfolded"]
 
 
 def small(samples=3, **settings):
     defaults = {"tx": 12, "rx": 6, "primary_rx": 3, "primary_tx": 4, "primary_streams": 2, "max_interference": 0.3}
     return draw_scenario(samples, **defaults | settings)
+
+
+def cell(samples=3, **settings):
+    return small(samples, **{"users": 3, "rx": 2, "primary_streams": 1, "snr_db": 5} | settings)
 
 
 def gaussian(*shape, seed=0):
@@ -33,7 +38,14 @@ def quick(scenario, hardware, method, **settings):
     if method in FLEXIBLE:
         settings = {"iterations": 12, "check_every": 4} | settings
     if method == "joint":
-        settings = {"warm_iterations": 12, "subarray_trials": 2, "grid_rounds": 3, "grid_iterations": 2} | settings
+        settings = {
+            "warm_iterations": 12,
+            "subarray_trials": 2,
+            "grid_rounds": 3,
+            "grid_iterations": 2,
+            "grid_sweeps": 4,
+            "band_trials": 2,
+        } | settings
     return th.solve(scenario, hardware, method, **settings)
 
 

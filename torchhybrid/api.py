@@ -64,7 +64,9 @@ def solve(
     return run(job)
 
 
-def checked_job(scenario: Scenario, hardware: Hardware, solver: Solver, name: str, start: Design | None = None, **settings: Any) -> Job:
+def checked_job(
+    scenario: Scenario, hardware: Hardware, solver: Solver, name: str, start: Design | None = None, **settings: Any
+) -> Job:
     """Raise whatever is wrong with a request, without solving anything."""
     job = plan(solver, scenario, hardware, **settings)
     require_support(solver, name, _features(job) + ["start"] * (start is not None))

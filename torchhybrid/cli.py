@@ -17,6 +17,7 @@ from torchhybrid.experiments.solve_file import Request, solve_file
 from torchhybrid.experiments.sweep import run_sweep
 from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.hardware import Hardware
+from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
 
 _DEVICE_HELP = "cpu, cuda, cuda:N, or auto (the default): a GPU if there is one"
@@ -118,6 +119,14 @@ def _request(args: argparse.Namespace) -> Request:
     )
 
 
+def _message(error: Exception) -> str | None:
+    """What to tell the user, or None for a fault of the program, whose traceback is wanted."""
+    # torch reports a failed allocation on the CPU as a plain RuntimeError.
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
+        return f"out of memory. Lower the chunk size or the sizes of the arrays. {error}"
+    return str(error) if isinstance(error, ValueError | OSError | SolverError) else None
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = _parser()
     # argparse would take -87dBm for a flag.
@@ -138,8 +147,10 @@ def main(argv: list[str] | None = None) -> int:
             from torchhybrid.experiments.train import run_training  # Lightning takes seconds to import
 
             run_training(config, console)
-    except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-        print(f"torchhybrid: error: {error or type(error).__name__}", file=sys.stderr)
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        if (message := _message(error)) is None:
+            raise
+        print(f"torchhybrid: error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         advice = "Nothing was written." if args.command == "solve" else "The same command goes on from here."

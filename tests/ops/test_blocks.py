@@ -51,7 +51,7 @@ def test_the_searches_reach_kkt_at_any_scale(users):
     usage = budgets.usage(nearest)
     assert usage.max() < 1 + 1e-5
     assert (weights * (1 - usage).abs()).max() < 1e-4
-    torch.testing.assert_close(nearest + budgets.blend(weights, nearest), point, atol=1e-5, rtol=0)
+    torch.testing.assert_close(nearest + budgets.times(weights, nearest), point, atol=1e-5, rtol=0)
     channel = gaussian(200, 2, 8) * torch.logspace(-3, 3, 200)[:, None, None]
     filling = fill(channel, budgets, 2)
     reached = torch.linalg.svdvals(channel @ filling.precoder).square().log1p().sum(-1)

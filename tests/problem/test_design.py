@@ -50,8 +50,8 @@ def test_format_1_stays_readable_and_a_later_one_is_refused(tmp_path, suffix):
     design = th.Design.load(path)
     assert design.precoder.matrix.tolist() == [[[0.5], [0.5j]]]
     assert (design.rate.tolist(), design.status.tolist()) == ([1.5], [th.Status.OUT_OF_ITERATIONS])
-    write(2)
-    with pytest.raises(ValueError, match="format version 2"):
+    write(99)
+    with pytest.raises(ValueError, match="format version 99"):
         th.Design.load(path)
     path.write_bytes(path.read_bytes()[:150])
     with pytest.raises(ValueError, match="truncated"):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import torchhybrid as th
 from tests.support import FLEXIBLE, METHODS, assert_keeps_promises, gaussian, quick, small
 from torchhybrid.channels import Band, Geometric, worst_case_error
-from torchhybrid.problem.scenario import select
+from torchhybrid.problem.batches import select
 
 HARDWARE = th.Hardware(streams=2, tx_chains=3, rx_chains=2)
 every_method = pytest.mark.parametrize("method", METHODS)

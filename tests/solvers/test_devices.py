@@ -1,23 +1,28 @@
-"""Without a GPU, the `meta` device shows stray factories and reads that would wait for one."""
+"""What a GPU needs, checked without one: no stray factories, no waits in a step, few operators, none looped."""
 
 import dataclasses
+from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, METHODS, quick, small
-from torchhybrid.channels import Band, Geometric
+from tests.support import FLEXIBLE, METHODS, MULTIUSER, cell, quick, small
+from torchhybrid.channels import Band, draw_scenario, estimate_scenario
+from torchhybrid.engine import chunks
 from torchhybrid.engine.job import plan
 from torchhybrid.engine.normalised import normalise
 from torchhybrid.engine.pipeline import make_task
+from torchhybrid.ops import linalg
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint
+from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.baselines.altmin import AltMinState, MoAltMinPrecoder, PeAltMinPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
-from torchhybrid.solvers.joint import objective as landscape_module
-from torchhybrid.solvers.joint.objective import Landscape, evaluate_phases
+from torchhybrid.solvers.joint.ascent import Ascent, Blend, first_guess
+from torchhybrid.solvers.joint.uplink import Uplink
 
 PLAIN = {}, th.Hardware(2, 3)
 EVERYTHING = {"max_interference": [1.0, 0.1], "band": Band(2)}, th.Hardware(2, 3, 2, "subarray", 2)
@@ -30,7 +35,17 @@ def test_no_tensor_is_made_on_the_default_device(method):
     def rate():
         scenario = small(2, tx=4, rx=3, **settings).replace(tx_codebook=None, to_primary_error=0.01)
         design = quick(scenario, hardware, method, history=True, **({"preset": "paper"} if method == "admm" else {}))
-        return th.evaluate(design, scenario).rate
+        return th.evaluate(design, scenario, hardware).rate
+
+    with torch.device("meta"):
+        found = rate()
+    torch.testing.assert_close(found, rate())
+
+
+@pytest.mark.parametrize("method", MULTIUSER)
+def test_nor_for_several_users(method):
+    def rate():
+        return quick(cell(2, weights=[1, 2, 3]).replace(tx_codebook=None), th.Hardware(1), method).rate
 
     with torch.device("meta"):
         found = rate()
@@ -51,11 +66,12 @@ class NoWaiting(TorchDispatchMode):
 
 
 def _meta(tree):
+    """Tensors go to `meta`, inside layouts and shifters too."""
+    if dataclasses.is_dataclass(tree):
+        return dataclasses.replace(tree, **{name: _meta(value) for name, value in vars(tree).items()})
+    if hasattr(tree, "_fields"):
+        return type(tree)(*map(_meta, tree))
     return map_tensors(lambda tensor: tensor.to("meta"), tree)
-
-
-def _meta_shifters(shifters):
-    return dataclasses.replace(shifters, mask=_meta(shifters.mask))
 
 
 @pytest.mark.parametrize("case", [PLAIN, EVERYTHING], ids=["plain", "everything"])
@@ -64,22 +80,21 @@ class TestStepsNeverRead:
     def test_admm(self, kind, case):
         task, solver = _task(*case), kind()
         data, state = map(_meta, solver.prepare(task, *[task.optimum.precoder] * (kind is AdmmCombiner)))
-        data = data._replace(shifters=_meta_shifters(data.shifters))
         with NoWaiting():
             after = solver.step(data, state, solver.iterations // 2)
         assert after.hybrid.shape == state.hybrid.shape
         assert solver.finished(data, after).is_meta
 
-    def test_joint(self, case):
-        task, solver = _task(*case), Joint()
-        landscape = Landscape.of(task, task.dtype)
-        phases = torch.rand(3, 3 * 12 + 2 * 6, dtype=torch.float64, generator=torch.Generator())
-        terrain, state = map(_meta, solver.init(landscape, evaluate_phases(landscape, phases), phases > 0))
-        landscape = terrain.landscape._replace(tx=_meta_shifters(task.tx), rx=_meta_shifters(task.rx))
+    @pytest.mark.parametrize("users", [None, 2])
+    def test_joint(self, case, users):
+        task, ascent = _task(case[0] | {"users": users}, case[1]), Ascent(30, 1e-4, 10, 4)
+        uplink = Uplink.of(task.problem, task.tx, task.rx, task.streams, torch.complex64)
+        analog = Ends(torch.ones(3, 12, 3), torch.ones(3 * (users or 1), 6, 2))
+        data, state = map(_meta, ascent.init(uplink, first_guess(uplink, analog, Blend.of(task.optimum.multipliers))))
         with NoWaiting():
-            after = solver.step(terrain._replace(landscape=landscape), state, 20)
-        assert after.point.phases.shape == phases.shape
-        assert solver.finished(terrain, after).is_meta
+            after = ascent.step(data, state, 20)  # one that renews the blend and the preconditioner too
+        assert after.point.variables.shape == state.point.variables.shape
+        assert ascent.finished(data, after).is_meta
 
 
 @pytest.mark.parametrize(
@@ -96,9 +111,101 @@ def test_baseline_steps_never_read(solver, state, shape):
     assert solver.step(data, state(analog, value, value), 0).analog.shape == analog.shape
 
 
-@pytest.mark.parametrize("settings", [{}, {"snr_db": -20}, {"snr_db": 60, "model": Geometric(2)}, {"band": Band(2)}])
-def test_the_gpus_eigensolver_reaches_the_same_rates(settings, monkeypatch):
-    scenario, hardware = small(8, **settings), th.Hardware(3, 3, 4)
-    expected = th.solve(scenario, hardware, iterations=60).rate
-    monkeypatch.setattr(landscape_module, "eigh_waits", lambda _: True)
-    torch.testing.assert_close(th.solve(scenario, hardware, iterations=60).rate, expected, rtol=5e-3, atol=0)
+class Operators(TorchDispatchMode):
+    """Counts the calls that launch work, and refuses those that CUDA runs one matrix at a time."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = str(function)
+        assert not any(word in name for word in ("householder", "orgqr", "ormqr", "pinv", "lstsq", "cholesky_inv"))
+        assert "svd" not in name or max(args[0].shape[-2:]) <= 32
+        assert "linalg_qr" not in name or args[1:] == ("r",)
+        self.calls[name] += not (function.is_view or "view" in name)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    ("method", "preset", "most"),
+    [
+        ("joint", "default", 15_000),
+        ("joint", "fast", 4_000),
+        ("admm", "default", 45_000),
+        ("digital", "default", 1_200),
+    ],
+)
+def test_the_operator_calls_of_a_whole_solve(method, preset, most):
+    scenario = draw_scenario(16)
+    with Operators() as seen:
+        th.solve(scenario, th.Hardware(4), method, preset)
+    assert most / 10 < seen.calls.total() <= most
+
+
+@pytest.mark.parametrize("method", sorted({*METHODS, *MULTIUSER}))
+def test_no_operator_is_looped_on_cuda(method):
+    with Operators() as seen:
+        for limits in (1.0, [1.0, 0.5]):
+            sizes = {"rx": 16, "primary_rx": 8} if method in METHODS else {"rx": 4, "users": 4, "primary_rx": 8}
+            scenario = estimate_scenario(draw_scenario(2, max_interference=limits, **sizes), 0.01, robust=True)
+            channel = scenario.channel.requires_grad_()
+            design = quick(scenario.replace(channel=channel), th.Hardware(2), method)
+            design.bound.sum().backward()
+    assert seen.calls["aten.geqrf.default"]
+
+
+def test_the_ban_would_catch_a_looped_operator():
+    for call in (torch.linalg.qr, torch.linalg.svd):
+        with Operators(), pytest.raises(AssertionError):
+            call(torch.ones(2, 40, 3))
+
+
+def test_eigh_gets_slices_off_the_cpu():
+    sizes = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            sizes.extend([len(args[0])] if "eigh" in str(function) else [])
+            return function(*args, **(kwargs or {}))
+
+    with Watch():
+        values, vectors = linalg.spectrum(torch.empty(700, 3, 4, 4, dtype=torch.complex128, device="meta"))
+    assert sizes == [1024, 1024, 52]
+    assert (values.shape, vectors.shape) == ((700, 3, 4), (700, 3, 4, 4))
+
+
+def test_a_gpus_chunks_follow_its_free_memory(monkeypatch):
+    job = plan(Joint(), th.Scenario(torch.ones(16, 64).expand(10**5, -1, -1)), th.Hardware(4))
+    job.scenario.device = SimpleNamespace(type="cuda")
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
+    sizes = []
+    for free in (2e9, 8e9):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 0))
+        sizes.append(len(chunks.chunks(job)[0]))
+    assert sizes[1] == pytest.approx(4 * sizes[0], rel=0.1)
+
+
+def test_a_large_batch_runs_on_the_threads_that_torch_has(monkeypatch):
+    import threading
+
+    threads, forward = set(), Joint.forward
+    both = threading.Barrier(2, timeout=60)
+
+    def watched(self, task):
+        threads.add((threading.get_ident(), torch.get_num_threads()))
+        both.wait()
+        return forward(self, task)
+
+    scenario, hardware = draw_scenario(128), th.Hardware(4)
+    alone = th.solve(scenario, hardware, preset="fast")
+    monkeypatch.setattr(Joint, "forward", watched)
+    torch.set_num_threads(2)
+    try:
+        shared = th.solve(scenario, hardware, preset="fast")
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+    assert [count for _, count in threads] == [1, 1]
+    torch.testing.assert_close(shared.rate, alone.rate, rtol=1e-3, atol=0)

@@ -67,7 +67,9 @@ def test_autograd_gives_the_papers_gradient():
     channel, z, hybrid, multiplier = gaussian(5, 8), *(gaussian(8, 3, seed=seed) for seed in (1, 2, 3))
     inverse = torch.linalg.inv(torch.eye(5) + channel @ z @ z.mH @ channel.mH)
     formula = -2 / math.log(2) * channel.mH @ inverse @ channel @ z + multiplier + 10 * (z - hybrid)
-    torch.testing.assert_close(lagrangian_gradient(z, channel, hybrid - multiplier / 10, torch.tensor(10.0)), formula)
+    torch.testing.assert_close(
+        lagrangian_gradient(z, channel, channel.mH, hybrid - multiplier / 10, torch.tensor(10.0)), formula
+    )
 
 
 def _task(scenario, hardware):

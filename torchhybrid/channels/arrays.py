@@ -1,11 +1,12 @@
 """Responses of uniform linear and planar arrays."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import require_count
+from torchhybrid.ops.checks import as_real, require_count
 from torchhybrid.ops.phases import phasor
 
 Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
@@ -18,9 +19,7 @@ def antenna_count(array: Array, name: str = "array") -> int:
     return math.prod(require_count(name, side) for side in sides)
 
 
-def array_response(
-    array: Array, azimuth: Tensor, zenith: Tensor | None = None, spacing: Tensor | float = 0.5
-) -> Tensor:
+def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any = 0.5) -> Tensor:
     """Unit-norm responses [..., antennas, paths] for angles [..., paths] in radians.
 
     Element m of a linear array has the phase 2π · spacing · m · sin(azimuth), with the spacing in
@@ -30,6 +29,9 @@ def array_response(
     >>> array_response(64, torch.tensor([0.0, 0.5])).shape
     torch.Size([64, 2])
     """
+    azimuth = torch.atleast_1d(as_real("azimuth", azimuth))
+    zenith = None if zenith is None else torch.atleast_1d(as_real("zenith", zenith).to(azimuth.device))
+    spacing = spacing if isinstance(spacing, float | int) else as_real("spacing", spacing).to(azimuth.device)
     index = torch.arange(antenna_count(array), dtype=azimuth.dtype, device=azimuth.device)[:, None]
     across = azimuth.sin()[..., None, :]
     if not isinstance(array, tuple | list):

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.models import Dice
-from torchhybrid.ops.checks import require_range
-from torchhybrid.ops.linalg import energy
+from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.checks import as_level, as_matrices, complex_dtype, require_range, require_type
+from torchhybrid.ops.linalg import energy, thin_qr, triangle
 from torchhybrid.ops.loop import over
+from torchhybrid.ops.modes import exact
 from torchhybrid.problem.scenario import Scenario, listed, same_form
 
 
@@ -17,10 +19,11 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
 
     An entry's error has the deviation σ = `error` · (the link's root-mean-square entry), and the
     spectral norm of an m x n error is capped at σ (√m + √n), just above its typical value.
-    With `robust`, that cap becomes the estimate's `to_primary_error`. Codebooks are dropped.
+    With `robust`, that cap becomes the estimate's `to_primary_error`. Shapes stay; codebooks are dropped.
 
-    >>> design = solve(estimate_scenario(truth, 0.05, robust=True), hardware)
+    >>> design = th.solve(estimate_scenario(scenario, 0.05, robust=True), hardware)
     """
+    require_type("truth", truth, Scenario, "a Scenario")
     require_range("error", error, 0, 1e3)
 
     def blur(link: Tensor, *stream: int) -> tuple[Tensor, Tensor]:
@@ -29,7 +32,8 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
         deviation = error * (mean_square.mean(-1) if truth.wideband else mean_square).sqrt()
         cap = rows**0.5 + columns**0.5
         noise = Dice(seed, 4, *stream, device=link.device).gaussian(*link.shape)
-        noise = noise * (cap / torch.linalg.matrix_norm(noise, 2, keepdim=True)).clamp_max(1)
+        norm = torch.linalg.matrix_norm(triangle(noise if rows > columns else noise.mH), 2, keepdim=True)
+        noise = noise * (cap / norm).clamp_max(1)
         return link + (over(deviation, link) * noise).to(link.dtype), deviation * cap
 
     leaks = [blur(link, 1, user) for user, link in enumerate(listed(truth.to_primary))]
@@ -45,15 +49,23 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
     )
 
 
-def worst_case_error(to_primary: Tensor, precoder: Tensor, radius: Tensor | float) -> Tensor:
-    """The error Δ with ‖Δ‖₂ ≤ radius that maximises ‖(G + Δ) F‖.
+@exact
+def worst_case_error(to_primary: Any, precoder: Any, radius: Any) -> Tensor:
+    """The error Δ with ‖Δ‖₂ ≤ radius that maximises ‖(G + Δ) F‖, shaped like G [..., primary rx, tx].
 
     It is the polar factor of G F F^H on the span of F, which is exactly the worst when the primary
     user has at least as many antennas as there are streams.
 
-    >>> worst = truth.replace(to_primary=h_ps + worst_case_error(h_ps, design.precoder.matrix, 0.3))
+    >>> worst = scenario.replace(to_primary=h_ps + worst_case_error(h_ps, design.precoder.matrix, 0.3))
     """
-    frame, triangle = torch.linalg.qr(precoder)
-    left, _, right = torch.linalg.svd(to_primary @ precoder @ triangle.mH, full_matrices=False)
-    radius = torch.as_tensor(radius, dtype=precoder.dtype.to_real(), device=precoder.device)
+    precoder = as_matrices("precoder", precoder, "tx, streams")
+    to_primary = as_matrices("to_primary", to_primary, "primary rx, tx", precoder.device)
+    if to_primary.shape[-1] != precoder.shape[-2]:
+        raise ValueError(f"to_primary has {to_primary.shape[-1]} columns but precoder has {precoder.shape[-2]} rows.")
+    dtype = complex_dtype([to_primary, precoder])
+    to_primary, precoder = to_primary.to(dtype), precoder.to(dtype)
+    # Only the library's QR carries a gradient.
+    frame, upper = torch.linalg.qr(precoder) if recording(precoder) else thin_qr(precoder)
+    left, _, right = torch.linalg.svd(to_primary @ precoder @ upper.mH, full_matrices=False)
+    radius = as_level("radius", radius, precoder.device, allow_zero=True).to(dtype.to_real())
     return radius[..., None, None] * (left @ right @ frame.mH)

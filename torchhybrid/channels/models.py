@@ -1,16 +1,26 @@
 """Channel models. Each has E|H_ij|² = 1, on linear and planar arrays, on one carrier or a band."""
 
 import math
+import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
-from torchhybrid.ops.checks import require_count, require_range
+from torchhybrid.ops.checks import (
+    as_real,
+    as_tensor,
+    common_batch,
+    complex_dtype,
+    require_count,
+    require_range,
+    require_type,
+)
 from torchhybrid.ops.loop import map_tensors
+from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import phasor
 
 Device = torch.device | str
@@ -24,6 +34,9 @@ class Band:
         subcarriers: how many.
         max_delay: path delays are uniform up to this, in OFDM symbols.
         squint: bandwidth / carrier frequency. Above 0, each subcarrier sees its own array response.
+
+    >>> draw_channel(5, rx=4, tx=16, band=Band(32)).shape
+    torch.Size([5, 32, 4, 16])
     """
 
     subcarriers: int
@@ -41,34 +54,87 @@ class Band:
 
 
 class Paths(NamedTuple):
-    """Propagation paths; each field is [..., paths]. Angles are radians and delays OFDM symbols."""
+    """Propagation paths; each field is [..., paths], NumPy or torch.
 
-    gains: Tensor
-    arrival: Tensor
-    departure: Tensor
-    arrival_zenith: Tensor | None = None
-    departure_zenith: Tensor | None = None
-    delays: Tensor | None = None
+    Gains are complex amplitudes, and angles are radians. `multipath_channel` says what unit delays have.
 
-
-def multipath_channel(paths: Paths, rx: Array, tx: Array, band: Band | None = None) -> Tensor:
-    """H = sqrt(rx · tx / paths) Σ gain · a_rx · a_tx^H, [..., (subcarrier,) rx, tx].
-
-    It is differentiable in the gains, the angles and the delays.
-
-    >>> channel = multipath_channel(Paths(gains, arrival, departure), rx=16, tx=64)
+    >>> multipath_channel(Paths(gains=[1.0], arrival=[0.2], departure=[-0.5]), rx=4, tx=16).shape
+    torch.Size([4, 16])
     """
+
+    gains: Any
+    arrival: Any
+    departure: Any
+    arrival_zenith: Any = None
+    departure_zenith: Any = None
+    delays: Any = None
+
+
+def require_band(band: Any) -> None:
+    require_type("band", band, Band | None, "a Band, such as Band(8) for 8 subcarriers")
+
+
+def _checked(paths: Paths) -> Paths:
+    require_type("paths", paths, Paths, "Paths(gains, arrival, departure)")
+    gains = as_tensor("gains", paths.gains)
+    others = {
+        name: field if field is None else as_real(name, field)
+        for name, field in paths._asdict().items()
+        if name != "gains"
+    }
+    fields = {"gains": gains} | {name: field for name, field in others.items() if field is not None}
+    shape = common_batch({name: field.shape for name, field in fields.items()}) or (1,)
+    dtype = complex_dtype(fields.values())
+    return Paths(
+        **{
+            name: field.to(gains.device, dtype if name == "gains" else dtype.to_real()).expand(shape)
+            for name, field in fields.items()
+        }
+    )
+
+
+@exact
+def multipath_channel(
+    paths: Paths,
+    rx: Array,
+    tx: Array,
+    band: Band | None = None,
+    *,
+    normalise: bool = True,
+    subcarrier_spacing: float | None = None,
+) -> Tensor:
+    """H = Σ gain · exp(-j 2π f · delay) · a_rx a_tx^H, [..., (subcarrier,) rx, tx], for steering vectors of unit entries.
+
+    It is differentiable in the gains, the angles and the delays. f is a subcarrier's offset from the carrier.
+
+    Args:
+        normalise: divide by the root of the number of paths, as suits random gains of unit variance.
+            Pass False for measured or ray-traced gains, which are then taken as given.
+        subcarrier_spacing: in hertz. With it, delays are in seconds; without it, in OFDM symbols.
+
+    >>> paths = Paths(gains=[2e-5, 1e-5j], arrival=[0.1, -0.4], departure=[0.3, 0.9], delays=[0, 5e-8])
+    >>> multipath_channel(paths, 4, 16, Band(32), normalise=False, subcarrier_spacing=120e3).shape
+    torch.Size([32, 4, 16])
+    """
+    require_band(band)
+    paths = _checked(paths)
     spacing: Tensor | float = 0.5
+    if subcarrier_spacing is not None:
+        require_range("subcarrier_spacing", subcarrier_spacing, 1e-3, 1e12)
     if band is not None:
         offsets = band.offsets(paths.arrival)[:, None]
         paths = map_tensors(lambda field: field[..., None, :], paths)
         delays = torch.zeros_like(paths.arrival) if paths.delays is None else paths.delays
-        paths = paths._replace(gains=paths.gains * phasor(-2 * math.pi * offsets * delays))
+        if subcarrier_spacing is None and not normalise and delays.numel() and 0 < delays.abs().max() < 1e-4:
+            warnings.warn(
+                "These delays look like seconds, but count as OFDM symbols. Pass subcarrier_spacing.", stacklevel=2
+            )
+        paths = paths._replace(gains=paths.gains * phasor(-2 * math.pi * (subcarrier_spacing or 1) * offsets * delays))
         if band.squint:
             spacing = 0.5 * (1 + band.squint * offsets[..., None] / band.subcarriers)
     receive = array_response(rx, paths.arrival, paths.arrival_zenith, spacing)
     transmit = array_response(tx, paths.departure, paths.departure_zenith, spacing)
-    scale = math.sqrt(antenna_count(rx) * antenna_count(tx) / paths.gains.shape[-1])
+    scale = math.sqrt(antenna_count(rx) * antenna_count(tx) / (paths.gains.shape[-1] if normalise else 1))
     return (receive * (scale * paths.gains[..., None, :])) @ transmit.mH
 
 
@@ -94,7 +160,11 @@ class Dice:
 
 @dataclass(frozen=True)
 class Geometric:
-    """The paper's model: independent paths with Gaussian gains and azimuths uniform on [0, 2π)."""
+    """The paper's model: independent paths with Gaussian gains and azimuths uniform on [0, 2π).
+
+    >>> draw_channel(5, rx=4, tx=16, model=Geometric(paths=3)).shape
+    torch.Size([5, 4, 16])
+    """
 
     paths: int = 15
 
@@ -107,6 +177,9 @@ class Clustered:
     """Saleh-Valenzuela: rays are Laplacian around uniform cluster angles, and share the cluster's delay.
 
     `spread_degrees` is the standard deviation of a ray's angle.
+
+    >>> draw_channel(5, rx=4, tx=(4, 4), model=Clustered(clusters=3)).shape
+    torch.Size([5, 4, 16])
     """
 
     clusters: int = 5
@@ -121,7 +194,11 @@ class Clustered:
 
 @dataclass(frozen=True)
 class Rayleigh:
-    """Independent Gaussian entries on any array; over a band, the sum of `taps` such matrices."""
+    """Independent Gaussian entries on any array; over a band, the sum of `taps` such matrices.
+
+    >>> draw_channel(5, rx=4, tx=16, model=Rayleigh()).shape
+    torch.Size([5, 4, 16])
+    """
 
     taps: int = 8
 
@@ -150,6 +227,7 @@ def draw_link(
     """A complex128 channel, and its paths if the model has any."""
     size = antenna_count(rx, "rx"), antenna_count(tx, "tx")
     require_count("samples", samples, least=0)
+    require_band(band)
     if isinstance(model, Geometric):
         model = Clustered(model.paths, rays=1, spread_degrees=0)
     if isinstance(model, Clustered):

@@ -1,6 +1,7 @@
 """The paper's whole scenario, drawn at random."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
 from torchhybrid.channels.models import Band, Device, Dice, Geometric, Model, draw_link, require_complex
 from torchhybrid.ops.checks import require_count, require_range
+from torchhybrid.ops.linalg import left_singular
 from torchhybrid.problem.scenario import Scenario, listed
 
 
@@ -27,14 +29,18 @@ def draw_scenario(
     seed: int = 0,
     dtype: torch.dtype = torch.complex128,
     device: Device = "cpu",
+    users: int | None = None,
+    weights: Any = None,
 ) -> Scenario:
     """A secondary link with one primary user for each entry of `max_interference`; None for none.
 
     The noise power is max_power / SNR. Each primary sends along the top `primary_streams` right
     singular vectors of its own channel, with total power 1. `primary_rx` may be a list, one for
-    each user. The true path responses become the scenario's codebooks.
+    each primary. With `users`, `channel` is [samples, users, (subcarrier,) rx, tx], each user drawn
+    apart; otherwise it has no user axis. The true path responses become the scenario's codebooks.
 
-    >>> scenario = draw_scenario(256, tx=64, rx=16, snr_db=10, max_interference=[1.0, 0.1])
+    >>> draw_scenario(10, tx=64, rx=2, users=4, snr_db=10, max_interference=[1.0, 0.1]).channel.shape
+    torch.Size([10, 4, 2, 64])
     """
     require_complex(dtype)
     require_range("snr_db", snr_db, -200, 200)
@@ -43,26 +49,43 @@ def draw_scenario(
     if limits and len(receivers) != len(limits):
         raise ValueError(f"primary_rx lists {len(receivers)} users but max_interference has {len(limits)}.")
 
-    def link(rows: Array, columns: Array, *stream: int) -> Tensor:
-        return draw_link(model, samples, rows, columns, band, Dice(seed, *stream, device=device))[0]
+    require_count("samples", samples, least=0)
+    count = 1 if users is None else require_count("users", users)
+
+    def by_user(tensor: Tensor) -> Tensor:
+        return tensor if users is None else tensor.unflatten(0, (samples, count))
+
+    def link(rows: Array, columns: Array, *stream: int, each: int = 1) -> Tensor:
+        return draw_link(model, samples * each, rows, columns, band, Dice(seed, *stream, device=device))[0]
 
     to_primary, from_primary = [], []
     for user, receiver in enumerate(receivers[: len(limits)]):
         rank = min(antenna_count(receiver, "primary_rx"), antenna_count(primary_tx, "primary_tx"))
         streams = min(require_count("primary_streams", primary_streams, least=0), rank)
-        right = torch.linalg.svd(link(receiver, primary_tx, 1, user).mH, full_matrices=False).U
-        from_primary.append((link(rx, primary_tx, 2, user) @ right[..., :streams] / max(streams, 1) ** 0.5).to(dtype))
+        right = left_singular(link(receiver, primary_tx, 1, user).mH)[0][..., :streams].repeat_interleave(count, 0)
+        from_primary.append(
+            by_user(link(rx, primary_tx, 2, user, each=count) @ right / max(streams, 1) ** 0.5).to(dtype)
+        )
         to_primary.append(link(receiver, tx, 3, user).to(dtype))
-    channel, paths = draw_link(model, samples, rx, tx, band, Dice(seed, 0, device=device))
+    channel, paths = draw_link(model, samples * count, rx, tx, band, Dice(seed, 0, device=device))
     several = isinstance(max_interference, Sequence)
     return Scenario(
-        channel.to(dtype),
+        by_user(channel.to(dtype)),
         (to_primary if several else to_primary[0]) if limits else None,
         (from_primary if several else from_primary[0]) if limits and primary_streams else None,
         noise_power=max_power * 10 ** (-snr_db / 10),
         max_power=max_power,
         max_interference=max_interference,
         wideband=band is not None,
-        tx_codebook=paths and array_response(tx, paths.departure, paths.departure_zenith),
-        rx_codebook=paths and array_response(rx, paths.arrival, paths.arrival_zenith),
+        tx_codebook=paths
+        and array_response(
+            tx,
+            *(
+                angles.reshape(samples, count * angles.shape[-1])
+                for angles in (paths.departure, paths.departure_zenith)
+            ),
+        ),
+        rx_codebook=paths and by_user(array_response(rx, paths.arrival, paths.arrival_zenith)),
+        multiuser=users is not None,
+        weights=weights,
     )

@@ -28,7 +28,9 @@ def _pooled(channel: Tensor, budgets: Budgets, streams: int, optimum: Filling | 
     return bits.mean(1)
 
 
-def ceiling(links: Links, whitened: Tensor, budgets: Budgets, streams: int, optimum: Filling | None, robust: bool) -> Tensor:
+def ceiling(
+    links: Links, whitened: Tensor, budgets: Budgets, streams: int, optimum: Filling | None, robust: bool
+) -> Tensor:
     """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
     users = links.weights.shape[-1]
     weights, order = links.weights.sort(descending=True, stable=True)
@@ -37,7 +39,9 @@ def ceiling(links: Links, whitened: Tensor, budgets: Budgets, streams: int, opti
         return total
     steps = -weights.diff()
     wanted = (steps > 0).any(0) | recording(weights)
-    channels = whitened.unflatten(2, (users, whitened.shape[2] // users)).take_along_dim(order[:, None, :, None, None], 2)
+    channels = whitened.unflatten(2, (users, whitened.shape[2] // users)).take_along_dim(
+        order[:, None, :, None, None], 2
+    )
     for count in (wanted.nonzero()[:, 0] + 1).tolist():
         channel = channels[:, :, :count].flatten(2, 3)
         own = split_budgets(links, best_split(links, channel, count * streams)) if robust else budgets

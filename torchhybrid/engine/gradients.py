@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
-from torchhybrid.ops.budgets import Budgets, soft_fullest
+from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Component, Ends, Solver, Stage, Task, Transceiver
@@ -32,9 +32,7 @@ def design_multipliers(task: Task, precoder: Stage, combiner: Stage, sent: Tenso
     and elsewhere keeps the gradient true to a change of units.
     """
     usage, multipliers = task.problem.budgets.usage(sent), precoder.multipliers
-    if precoder.analog is not None and precoder.analog.shape[-1] == 1:
-        multipliers = soft_fullest(usage)[1]
-    elif multipliers is None:
+    if multipliers is None:
         multipliers = best_baseband(task, Ends(precoder.analog, combiner.analog)).multipliers
     louder, softer = (task.problem.sum_rate(sent * (1 + step) ** 0.5, combiner.matrix) for step in (1e-4, -1e-4))
     slope = (louder - softer) * NATS_PER_BIT / 2e-4
@@ -62,7 +60,9 @@ def watch_amplification(inputs: Sequence[Tensor], outputs: Sequence[Tensor | Non
 
     def watch_output(index: int, tensor: Tensor) -> None:
         norm = size(tensor)
-        tensor.register_hook(lambda gradient: None if gradient is None else arriving.update({index: size(gradient) * norm}))
+        tensor.register_hook(
+            lambda gradient: None if gradient is None else arriving.update({index: size(gradient) * norm})
+        )
 
     def watch_input(tensor: Tensor) -> None:
         norm = size(tensor)

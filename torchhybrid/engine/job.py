@@ -45,7 +45,13 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
     hardware = fitted(scenario, hardware)
     rx, tx = scenario.channel.shape[-2:]
     ends = shifters(hardware, "tx", tx, scenario.device), shifters(hardware, "rx", rx, scenario.device)
-    levels = [scenario.noise_power, scenario.max_power, scenario.max_interference, scenario.to_primary_error, scenario.weights]
+    levels = [
+        scenario.noise_power,
+        scenario.max_power,
+        scenario.max_interference,
+        scenario.to_primary_error,
+        scenario.weights,
+    ]
     refuse_transforms(*(level for given in levels for level in listed(given)))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
@@ -67,13 +73,27 @@ def checked_start(job: Job, start: Ends) -> Ends:
     scenario, checked = job.scenario, []
     for name, analog, end in zip(Ends._fields, start, (job.tx, job.rx), strict=True):
         if end.digital or (analog is None and end.antennas == 1):
-            checked.append(None if end.digital else scenario.channel.new_ones((1, 1)).expand(*[scenario.users] * (name == "rx" and scenario.multiuser), 1, 1))
+            checked.append(
+                None
+                if end.digital
+                else scenario.channel.new_ones((1, 1)).expand(
+                    *[scenario.users] * (name == "rx" and scenario.multiuser), 1, 1
+                )
+            )
             continue
         if analog is None:
-            raise ValueError(f"The {name} phases to start from are missing, as in a digital design; this hardware has some.")
+            raise ValueError(
+                f"The {name} phases to start from are missing, as in a digital design; this hardware has some."
+            )
         users = (scenario.users,) * (name == "rx" and scenario.multiuser)
         layout = "user, " * len(users) + "antennas, chains"
-        require_shape(f"The array of {name} phases to start from", analog, scenario.batch_shape, (*users, end.antennas, end.chains), layout)
+        require_shape(
+            f"The array of {name} phases to start from",
+            analog,
+            scenario.batch_shape,
+            (*users, end.antennas, end.chains),
+            layout,
+        )
         refuse_transforms(analog)
         require_finite(f"The {name} analog stage", analog)
         checked.append(analog.to(scenario.device))

@@ -60,5 +60,9 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     ]:
         if not (energy(tensor.detach()) < MAX_GAIN).all():
             raise ValueError(f"{name} is more than 240 dB above {limit}. Are they in the same units?")
-    weights = amplitude.new_ones((len(rows), scenario.users)) if scenario.weights is None else flat_rows(scenario.weights, batch, 1, rows)
+    weights = (
+        amplitude.new_ones((len(rows), scenario.users))
+        if scenario.weights is None
+        else flat_rows(scenario.weights, batch, 1, rows)
+    )
     return Links(channel, jammer, stacked, radius, amplitude, noise, weights)

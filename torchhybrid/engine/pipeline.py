@@ -41,11 +41,22 @@ def run(job: Job) -> Design:
     warning = None if job.unroll else envelope_warning(job.solver)
     rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
     precoder, combiner = (
-        Beamformer(*map_tensors(first_order, Ends(analog, baseband if scenario.wideband else baseband.squeeze(-3))), scenario.wideband)
+        Beamformer(
+            *map_tensors(first_order, Ends(analog, baseband if scenario.wideband else baseband.squeeze(-3))),
+            scenario.wideband,
+        )
         for analog, baseband in (result.precoder, result.combiner)
     )
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
-    return Design(precoder, combiner, rate, first_order(result.bound), result.status, history, user_rates if scenario.multiuser else None)
+    return Design(
+        precoder,
+        combiner,
+        rate,
+        first_order(result.bound),
+        result.status,
+        history,
+        user_rates if scenario.multiuser else None,
+    )
 
 
 def _wants_gradient(job: Job) -> bool:
@@ -78,7 +89,10 @@ def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budge
         flat = flat_rows(tensor, scenario.batch_shape, 2 + user + (subcarrier is not None), rows).to(DOUBLE)
         return flat.flatten(0, 1) if user else flat
 
-    basebands = Ends(own_rows(job.basebands.tx, False, scenario.wideband), own_rows(job.basebands.rx, scenario.multiuser, scenario.wideband))
+    basebands = Ends(
+        own_rows(job.basebands.tx, False, scenario.wideband),
+        own_rows(job.basebands.rx, scenario.multiuser, scenario.wideband),
+    )
     task = Task(
         seen,
         fill(seen.whitened, seen.budgets, users * job.streams),
@@ -103,7 +117,11 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         precoder, combiner = job.solver(task)
         if job.unroll and job.solver.iterates:
             seen = task.problem
-            watch_amplification([seen.channel, seen.jammer, seen.whitened, seen.budgets.leaks], [*precoder[:2], *combiner[:2]], len(rows))
+            watch_amplification(
+                [seen.channel, seen.jammer, seen.whitened, seen.budgets.leaks],
+                [*precoder[:2], *combiner[:2]],
+                len(rows),
+            )
         if job.basebands.tx is None:
             precoder = _fit_budgets(precoder, links, dtype, grow=problem.budgets is not loosest)
         precoder = _in_units(precoder, links.amplitude, dtype)
@@ -111,7 +129,10 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     if job.monitor:
         job.monitor.flush()
 
-    tx, rx = (map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stage) for stage in (precoder, combiner))
+    tx, rx = (
+        map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stage)
+        for stage in (precoder, combiner)
+    )
     sent = tx.matrix / (links.amplitude if job.unroll else links.amplitude.detach())
     user_rates = problem.user_rates(sent, rx.matrix).mean(1)
     rate = (user_rates * links.weights).sum(-1)
@@ -127,7 +148,9 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     if job.scenario.multiuser:
         received = map_tensors(lambda tensor: tensor.unflatten(0, (len(rows), users)), received)
     real = dtype.to_real()
-    return _Result(Ends(precoder.analog, precoder.baseband), received, rate.to(real), user_rates.to(real), bound.to(real), status)
+    return _Result(
+        Ends(precoder.analog, precoder.baseband), received, rate.to(real), user_rates.to(real), bound.to(real), status
+    )
 
 
 def _in_units(stage: Stage, scale: Tensor, dtype: torch.dtype) -> Stage:

@@ -57,7 +57,7 @@ def report(config: Sweep, results: dict[str, np.ndarray], folder: Path, console:
         "methods": np.array([method.title for method in config.methods]),
     }
     with atomic_write(folder / "results.npz") as file:
-        np.savez(file, allow_pickle=False, format_version=RUN_FORMAT, **labels, **results)
+        np.savez(file, format_version=RUN_FORMAT, **labels, **results)
     _write_csv(folder / "summary.csv", config, summary, results["rate"].shape[-1])
     with atomic_write(folder / "figure.png") as file:
         draw_figure(config, summary).savefig(file, format="png", dpi=110)

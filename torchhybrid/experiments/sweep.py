@@ -149,7 +149,7 @@ def run_sweep(config: Sweep, console: Console) -> Path:
             with _curves(config, piece, source, folder) as logger, torch.no_grad():
                 measures = _measure(config, source, config.methods[piece.method], piece.rows, workers.device, logger)
             with atomic_write(piece.path(folder)) as file:
-                np.savez(file, allow_pickle=False, format_version=RUN_FORMAT, **measures)
+                np.savez(file, format_version=RUN_FORMAT, **measures)
         workers.wait()
     if workers.rank == 0:
         report(config, _gather(config, pieces, folder), folder, console)

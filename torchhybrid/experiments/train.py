@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from rich.console import Console
 
@@ -17,6 +18,7 @@ from torchhybrid.api import checked_job
 from torchhybrid.experiments.config import Training
 from torchhybrid.experiments.run_folder import claim
 from torchhybrid.experiments.source import FileCache, Source, pick_device, require_fit
+from torchhybrid.experiments.workers import slurm_tasks
 from torchhybrid.files.atomic import atomic_write
 from torchhybrid.learning.checkpoint import load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
@@ -57,6 +59,10 @@ def run_training(config: Training, console: Console) -> RateMaximiser:
     module = RateMaximiser(
         UnfoldedAdmm(config.layers), config.hardware(), config.learning_rate, config.epochs * config.steps_per_epoch
     )
+    alone = config.devices * config.nodes == 1
+    if alone and (tasks := slurm_tasks()) and tasks.global_rank() > 0:
+        console.print("Training has one device, so only the first task trains. Set devices and nodes to use them all.")
+        return module
     with ExitStack() as stack:
         cache = FileCache(stack)
         data, source = _data(config, cache)
@@ -73,7 +79,7 @@ def run_training(config: Training, console: Console) -> RateMaximiser:
         accelerator=device.type,
         devices=config.devices if device.type == "cpu" else [device.index + n for n in range(config.devices)],
         num_nodes=config.nodes,
-        strategy="ddp" if config.devices * config.nodes > 1 else "auto",
+        strategy="auto" if alone else "ddp",
         max_epochs=config.epochs,
         gradient_clip_val=GRADIENT_CLIP,
         log_every_n_steps=min(10, config.steps_per_epoch),
@@ -81,7 +87,10 @@ def run_training(config: Training, console: Console) -> RateMaximiser:
         enable_model_summary=False,
         logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
         callbacks=[ModelCheckpoint(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)],
-        plugins=[_AtomicCheckpoints()],
+        plugins=[
+            _AtomicCheckpoints(),
+            *[LightningEnvironment()] * alone,
+        ],  # one device is no cluster, whatever SLURM says
     )
     console.quiet |= not trainer.is_global_zero
     console.print(f"{'Resuming from' if resuming else 'Training into'} {checkpoint}")

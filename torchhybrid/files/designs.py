@@ -17,7 +17,9 @@ _PER_SAMPLE = ("rate", "bound", "status")
 
 def check_format(found: object, supported: int, path: Path) -> None:
     if found not in range(1, supported + 1):
-        raise ValueError(f"{path} has format version {found}, but this torchhybrid reads up to {supported}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format version {found}, but this torchhybrid reads up to {supported}. Upgrade it."
+        )
 
 
 def is_matlab(path: Path) -> bool:

@@ -13,10 +13,10 @@ from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
 from torchhybrid.learning.unfolded import UnfoldedAdmm
 from torchhybrid.ops.checks import require_count, require_range
+from torchhybrid.problem.batches import select
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.problem.batches import select
 
 
 class RateMaximiser(LightningModule):

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchhybrid.ops.budgets import apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.linalg import diagonal, safe_reciprocal, spectrum
-from torchhybrid.ops.multipliers import Dual, search
+from torchhybrid.ops.multipliers import TOLERANCE, Dual, search
 
 LEAST_POWER_WEIGHT = 1e-11
 
@@ -84,7 +84,7 @@ def fill_blend(count: int, link: Link, blend: Tensor) -> Dual:
     # The blend must stay definite, so the power's weight only ever approaches 0.
     floor = pad((blend[..., :1] / 30).clamp_min(LEAST_POWER_WEIGHT), (0, blend.shape[-1] - 1))
     hessian = _hessian(streams, values, apply(root[..., None, :, :], costed), white @ vectors)
-    return Dual(blend, floor, value, usage, hessian, streams)
+    return Dual(blend, floor, value, usage, hessian, streams, ratio_only=True)
 
 
 def guess_blend(costs: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def guess_blend(costs: Tensor) -> Tensor:
     return pad(gain / (1 + gain) / (15 + gain.sqrt()), (1, 0), value=1)
 
 
-def search_blend(link: Link, streams: int, blend: Tensor | None = None) -> Dual:
+def search_blend(link: Link, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE) -> Dual:
     """The lowest blend, from `blend` or else from a guess."""
     blend = guess_blend(link.costs) if blend is None else blend
-    return search(partial(fill_blend, streams), link, blend, 0 if blend.shape[-1] == 1 else None)
+    return search(partial(fill_blend, streams), link, blend, 0 if blend.shape[-1] == 1 else None, tolerance)

@@ -8,7 +8,15 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import first_order, refuse_transforms
 from torchhybrid.ops.budgets import Budgets, stack_primaries
-from torchhybrid.ops.checks import as_level, as_matrices, as_tensor, common_batch, complex_dtype, require_count, require_finite
+from torchhybrid.ops.checks import (
+    as_level,
+    as_matrices,
+    as_tensor,
+    common_batch,
+    complex_dtype,
+    require_count,
+    require_finite,
+)
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import MAX_PHASE_BITS, unit_modulus
@@ -48,7 +56,9 @@ def _budgets(
         for link, limit in zip(links, limits, strict=True)
     ]
     refuse_transforms(matrix, *leaks)
-    batch = common_batch({"the matrix": matrix.shape[:-2]} | {f"to_primary[{n}]": g.shape[:-2] for n, g in enumerate(leaks)})
+    batch = common_batch(
+        {"the matrix": matrix.shape[:-2]} | {f"to_primary[{n}]": g.shape[:-2] for n, g in enumerate(leaks)}
+    )
     return matrix.expand(*batch, -1, -1), Budgets.of(stack_primaries(leaks, batch, antennas, matrix))
 
 
@@ -88,7 +98,9 @@ def project_onto_budgets(
     """
     precoder = _searched("precoder", precoder, "tx, streams")
     amplitude = _amplitude("max_power", max_power, precoder)
-    scaled, budgets = _budgets(precoder.to(DOUBLE) / amplitude, precoder.shape[-2], amplitude, to_primary, max_interference)
+    scaled, budgets = _budgets(
+        precoder.to(DOUBLE) / amplitude, precoder.shape[-2], amplitude, to_primary, max_interference
+    )
     return first_order((budgets.shrink(project(scaled, budgets)[0]) * amplitude).to(complex_dtype([precoder])))
 
 
@@ -161,9 +173,14 @@ def rate(
     ends = {"channel": channel, "combiner": as_matrices("combiner", combiner, f"{user}rx, streams", channel.device)}
     if from_primary is not None:
         ends["from_primary"] = as_matrices("from_primary", from_primary, f"{user}rx, primary streams", channel.device)
-    for name, matrix, size in [("precoder", precoder, channel.shape[-1]), *((n, m, channel.shape[-2]) for n, m in ends.items())]:
+    for name, matrix, size in [
+        ("precoder", precoder, channel.shape[-1]),
+        *((n, m, channel.shape[-2]) for n, m in ends.items()),
+    ]:
         if matrix.shape[-2] != size:
-            raise ValueError(f"{name} has {matrix.shape[-2]} rows but channel, [..., rx, tx], has {size} antennas at that end.")
+            raise ValueError(
+                f"{name} has {matrix.shape[-2]} rows but channel, [..., rx, tx], has {size} antennas at that end."
+            )
     if not multiuser:
         if weights is not None:
             raise ValueError("weights are for several users; pass multiuser=True.")
@@ -172,7 +189,10 @@ def rate(
     if precoder.shape[-1] % users:
         raise ValueError(f"precoder has {precoder.shape[-1]} columns, which {users} users cannot share equally.")
     level = as_level("weights", 1.0 if weights is None else weights, channel.device, allow_zero=True)
-    common_batch({name: m.shape[:-2] for name, m in ends.items()} | {"precoder": (*precoder.shape[:-2], 1), "weights": level.shape})
+    common_batch(
+        {name: m.shape[:-2] for name, m in ends.items()}
+        | {"precoder": (*precoder.shape[:-2], 1), "weights": level.shape}
+    )
     noise = _amplitude("noise_power", noise_power, channel)
     each = user_rates(ends["channel"], precoder, ends["combiner"], ends.get("from_primary"), noise)
     return (each * level).sum(-1).to(complex_dtype([channel]).to_real())

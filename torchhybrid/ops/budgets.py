@@ -11,7 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, identity, inverse_root, left_singular, shifted, thin_qr, trace
+from torchhybrid.ops.linalg import (
+    DOUBLE,
+    adjoint_times,
+    energy,
+    identity,
+    inverse_root,
+    left_singular,
+    shifted,
+    thin_qr,
+    trace,
+)
 
 
 def apply(operator: Tensor, matrix: Tensor) -> Tensor:
@@ -39,17 +49,6 @@ def stack_costs(grams: Tensor, ridge: Tensor, extra: int = 0) -> Tensor:
     # A Gram matrix is only definite to rounding; this keeps every blend fit for Cholesky.
     ridge = torch.add(ridge, trace(grams), alpha=1e-15)
     return shifted(pad(grams, (0, extra, 0, extra, 1, 0)), pad(ridge, (1, 0), value=1))
-
-
-# With one chain the baseband is a scale, set by the fullest budget, so the rate has a kink at the
-# optimum and the baseband does not determine the multipliers. A norm of this order rounds it off.
-KINK_ORDER = 1000
-
-
-def soft_fullest(usage: Tensor) -> tuple[Tensor, Tensor]:
-    """A smooth maximum over the budgets, and each budget's share in it."""
-    logits = KINK_ORDER * usage.clamp_min(1e-100).log()
-    return (logits.logsumexp(-1, keepdim=True) / KINK_ORDER).exp(), logits.softmax(-1)
 
 
 def stack_primaries(leaks: list[Tensor], batch: tuple[int, ...], antennas: int, like: Tensor) -> Tensor:

@@ -16,7 +16,6 @@ from torchhybrid.ops.linalg import (
     regular_gram,
     safe_reciprocal,
     safe_sqrt,
-    shifted,
     spectrum,
     squared,
     trace,

@@ -61,9 +61,11 @@ def shifted(matrix: Tensor, amount: Tensor | float) -> Tensor:
     return plus(matrix, scale, identity(matrix.shape[-1], matrix))
 
 
-def plus(tensor: Tensor, factor: Tensor | float, other: Tensor) -> Tensor:
-    """tensor + factor · other, in one operator."""
-    return torch.addcmul(tensor, factor, other) if isinstance(factor, Tensor) else tensor.add(other, alpha=factor)
+def plus(tensor: Tensor, factor: Tensor | float, other: Tensor, sign: int = 1) -> Tensor:
+    """tensor + sign · factor · other, in one operator."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(tensor, factor, other, value=sign)
+    return tensor.add(other, alpha=sign * factor)
 
 
 def adjoint_times(wide: Tensor, thin: Tensor) -> Tensor:

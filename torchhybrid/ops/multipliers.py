@@ -28,6 +28,7 @@ class Dual(NamedTuple):
     usage: Tensor
     hessian: Tensor  # -d usage / d multipliers, [..., budgets, budgets]
     solution: Any = None
+    ratio_only: bool = False  # whether a common factor on the multipliers changes nothing
 
 
 class _Search(NamedTuple):
@@ -46,22 +47,30 @@ def newton_target(usage: Tensor) -> Tensor:
     return (usage.sqrt() - 1) * (2 * usage).clamp_min(1e-9)
 
 
-def newton_step(dual: Dual, length: Tensor, may_wait: bool = False) -> Tensor:
-    """The step in the multipliers. A `length` below 1 both shortens it and turns it towards the gradient."""
-    right, lowest = newton_target(dual.usage), dual.floor - dual.multipliers
-    # The constant gives budgets that repeat each other a long step and not a NaN.
-    own = diagonal(dual.hessian) + 1e-49
-    hessian = dual.hessian + torch.diag_embed(own * (0.03 / length - (0.03 - 1e-11))[..., None])
+def _bounded_solve(hessian: Tensor, right: Tensor, lowest: Tensor, may_wait: bool) -> Tensor:
+    """Solve hessian x = right for x ≥ lowest. Murty's rule moves one entry on or off its bound at a time, and cannot cycle."""
     held = torch.maximum(-lowest, right) <= 0
     step = solve_free(hessian, right, held, lowest)
     for _ in range(2 * right.shape[-1] - 3):
-        # Murty's rule: moving one multiplier on or off its floor at a time cannot cycle.
         wrong = torch.where(held, (hessian @ step[..., None])[..., 0] < right, step < lowest)
         if may_wait and not wrong.any():
             break
         held = held ^ (wrong & (wrong.cumsum(-1) == 1))
         step = solve_free(hessian, right, held, lowest)
-    step = step.maximum(lowest)
+    return step
+
+
+def newton_step(dual: Dual, length: Tensor, may_wait: bool = False) -> Tensor:
+    """The step in the multipliers. A `length` below 1 both shortens it and turns it towards the gradient."""
+    right, lowest = newton_target(dual.usage), dual.floor - dual.multipliers
+    # The constant gives budgets that repeat each other a long step and not a NaN.
+    own = diagonal(dual.hessian) + 1e-49
+    hessian = dual.hessian.clone()
+    diagonal(hessian).addcmul_(own, (length.reciprocal() - (1 - 3e-10))[..., None], value=0.03)
+    if dual.ratio_only and right.shape[-1] == 2:  # one bound then settles both
+        step = torch.linalg.solve_ex(hessian, right[..., None]).result[..., 0].maximum(lowest)
+    else:
+        step = _bounded_solve(hessian, right, lowest, may_wait).maximum(lowest)
     downhill = (step[..., None, :] @ (dual.usage - 1)[..., None])[..., 0] > 0
     return length[..., None] * torch.where(downhill, step, (right / own).maximum(lowest))
 
@@ -73,7 +82,13 @@ def violation(dual: Dual) -> Tensor:
     return unused.maximum(excess.amax(-1))
 
 
-def search(oracle: Callable[[Data, Tensor], Dual], data: Data, start: Tensor, steps: int | None = None) -> Dual:
+def search(
+    oracle: Callable[[Data, Tensor], Dual],
+    data: Data,
+    start: Tensor,
+    steps: int | None = None,
+    tolerance: float = TOLERANCE,
+) -> Dual:
     """Take `steps` Newton steps from `start` without waiting for the device; None converges."""
     may_wait = steps is None
 
@@ -86,7 +101,7 @@ def search(oracle: Callable[[Data, Tensor], Dual], data: Data, start: Tensor, st
         return _Search(choose(better, trial, best), torch.where(better, longer, 0.4 * state.length))
 
     def finished(_: Data, state: _Search) -> Tensor:
-        return (violation(state.best) < TOLERANCE) | (state.length < 1e-12)
+        return (violation(state.best) < tolerance) | (state.length < 1e-12)
 
     first = oracle(data, start)
     if steps == 0:

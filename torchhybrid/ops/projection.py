@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, energy, inverse_root, regular_gram, squared
-from torchhybrid.ops.multipliers import Dual, implicit_shift, newton_target, search, solve_free
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, energy, inverse_root, regular_gram
+from torchhybrid.ops.multipliers import Dual, implicit_shift, search, solve_free
 
 
 class Quadratic(NamedTuple):
@@ -32,25 +32,28 @@ def quadratic_dual(problem: Quadratic, multipliers: Tensor) -> Dual:
     return Dual(multipliers, torch.zeros_like(multipliers), value, usage, 2 * products[..., 1:, 1:], solution)
 
 
+def _powers(matrix: Tensor, inside: Tensor) -> Tensor:
+    """The power in each coordinate of the budgets' basis, and last all that lies outside it."""
+    rows = energy(inside[..., None, :])
+    return torch.cat([rows, (energy(matrix) - rows.sum(-1)).clamp_min(0)[..., None]], -1).double()
+
+
 def _distance(matrix: Tensor, inside: Tensor, costs: Tensor) -> Quadratic:
     """‖F - matrix‖² in the budgets' basis, with all that lies outside it as one more coordinate."""
-    rows = squared(inside).sum(-1).double()
-    outside = (energy(matrix) - rows.sum(-1)).clamp_min(0)[..., None]
+    target = _powers(matrix, inside).sqrt()[..., None]
     if costs.is_complex():
-        target = torch.cat([inside.to(DOUBLE), pad(outside.sqrt(), (0, inside.shape[-1] - 1))[..., None, :]], -2)
-    else:
-        target = torch.cat([rows, outside], -1).sqrt()[..., None]
+        target = torch.cat([inside.to(DOUBLE), pad(target[..., -1:, :], (0, inside.shape[-1] - 1))], -2)
     return Quadratic(costs[..., 0, :, :], target, costs)
 
 
 def _shrunk(matrix: Tensor, inside: Tensor, basis: Tensor, costs: Tensor, multipliers: Tensor) -> Tensor:
     """(I + Σ w_j C_j)⁻¹ matrix, given inside = basis^H matrix and costs with one coordinate outside."""
-    operator = costs[..., 0, :, :] + blend_costs(costs, multipliers)
-    if operator.is_complex():
+    if costs.is_complex():
+        operator = costs[..., 0, :, :] + blend_costs(costs, multipliers)
         outside = operator.real[..., -1:, -1:].reciprocal()
         change = torch.linalg.solve_ex(operator[..., :-1, :-1], inside.to(DOUBLE)).result - outside * inside
         return torch.addcmul(basis @ change.to(matrix.dtype), matrix, outside.to(matrix.dtype))
-    gains = operator.reciprocal().to(matrix.dtype)
+    gains = (costs[..., 0].mT @ multipliers[..., None]).add_(1).reciprocal().to(matrix.dtype)
     return torch.addcmul(basis @ ((gains[..., :-1, :] - gains[..., -1:, :]) * inside), matrix, gains[..., -1:, :])
 
 
@@ -78,17 +81,32 @@ def project(
     return nearest, dual.multipliers
 
 
-def track_projection(matrix: Tensor, basis: Tensor, costs: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+def _diagonal_usage(powers: Tensor, costs: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    """The usage and half the Hessian of `quadratic_dual` for diagonal costs, from each coordinate's power."""
+    operator = (multipliers[..., None, :] @ costs).add_(1)
+    shares = costs / operator
+    weighted = shares * (powers[..., None, :] / operator)
+    return weighted.sum(-1), weighted @ shares.mT
+
+
+def track_projection(
+    matrix: Tensor, basis: Tensor, adjoint: Tensor, costs: Tensor, multipliers: Tensor
+) -> tuple[Tensor, Tensor]:
     """Π_S of a slowly moving matrix: one bare Newton step from the last multipliers. It has no gradient."""
     if costs.shape[-3] == 1:  # only the power
         return matrix * energy(matrix).clamp_min(1).rsqrt()[..., None, None], multipliers
-    inside = adjoint_times(basis, matrix).resolve_conj()
-    dual = quadratic_dual(_distance(matrix, inside, costs), multipliers)
-    right = newton_target(dual.usage)
+    inside = adjoint @ matrix
+    if costs.is_complex():
+        dual = quadratic_dual(_distance(matrix, inside, costs), multipliers)
+        usage, half = dual.usage, dual.hessian / 2
+    else:
+        usage, half = _diagonal_usage(_powers(matrix, inside), costs[..., 0], multipliers)
+    right = (usage.sqrt() - 1) * usage.clamp_min(1e-9)  # half of `newton_target`
     # The damping keeps budgets that repeat each other from taking long steps in opposite directions.
-    hessian = dual.hessian + torch.diag_embed(0.02 * diagonal(dual.hessian) + 1e-49)
-    step = solve_free(hessian, right, torch.maximum(multipliers, right) <= 0, dual.floor)
-    multipliers = (multipliers + step).clamp_min(0)
+    diagonal(half).mul_(1.02).add_(1e-49)
+    multipliers = (
+        multipliers + solve_free(half, right, torch.maximum(multipliers, right) <= 0, multipliers)
+    ).clamp_min(0)
     return _shrunk(matrix, inside, basis, costs, multipliers), multipliers
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording
-from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, identity_plus_gram_root, inverse_root, triangle, whiten
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity_plus_gram_root, inverse_root, triangle, whiten
 
 NATS_PER_BIT = math.log(2)
 
@@ -16,17 +16,18 @@ def information(signal: Tensor) -> Tensor:
     return 2 * diagonal(identity_plus_gram_root(signal)).log2().sum(-1)
 
 
-def information_gradient(signal: Tensor) -> Tensor:
-    """The gradient of log₂ det(I + S^H S) in S, from autograd, whatever the caller's grad mode."""
+def information_gradient(signal: Tensor, scale: float = 1.0) -> Tensor:
+    """The gradient of scale · log₂ det(I + S^H S) in S, from autograd, whatever the caller's grad mode."""
     nested = recording(signal)
     with torch.inference_mode(False), torch.enable_grad():
         # The copy is an ordinary tensor even where `signal` was made under inference mode.
         point = signal.to(DOUBLE) if nested else signal.detach().to(DOUBLE, copy=True).requires_grad_()
         gram = point.mH @ point
-        # The second term keeps I + S^H S definite where rounding has swallowed the I.
-        covariance = torch.addcmul(gram, identity(gram.shape[-1], gram), 1 + 1e-15 * gram.detach())
-        half = torch.linalg.cholesky_ex(covariance).L.diagonal(dim1=-2, dim2=-1).log()
-        (gradient,) = torch.autograd.grad(half, point, torch.full_like(half, 2 / NATS_PER_BIT), create_graph=nested)
+        # Where rounding would swallow the I, it grows, and keeps I + S^H S definite.
+        covariance = gram + torch.diag_embed((1e-15 * diagonal(gram.detach())).clamp_min(1))
+        half = torch.linalg.cholesky_ex(covariance).L.diagonal(dim1=-2, dim2=-1).log()  # sums to half the log det
+        seed = torch.full_like(half, 2 * scale / NATS_PER_BIT)
+        (gradient,) = torch.autograd.grad(half, point, seed, create_graph=nested)
     return gradient.to(signal.dtype)
 
 

@@ -9,9 +9,17 @@ from torch import Tensor
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.blends import Link, search_blend, strongest, water_fill
 from torchhybrid.ops.budgets import Budgets, apply, blend_costs, root_of
-from torchhybrid.ops.linalg import adjoint_times, fix_column_phases, safe_reciprocal, safe_sqrt, spectrum, thin_qr, triangle
+from torchhybrid.ops.linalg import (
+    adjoint_times,
+    fix_column_phases,
+    safe_reciprocal,
+    safe_sqrt,
+    spectrum,
+    thin_qr,
+    triangle,
+)
 from torchhybrid.ops.loop import iterate, map_tensors, over
-from torchhybrid.ops.multipliers import Dual, implicit_shift, violation
+from torchhybrid.ops.multipliers import TOLERANCE, Dual, implicit_shift, violation
 
 
 class _Alternation(NamedTuple):
@@ -104,7 +112,9 @@ def _change(channel: Tensor, budgets: Budgets, dual: Dual, precoder: Tensor) -> 
     return tangent(retraced) @ turn
 
 
-def fill(channel: Tensor, budgets: Budgets, streams: int, blend: Tensor | None = None) -> Filling:
+def fill(
+    channel: Tensor, budgets: Budgets, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE
+) -> Filling:
     """Maximise log det(I + F^H H^H H F) within the budgets, for a whitened complex128 H [..., rx, tx].
 
     `blend` [..., budgets] is where the search starts. F has min(streams, rx, tx) columns.
@@ -112,9 +122,9 @@ def fill(channel: Tensor, budgets: Budgets, streams: int, blend: Tensor | None =
     streams = min(streams, *channel.shape[-2:])
     with torch.no_grad():
         link, rest = _reduce((triangle(channel) if channel.shape[-2] > channel.shape[-1] else channel).mH, budgets)
-        dual = lowest = search_blend(link, streams, blend)
+        dual = lowest = search_blend(link, streams, blend, tolerance)
         error = violation(dual)
-        tied = error > 1e-6
+        tied = error > max(1e-6, tolerance)
         mend = streams < min(channel.shape[-2:]) and bool(tied.any())
         if mend:
             dual = _break_ties(link, lowest, tied, streams)

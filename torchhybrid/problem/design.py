@@ -66,7 +66,11 @@ class Beamformer:
     def matrix(self) -> Tensor:
         """[..., (subcarrier,) antennas, streams]."""
         product = exact_matrix(self)
-        return product if self.digital else product.to(torch.promote_types(self.analog.dtype, self.baseband.dtype).to_complex())
+        return (
+            product
+            if self.digital
+            else product.to(torch.promote_types(self.analog.dtype, self.baseband.dtype).to_complex())
+        )
 
     def __repr__(self) -> str:
         shapes = [None if part is None else list(part.shape) for part in (phases(self), self.baseband)]
@@ -139,7 +143,9 @@ class Design(Batch):
 
         def move(tensors: list[Tensor], _: int) -> Tensor:
             tensor = tensors[0]
-            return tensor.to(device, dtype if tensor.is_complex() else dtype.to_real() if tensor.is_floating_point() else None)
+            return tensor.to(
+                device, dtype if tensor.is_complex() else dtype.to_real() if tensor.is_floating_point() else None
+            )
 
         return self._combined([], move)
 
@@ -178,7 +184,9 @@ class Design(Batch):
             Beamformer(tensors.get(f"{end}_analog"), tensors[f"{end}_baseband"], wideband)
             for end in ("precoder", "combiner")
         )
-        return Design(precoder, combiner, tensors["rate"], tensors["bound"], tensors["status"], None, tensors.get("user_rates"))
+        return Design(
+            precoder, combiner, tensors["rate"], tensors["bound"], tensors["status"], None, tensors.get("user_rates")
+        )
 
     def __repr__(self) -> str:
         return (
@@ -195,7 +203,9 @@ def _equally_long(curves: list[Tensor]) -> list[Tensor]:
 
 def require_design(name: str, design: Any) -> None:
     if not isinstance(design, Design):
-        raise ValueError(f"{name} must be a Design, but is {type(design).__name__}. th.complete makes one from matrices.")
+        raise ValueError(
+            f"{name} must be a Design, but is {type(design).__name__}. th.complete makes one from matrices."
+        )
 
 
 def design_arrays(design: Design) -> StoredArrays:

@@ -81,10 +81,14 @@ def _own_mask(wiring: Any, end: str, chains: int | None) -> Tensor:
 def sized(hardware: Hardware, users: int, rx: int, tx: int) -> Hardware:
     """The hardware with the chains that it has on these arrays."""
     counts = {}
-    for end, wiring, antennas, streams in zip(_ENDS, _pair(hardware.connectivity), (tx, rx), (users * hardware.streams, hardware.streams), strict=True):
+    for end, wiring, antennas, streams in zip(
+        _ENDS, _pair(hardware.connectivity), (tx, rx), (users * hardware.streams, hardware.streams), strict=True
+    ):
         chains = getattr(hardware, f"{end}_chains")
         if hardware.streams > antennas:
-            raise ValueError(f"streams is {hardware.streams} but channel has only {antennas} {end} antennas; it is [..., rx, tx].")
+            raise ValueError(
+                f"streams is {hardware.streams} but channel has only {antennas} {end} antennas; it is [..., rx, tx]."
+            )
         if isinstance(wiring, str) and wiring == "digital":
             chains = antennas
         elif isinstance(chains, _Default):

@@ -91,7 +91,9 @@ def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> 
     streams = design.precoder.baseband.shape[-1] // scenario.users
     excess = {"streams": torch.tensor(streams - hardware.streams, device=scenario.device)}
     for name, end, antennas in [("precoder", "tx", tx), ("combiner", "rx", rx)]:
-        for rule, amount in hardware_excess(getattr(design, name), shifters(hardware, end, antennas, scenario.device)).items():
+        for rule, amount in hardware_excess(
+            getattr(design, name), shifters(hardware, end, antennas, scenario.device)
+        ).items():
             by_user = name == "combiner" and scenario.multiuser and amount.ndim
             excess[f"{name}_{rule}"] = amount.amax(-1) if by_user else amount
     return excess
@@ -131,7 +133,9 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         excess |= _hardware_excess(design, scenario, hardware) if hardware else {}
         parts = [part for end in (design.precoder, design.combiner) for part in (phases(end), end.baseband)]
         allowed = slack(scenario.dtype, *(part.dtype for part in parts if part is not None))
-        excess = {rule: torch.where(amount > allowed, amount, 0).to(rate).expand_as(rate) for rule, amount in excess.items()}
+        excess = {
+            rule: torch.where(amount > allowed, amount, 0).to(rate).expand_as(rate) for rule, amount in excess.items()
+        }
     interference = torch.stack(leaked, -1) if leaked else power.new_zeros((*power.shape, 0))
     if not scenario.wideband:
         power, interference = power[..., 0], interference[..., 0, :]
@@ -139,7 +143,9 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         interference = interference[..., 0]
     real = scenario.dtype.to_real()
     violations = {rule: amount for rule, amount in excess.items() if amount.any()}
-    return Evaluation(rate.to(real), power.to(real), interference.to(real), each.to(real) if scenario.multiuser else None, violations)
+    return Evaluation(
+        rate.to(real), power.to(real), interference.to(real), each.to(real) if scenario.multiuser else None, violations
+    )
 
 
 @dataclass(frozen=True)
@@ -186,8 +192,13 @@ def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor
     users = 1 if design.user_rates is None else design.user_rates.shape[-1]
     for end, radios in [(design.precoder, 1), (design.combiner, users)]:
         chains = end.baseband.shape[-2]
-        watts = watts + radios * ((chains if end.digital else end.analog.shape[-2]) * model.antenna + chains * model.chain)
+        watts = watts + radios * (
+            (chains if end.digital else end.analog.shape[-2]) * model.antenna + chains * model.chain
+        )
         if not end.digital:
             wired = (end.analog != 0).sum((-2, -1)).to(watts.dtype)
-            watts = watts + (wired.sum(-1) if end is design.combiner and design.user_rates is not None else wired) * model.shifter
+            watts = (
+                watts
+                + (wired.sum(-1) if end is design.combiner and design.user_rates is not None else wired) * model.shifter
+            )
     return design.rate / (watts + model.fixed)

@@ -264,5 +264,3 @@ def _common_device(given: dict[str, Any]) -> torch.device:
         found = ", ".join(f"{name} on {device}" for name, device in devices.items())
         raise ValueError(f"The links must be on one device: {found}.")
     return next(iter(devices.values()), torch.device("cpu"))
-
-

@@ -103,7 +103,7 @@ class Stage(NamedTuple):
     analog: Tensor | None  # [batch, antennas, chains]; None for a fully digital end
     baseband: Tensor  # [batch, subcarrier, chains, streams]
     converged: Tensor  # [batch]
-    multipliers: Tensor | None = None  # [batch, subcarrier, budgets], where the baseband maximises the rate
+    multipliers: Tensor | None = None  # [batch, subcarrier, budgets] up to a factor, if the baseband maximises the rate
 
     @property
     def matrix(self) -> Tensor:

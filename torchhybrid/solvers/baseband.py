@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal, safe_sqrt, whiten
+from torchhybrid.ops.multipliers import TOLERANCE
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import orthonormalise, project_baseband
 from torchhybrid.ops.rate import mmse_combiner
@@ -28,7 +29,11 @@ def on_hardware(task: Task, analog: Ends) -> Ends:
 def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
     """The problem between the analog stages, in orthonormal frames, and what turns its precoder into a baseband."""
     problem, to_baseband = task.problem, None
-    channel, jammer, budgets = problem.whitened if analog.rx is None else problem.channel, problem.jammer, problem.budgets
+    channel, jammer, budgets = (
+        problem.whitened if analog.rx is None else problem.channel,
+        problem.jammer,
+        problem.budgets,
+    )
     if analog.tx is not None:
         frame, to_baseband = orthonormalise(analog.tx, task.dtype)
         channel, budgets = channel @ frame, budgets.within(frame)
@@ -41,11 +46,12 @@ def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
 def best_baseband(
     task: Task, analog: Ends, blend: Blend | None = None, dual: Tensor | None = None, ascent: Ascent = EXACT
 ) -> Filling:
-    """Water-filling for one user; for several, an `ascent` from the dual basebands X. Its precoder is F_BB."""
+    """Water-filling to the tolerance of `ascent`; for several users, that ascent from X = `dual`. Its precoder is F_BB."""
     problem, to_baseband = behind(task, analog)
     if problem.users == 1:
-        found = fill(problem.whitened, problem.budgets, task.streams, blend and blend.weights)
-        found = found._replace(multipliers=found.multipliers * problem.weights[..., None])
+        found = fill(
+            problem.whitened, problem.budgets, task.streams, blend and blend.weights, max(ascent.tolerance, TOLERANCE)
+        )
     else:
         found = best_precoder(problem, task.streams, ascent, blend or Blend.of(task.optimum.multipliers.detach()), dual)
     return found if to_baseband is None else found._replace(precoder=to_baseband @ found.precoder)

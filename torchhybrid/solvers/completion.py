@@ -10,10 +10,10 @@ from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
 from torchhybrid.solvers.baseband import best_baseband, mmse_stage, on_hardware
-from torchhybrid.solvers.joint.few_bits import receive_end, sweep_end
+from torchhybrid.solvers.joint.few_bits import refine_combiner
 from torchhybrid.solvers.joint.starts import exact_analog
 
-GREEDY_SWEEPS = 12
+SWEEP_BITS = (5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8, 8)
 
 
 @torch.no_grad()
@@ -24,10 +24,8 @@ def best_analog_combiner(task: Task, precoder: Tensor) -> Tensor | None:
     if task.rx.unconstrained(task.streams, precoder.shape[1]):
         return exact_analog(matched_filter(*task.problem.reception(precoder))[0], task.rx)
     task = replace(task, start=DIGITAL_ENDS, unroll=None, monitor=None, dtype=DOUBLE)
-    analog, end = AdmmCombiner()(task, precoder).analog, receive_end(task, precoder)
-    for sweep in range(GREEDY_SWEEPS):
-        analog = sweep_end(end, analog, replace(task.rx, bits=task.rx.bits or 5 + sweep // 3), 0, torch.Generator("cpu"))
-    return analog
+    fitted = AdmmCombiner()(task, precoder).analog
+    return refine_combiner(*task.problem.reception(precoder), fitted, task.rx, SWEEP_BITS)
 
 
 class Completion(Solver):
@@ -46,7 +44,10 @@ class Completion(Solver):
         self.find_combiner, self.project = find_combiner, project
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        analog, (tx_baseband, rx_baseband) = on_hardware(task, task.start) if self.project else task.start, task.basebands
+        analog, (tx_baseband, rx_baseband) = (
+            on_hardware(task, task.start) if self.project else task.start,
+            task.basebands,
+        )
         done = always(task.problem.channel)
         received = done.repeat_interleave(task.problem.users)
 

@@ -1,13 +1,33 @@
 """Problem P2 as published, through CVXPY, one channel at a time."""
 
+import signal
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchhybrid.solvers.base import Precoder, Stage, Task
+from torchhybrid.solvers.base import Precoder, SolverError, Stage, Task
 from torchhybrid.solvers.digital import DigitalLink
+
+SCS_SETTINGS = {"eps": 1e-7, "max_iters": 20_000}
+
+
+def _solve_with_scs(problem: Any) -> None:
+    """Solve, or raise. SCS traps Ctrl-C and reports it as a status, which CVXPY would call a failure."""
+    import cvxpy as cp
+    from scs import SIGINT
+
+    data, chain, inverse = problem.get_problem_data(cp.SCS)
+    while (raw := chain.solve_via_data(problem, data, solver_opts=dict(SCS_SETTINGS)))["info"]["status_val"] == SIGINT:
+        signal.raise_signal(signal.SIGINT)  # returns only if the program ignores or handles it
+    with warnings.catch_warnings(), suppress(cp.SolverError):
+        warnings.simplefilter("ignore")  # an inaccurate solution is reported through the status
+        problem.unpack_results(raw, chain, inverse)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise SolverError(f'SCS found no solution: {raw["info"]["status"]}. "digital" solves the same problem.')
 
 
 def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -40,14 +60,7 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
         objective = cp.log_det(np.diag(shrink**2) + received) / min(gains[0] ** 2, 1)
     budgets = [cp.real(cp.trace(scaling.conj().T @ cost @ scaling @ covariance)) <= 1 for cost in costs]
     problem = cp.Problem(cp.Maximize(objective), [covariance >> 0, *budgets])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an inaccurate solution is reported through the status
-        try:
-            problem.solve(solver=cp.SCS, eps=1e-7, max_iters=20_000)
-        except cp.SolverError:
-            return precoder, False
-    if covariance.value is None:
-        return precoder, False
+    _solve_with_scs(problem)
     powers, directions = np.linalg.eigh(covariance.value)
     columns = (frame @ scaling @ (directions * np.sqrt(powers.clip(0))))[:, ::-1][:, : precoder.shape[1]]
     precoder[:, : columns.shape[1]] = columns
@@ -71,6 +84,8 @@ class ConvexPrecoder(Precoder):
 
 
 class ConvexLink(DigitalLink):
+    single_threaded = True  # SCS swaps the process's signal handler
+
     def streams(self, asked: int, rx: int, tx: int) -> int:
         """P2 has no limit on streams."""
         return min(rx, tx)

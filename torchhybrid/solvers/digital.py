@@ -39,9 +39,10 @@ class DigitalPrecoder(Precoder):
     tolerance: float = DIGITAL.tolerance
 
     def forward(self, task: Task) -> Stage:
-        found = with_digital_design(task, replace(DIGITAL, iterations=self.iterations, tolerance=self.tolerance)).optimum
-        weight = task.problem.weights[..., None] if task.problem.users == 1 else 1
-        return Stage(None, found.precoder, found.exact.all(1), found.multipliers * weight)
+        found = with_digital_design(
+            task, replace(DIGITAL, iterations=self.iterations, tolerance=self.tolerance)
+        ).optimum
+        return Stage(None, found.precoder, found.exact.all(1), found.multipliers)
 
 
 @dataclass(eq=False, kw_only=True)

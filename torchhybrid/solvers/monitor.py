@@ -52,7 +52,10 @@ class Monitor:
 
     def _record(self, group: str, values: dict[str, Tensor]) -> None:
         # A combiner's own curves have a row for each user, and the worst one stands for the sample.
-        rows = {name: value.detach().double().unflatten(0, (len(values["rate"]), -1 if len(value) else 1)) for name, value in values.items()}
+        rows = {
+            name: value.detach().double().unflatten(0, (len(values["rate"]), -1 if len(value) else 1))
+            for name, value in values.items()
+        }
         values = {name: value.amin(1) if name in _LOW_IS_WORST else value.amax(1) for name, value in rows.items()}
         for name, value in values.items():
             self._chunks[-1][f"{group}/{name}"].append(value)

@@ -49,9 +49,9 @@ _PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
     (AdmmCombiner, "fast"): _FAST_ADMM,
     (FrobeniusPrecoder, "fast"): _FAST_ADMM,
     (Joint, "fast"): {
-        "iterations": 5,
-        "warm_iterations": 26,
-        "warm_penalty": 0.25,
+        "iterations": 7,
+        "warm_iterations": 16,
+        "warm_penalty": 0.2,
         "memory": 4,
         "subarray_trials": 3,
         "band_trials": 1,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import adjoint_times, energy, safe_reciprocal
+from torchhybrid.ops.linalg import energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
@@ -18,7 +18,7 @@ MAX_INNER_STEPS = 50
 
 class _Terms(NamedTuple):
     whitened: Tensor  # H, whitened by Q
-    adjoint: Tensor  # H^H
+    adjoint: Tensor  # H^H, over the unit in which the penalty is given
     projection: Projection
 
 
@@ -30,8 +30,8 @@ class _Memory(NamedTuple):
 class _Subproblem(NamedTuple):
     terms: _Terms
     anchor: Tensor
-    penalty: Tensor
-    step: Tensor
+    penalty: Tensor | float
+    step: Tensor | float
     tolerance: Tensor
 
 
@@ -41,9 +41,11 @@ class _Descent(NamedTuple):
     multipliers: Tensor
 
 
-def lagrangian_gradient(auxiliary: Tensor, whitened: Tensor, adjoint: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
+def lagrangian_gradient(
+    auxiliary: Tensor, whitened: Tensor, adjoint: Tensor, anchor: Tensor, penalty: Tensor | float
+) -> Tensor:
     """∇_Z L_T = α (Z - anchor) - ∇_Z log₂ det(I + Z^H H^H H Z), where anchor = F_RF F_BB - Λ / α."""
-    return torch.addcmul(adjoint @ -information_gradient(whitened @ auxiliary), penalty, auxiliary - anchor)
+    return plus(adjoint @ information_gradient(whitened @ auxiliary, -1), penalty, auxiliary - anchor)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -71,8 +73,6 @@ class AdmmPrecoder(Admm, Precoder):
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
         optimum, dtype = task.optimum, self.dtype(task)
-        whitened = task.problem.whitened.to(dtype).contiguous()
-        terms = _Terms(whitened, whitened.mH.contiguous().resolve_conj(), Projection.of(task, dtype, exact=not self.scale_free))
         power = energy(optimum.precoder).sum(1)
         # Σ γ / (1 + γ) counts the streams by how much they matter; it is L at high SNR.
         signal = (task.problem.whitened @ optimum.precoder).mT[..., None]
@@ -82,32 +82,37 @@ class AdmmPrecoder(Admm, Precoder):
         step = self.step_size / (self.penalty * unit.detach()) if self.scale_free else self.step_size * unit
         multipliers = optimum.multipliers * (2 / NATS_PER_BIT * step)[:, None, None]
         memory = _Memory(multipliers, torch.full_like(power, self.inner_tolerance))
-        data, state = self.init(task, task.tx, optimum.precoder, task.start.tx, terms, memory)
-        return data._replace(penalty_unit=unit.to(dtype.to_real())[:, None, None, None]), state
+        whitened = task.problem.whitened
+        adjoint = (whitened.mH / unit[:, None, None, None]).to(dtype).contiguous()
+        terms = _Terms(whitened.to(dtype).contiguous(), adjoint, Projection.of(task, dtype, exact=not self.scale_free))
+        return self.init(task, task.tx, optimum.precoder, task.start.tx, terms, memory)
 
     def auxiliary_step(
         self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor | float, tuning: Tuning
     ) -> tuple[Tensor, _Memory]:
         multipliers, tolerance = state.memory
-        assert isinstance(penalty, Tensor)
-        unit = penalty.reciprocal() if self.scale_free else torch.ones_like(penalty)
         descent = _Descent(state.auxiliary, state.auxiliary, multipliers)
         if self.inner_tolerance == 0:
             for step in tuning.steps:
-                descent = self._descend(_Subproblem(data.terms, anchor, penalty, unit * step, tolerance), descent)
+                descent = self._descend(
+                    _Subproblem(data.terms, anchor, penalty, self._step(step, penalty), tolerance), descent
+                )
         else:
             # The paper's schedule: ε^gd falls tenfold whenever both residuals reach it.
             reached = torch.maximum(*self.residuals(data, state)) <= tolerance
             tolerance = torch.where(reached, tolerance / 10, tolerance)
-            subproblem = _Subproblem(data.terms, anchor, penalty, unit * self.step_size, tolerance)
+            subproblem = _Subproblem(data.terms, anchor, penalty, self._step(self.step_size, penalty), tolerance)
             descent, _ = iterate(self._descend, _settled, subproblem, descent, range(MAX_INNER_STEPS), 1)
         return descent.auxiliary, _Memory(descent.multipliers, tolerance)
+
+    def _step(self, size: Tensor | float, penalty: Tensor | float) -> Tensor | float:
+        return size / penalty if self.scale_free else size
 
     def _descend(self, subproblem: _Subproblem, descent: _Descent, _: int = 0) -> _Descent:
         """Z ← Π_S{Z - μ ∇_Z L_T}."""
         terms, anchor, penalty, step, _tolerance = subproblem
         gradient = lagrangian_gradient(descent.auxiliary, terms.whitened, terms.adjoint, anchor, penalty)
-        moved = torch.addcmul(descent.auxiliary, step, gradient, value=-1)
+        moved = plus(descent.auxiliary, step, gradient, sign=-1)
         auxiliary, multipliers = terms.projection(moved, descent.multipliers)
         return _Descent(auxiliary, descent.auxiliary, multipliers)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, plus, safe_reciprocal, safe_sqrt, spectrum, squared
+from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal, safe_sqrt, spectrum, squared
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning
@@ -42,7 +42,13 @@ class WeightedFit(Admm):
             scale = 1 + strengths[..., shifters.antennas - 1 : shifters.antennas, :].sum(-2, keepdim=True)
         dtype = self.dtype(task)
         real, factor = dtype.to_real(), factor.to(dtype).contiguous()
-        terms = _Terms(target.to(dtype).contiguous(), factor, factor.mH.contiguous().resolve_conj(), strengths.to(real), None if scale is None else scale.to(real))
+        terms = _Terms(
+            target.to(dtype).contiguous(),
+            factor,
+            factor.mH.contiguous().resolve_conj(),
+            strengths.to(real),
+            None if scale is None else scale.to(real),
+        )
         return self.init(task, shifters, target, start, terms)
 
     def auxiliary_step(

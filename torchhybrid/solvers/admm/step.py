@@ -26,7 +26,6 @@ from torchhybrid.solvers.base import Component, Task
 from torchhybrid.solvers.baseband import working_dtype
 from torchhybrid.solvers.monitor import budget_shares
 
-
 UNROLLED_NEWTON_STEPS = 4  # the projection's implicit gradient is exact only at the root
 
 
@@ -34,20 +33,21 @@ class Projection(NamedTuple):
     """Π_S for the iterates, each search starting from the last one's multipliers."""
 
     budgets: Budgets
-    costs: Tensor | None  # given if one Newton step for each call is enough
-    steps: int | None
+    steps: int | None = None
+    adjoint: Tensor | None = None  # of the basis; given, with the costs, if one bare Newton step is enough
+    costs: Tensor | None = None
 
     @staticmethod
     def of(task: Task, dtype: torch.dtype, exact: bool) -> "Projection":
         budgets, unrolled = task.problem.budgets.to(dtype), task.unroll is not None
         if exact or unrolled:
-            return Projection(budgets, None, None if exact else UNROLLED_NEWTON_STEPS)
-        return Projection(budgets, budgets.costs(1), 1)
+            return Projection(budgets, None if exact else UNROLLED_NEWTON_STEPS)
+        return Projection(budgets, 1, budgets.basis.mH.contiguous().resolve_conj(), budgets.costs(1))
 
     def __call__(self, matrix: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        if self.costs is None:
+        if self.costs is None or self.adjoint is None:
             return project(matrix, self.budgets, multipliers, self.steps)
-        return track_projection(matrix, self.budgets.basis, self.costs, multipliers)
+        return track_projection(matrix, self.budgets.basis, self.adjoint, self.costs, multipliers)
 
 
 class Tuning(NamedTuple):
@@ -62,7 +62,6 @@ class Tuning(NamedTuple):
 
 class AdmmData(NamedTuple):
     shifters: Shifters
-    penalty_unit: Tensor | float  # [batch, 1, 1, 1], or one for all
     size: Tensor  # [batch], the squared norm that tolerances refer to
     terms: Any  # what the auxiliary step needs
 
@@ -148,14 +147,14 @@ class Admm(Component):
             baseband = baseband_step(target, analog)
         size = energy(target.detach()).sum(1)
         size = size if self.scale_free else torch.full_like(size, target.shape[1])
-        data = AdmmData(shifters, 1.0, size, terms)
+        data = AdmmData(shifters, size, terms)
         hybrid, multiplier = product(analog, baseband), torch.zeros_like(target)
         return data, AdmmState(auxiliary, auxiliary, analog, baseband, hybrid, multiplier, memory, False)
 
     def step(self, data: AdmmData, state: AdmmState, index: int) -> AdmmState:
         tuning = self.tuning(data, index)
-        penalty = data.penalty_unit * tuning.penalty
-        anchor = plus(state.hybrid, -1 / penalty, state.multiplier)
+        penalty = tuning.penalty
+        anchor = plus(state.hybrid, penalty**-1, state.multiplier, sign=-1)
         auxiliary, memory = self.auxiliary_step(data, state, anchor, penalty, tuning)
         error = auxiliary - anchor  # Z + Λ/α - F_RF F_BB
         if tuning.relaxation is not None:

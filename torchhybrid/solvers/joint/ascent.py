@@ -26,6 +26,7 @@ from torchhybrid.solvers.monitor import Monitor, budget_shares
 BLEND_EVERY = 4
 PRECONDITION_EVERY = 20
 FIRST_EXPONENT = 0.5
+IMPATIENCE = 60  # times the tolerance
 
 
 class Blend(NamedTuple):
@@ -87,6 +88,7 @@ class State(NamedTuple):
     length: Tensor  # [batch, 1, 1], the share of the L-BFGS step to try
     checkpoint: Tensor  # the value at the last stopping check, moved along with the blend
     best: Best
+    count: int = 0
 
 
 class Outcome(NamedTuple):
@@ -126,6 +128,7 @@ class Ascent:
     check_every: int
     memory: int
     blend_every: int = BLEND_EVERY
+    patience: int | None = None  # from this iteration on, only a sample that still rises quickly goes on
 
     def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[Data, State]:
         layout, (variables, blend) = uplink.layout, guess
@@ -139,7 +142,9 @@ class Ascent:
         first = point(uplink, variables, at, data.scale)
         memory = lbfgs.Memory.empty(first.gradient, self.memory)
         preconditioner = precondition(uplink, at, free, unit)
-        return data, State(first, blend, memory, preconditioner, torch.full_like(scale, 0.5), first.value - 1, Best.of(first, unit))
+        return data, State(
+            first, blend, memory, preconditioner, torch.full_like(scale, 0.5), first.value - 1, Best.of(first, unit)
+        )
 
     def refresh(self, data: Data, state: State, renew: bool) -> State:
         """Update the blend and evaluate again, keeping the memory; with `renew`, the preconditioner too."""
@@ -148,7 +153,16 @@ class Ascent:
         at = operate(data.uplink, old.variables, blend.weights)
         new = point(data.uplink, old.variables, at, data.scale)
         preconditioner = precondition(data.uplink, at, data.free, data.unit) if renew else state.preconditioner
-        return State(new, blend, state.memory, preconditioner, state.length, state.checkpoint + (new.value - old.value), state.best.updated(old, data.unit))
+        return State(
+            new,
+            blend,
+            state.memory,
+            preconditioner,
+            state.length,
+            state.checkpoint + (new.value - old.value),
+            state.best.updated(old, data.unit),
+            state.count,
+        )
 
     def step(self, data: Data, state: State, index: int) -> State:
         renew = index > 0 and index % PRECONDITION_EVERY == 0
@@ -167,25 +181,35 @@ class Ascent:
         lbfgs.remember(state.memory, index, move, old.gradient - trial.gradient)
         return state._replace(
             point=choose(better, trial, old),
+            count=index + 1,
             length=torch.where(better[:, None, None], (4 * length).clamp_max(1), length / 3),
             checkpoint=old.value if new_interval else state.checkpoint,
         )
 
     def finished(self, data: Data, state: State) -> Tensor:
+        impatient = self.patience is not None and state.count >= self.patience
+        return self._settled(data, state, self.tolerance * (IMPATIENCE if impatient else 1))
+
+    def _settled(self, data: Data, state: State, tolerance: float) -> Tensor:
         _, value, _, usage = state.point
         # The rate that scaling into the fullest budget would cost, squared: the last baseband wins most of it back.
         loss = (usage.amax(-1) - 1).square().mean(1) * data.unit[:, 0]
-        return ~(torch.maximum(value - state.checkpoint, 0.1 * loss) > self.tolerance * value)
+        return ~(torch.maximum(value - state.checkpoint, 0.1 * loss) > tolerance * value)
 
     def run(
-        self, uplink: Uplink, guess: Guess, free: Tensor | None = None, monitor: Monitor | None = None, group: str = "joint"
+        self,
+        uplink: Uplink,
+        guess: Guess,
+        free: Tensor | None = None,
+        monitor: Monitor | None = None,
+        group: str = "joint",
     ) -> Outcome:
         """Each sample's best point, with its last blend."""
         data, state = self.init(uplink, guess, free)
         observe = monitor and _observer(monitor, group)
-        state, converged = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
+        state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)
-        return Outcome(Guess(best.variables, state.blend), best.merit, converged)
+        return Outcome(Guess(best.variables, state.blend), best.merit, self._settled(data, state, self.tolerance))
 
 
 def _observer(monitor: Monitor, group: str) -> Callable[..., None]:

@@ -9,14 +9,14 @@ so every level of one shifter is scored at once, and changing it only moves y.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import diagonal, identity, inverse_root, shifted, trace
-from torchhybrid.ops.loop import choose
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, trace
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
 from torchhybrid.solvers.base import Task
 from torchhybrid.solvers.joint.ascent import Ascent, Guess, higher
@@ -62,18 +62,24 @@ def column_forms(end: End, others: Tensor, wired: int) -> Forms:
     rows = [end.factor, spanned, residual]
     ones = torch.ones_like(base)
     p, q = (
-        torch.cat([(sign * ones).expand(-1, -1, block.shape[-2], -1) for sign, block in zip(signs, rows, strict=True)], -2)
+        torch.cat(
+            [(sign * ones).expand(-1, -1, block.shape[-2], -1) for sign, block in zip(signs, rows, strict=True)], -2
+        )
         for signs in ((1, -1, 0), (1, -1, 1))
     )
     # The margin keeps p positive when the column repeats another.
     floor = base * wired * (1 + 1e-7)
     if end.weights is None:
-        return Forms(torch.cat(rows, -2), torch.cat([q, p], -1), floor.expand(-1, -1, -1, 2), torch.cat([ones, -ones], -1)[:, 0])
+        return Forms(
+            torch.cat(rows, -2), torch.cat([q, p], -1), floor.expand(-1, -1, -1, 2), torch.cat([ones, -ones], -1)[:, 0]
+        )
     errors = diagonal(error_root.mH @ error_root)[..., None, :]
     scales = torch.cat([ones, errors], -1)
     own = torch.nn.functional.pad(-identity(streams, errors), (1, 0)).expand(*q.shape[:2], -1, -1)
     coefficients = torch.cat([end.weights.sum(-1, keepdim=True), -end.weights], -1)
-    return Forms(torch.cat([*rows, error_root.mH @ residual], -2), torch.cat([q * scales, own], -2), floor * scales, coefficients)
+    return Forms(
+        torch.cat([*rows, error_root.mH @ residual], -2), torch.cat([q * scales, own], -2), floor * scales, coefficients
+    )
 
 
 def sweep_column(forms: Forms, column: Tensor, wired: Tensor, turns: Tensor, noise: Tensor) -> Tensor:
@@ -90,7 +96,9 @@ def sweep_column(forms: Forms, column: Tensor, wired: Tensor, turns: Tensor, noi
         scores = values.clamp_min_(1e-100).log_().bmm(coefficients).view(batch, subcarriers, *luck.shape)
         picks.append(((scores.sum(1) if subcarriers > 1 else scores[:, 0]) + luck).argmax(-1))
         chosen = changes[picks[-1]].mT
-        sums = torch.baddbmm(sums, chosen.repeat_interleave(subcarriers, 0) if subcarriers > 1 else chosen, term[:, :, 0])
+        sums = torch.baddbmm(
+            sums, chosen.repeat_interleave(subcarriers, 0) if subcarriers > 1 else chosen, term[:, :, 0]
+        )
     return column.index_copy(1, wired, column[:, wired] * turns[torch.cat(picks, 1)])
 
 
@@ -102,11 +110,19 @@ def sweep_end(end: End, analog: Tensor, shifters: Shifters, heat: float, generat
     turns = phasor(steps * (2 * math.pi / 2**shifters.bits))
     first = FIRST_TEMPERATURE.get(shifters.bits, FINE_TEMPERATURE * min(4.0 ** (4 - shifters.bits), 1))
     # One draw serves the whole batch, so that a sample's place in it does not matter.
-    uniform = torch.rand(shifters.chains, shifters.antennas, count, generator=generator, dtype=torch.float64, device="cpu")
-    noise = (-(-uniform.log()).log() * (heat * first * min(64 / shifters.antennas, 1)) + 1e-12 * (steps.cpu() == 0)).to(device)
-    columns = list(analog.unbind(-1))
+    uniform = torch.rand(
+        shifters.chains, shifters.antennas, count, generator=generator, dtype=torch.float64, device="cpu"
+    )
+    noise = (-(-uniform.log()).log() * (heat * first * min(64 / shifters.antennas, 1)) + 1e-12 * (steps.cpu() == 0)).to(
+        device
+    )
+    columns = list(analog.to(DOUBLE).unbind(-1))
     for chain, column in enumerate(columns):
-        wired = torch.arange(shifters.antennas, device=device) if shifters.mask is None else shifters.mask[:, chain].nonzero()[:, 0]
+        wired = (
+            torch.arange(shifters.antennas, device=device)
+            if shifters.mask is None
+            else shifters.mask[:, chain].nonzero()[:, 0]
+        )
         others = torch.stack(columns, -1)[:, None, :, [index for index in range(len(columns)) if index != chain]]
         columns[chain] = sweep_column(column_forms(end, others, len(wired)), column, wired, turns, noise[chain])
     return torch.stack(columns, -1)
@@ -122,10 +138,17 @@ def _transmit_end(task: Task, uplink: Uplink, at: Operation) -> End:
     return End(problem.budgets.identity_weight(at.blend), factor.flatten(2, 3), link.flatten(2, 3), weights)
 
 
-def receive_end(task: Task, precoder: Tensor) -> End:
+def _receive_end(signal: Tensor, jammer: Tensor) -> End:
     """The downlink: the link is (H F)^H, and the cost is the covariance of noise and interference."""
-    signal, jammer = task.problem.reception(precoder)
     return End(torch.ones_like(signal[..., 0, 0].real), jammer.mH, signal.mH, None)
+
+
+def refine_combiner(signal: Tensor, jammer: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]) -> Tensor:
+    """One greedy sweep for each entry of `bits`, which sets the size of the steps of continuous shifters."""
+    end = _receive_end(signal, jammer)
+    for resolution in bits:
+        analog = sweep_end(end, analog, replace(shifters, bits=shifters.bits or resolution), 0, torch.Generator("cpu"))
+    return analog
 
 
 def pin(layout: Layout, variables: Tensor, free: Tensor, reach: float) -> tuple[Tensor, Tensor]:
@@ -153,12 +176,16 @@ def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, 
         at = operate(uplink, guess.variables, guess.blend.weights)
         analog = layout.analog(guess.variables)
         if layout.tx and layout.tx.bits and analog.tx is not None:
-            analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, layout.tx, heat, generator))
+            analog = analog._replace(
+                tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, layout.tx, heat, generator)
+            )
         if layout.rx and layout.rx.bits and analog.rx is not None:
             at = operate(uplink, layout.pack(analog, at.baseband), guess.blend.weights)
             precoder = downlink_baseband(uplink, at)
-            precoder = precoder if analog.tx is None else analog.tx[:, None] @ precoder
-            analog = analog._replace(rx=sweep_end(receive_end(task, precoder), analog.rx, layout.rx, heat, generator))
+            precoder = precoder if analog.tx is None else analog.tx[:, None].to(DOUBLE) @ precoder
+            analog = analog._replace(
+                rx=sweep_end(_receive_end(*task.problem.reception(precoder)), analog.rx, layout.rx, heat, generator)
+            )
         outcome = settle.run(uplink, Guess(layout.pack(analog, at.baseband), guess.blend), free, task.monitor)
         guess, best = outcome.guess, higher(best, outcome)
     return best.guess

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import blend_costs, soft_fullest
+from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root
 from torchhybrid.solvers.joint.uplink import Uplink
 
@@ -119,13 +119,7 @@ def operate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Operation:
     costs, baseband = transmitter.costs, layout.baseband(variables)
     norm = torch.linalg.vector_norm(torch.view_as_real(baseband), dim=(2, 3, 4, 5))[..., None, None, None]
     baseband = baseband / norm
-    if costs.shape[-1] == 1:  # one chain has no direction to trade, so the fullest budget decides
-        fullest, blend = soft_fullest(costs.real[..., 0, 0].expand_as(blend))
-        costs = fullest[..., None, None].expand(*blend.shape, 1, 1).to(DOUBLE)
-        blend = blend * (fullest / transmitter.costs.real[..., 0, 0].clamp_min(1e-100))
-        cost = costs[:, :, 0]
-    else:
-        cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
+    cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
     link = (baseband.mH @ receivers.white).flatten(2, 3)
     rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.basebands[1] == 1)
     covariance = rate.filter @ rate.slope

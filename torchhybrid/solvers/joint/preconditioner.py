@@ -68,14 +68,20 @@ def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tenso
     gains, tx, rx = [], None, None
     if layout.tx:
         multipliers = at.blend * at.level
-        base = multipliers[..., 0] if uplink.ridge is None else multipliers[..., 0] + (multipliers[..., 1:] * uplink.ridge).sum(-1)
+        base = (
+            multipliers[..., 0]
+            if uplink.ridge is None
+            else multipliers[..., 0] + (multipliers[..., 1:] * uplink.ridge).sum(-1)
+        )
         base = (base + 0.01 * at.level[..., 0]).mean(1, keepdim=True).clamp_min(1e-60)
         load = (diagonal(at.covariance) / at.level.clamp_min(1e-60)).mean(1) * base
         gains.append(_gain(load / unit, layout.tx.antennas))
         if layout.primaries[0]:
             shares = (multipliers[..., 1:] / (subcarriers * base[..., None])).sqrt().to(layout.dtype)
             leaks = uplink.links.mT.unflatten(1, (subcarriers, -1))[:, :, layout.receivers :]
-            tx = _root(layout.tx_rows(phasors), (leaks.unflatten(2, layout.primaries) * shares[..., None, None]).flatten(1, 3))
+            tx = _root(
+                layout.tx_rows(phasors), (leaks.unflatten(2, layout.primaries) * shares[..., None, None]).flatten(1, 3)
+            )
     if layout.rx:
         assert at.receivers.root is not None
         load = (squared(at.receivers.root.mH @ at.baseband).sum(-1) * at.level[..., None]).mean(1)

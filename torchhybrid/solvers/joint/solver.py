@@ -9,22 +9,29 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import DOUBLE
-from torchhybrid.ops.loop import choose, map_tensors, over
+from torchhybrid.ops.loop import map_tensors, over
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter
-from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
 from torchhybrid.solvers.baseband import best_baseband, both_stages, on_hardware, working_dtype
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.joint.ascent import Ascent, Blend, Guess, first_guess, higher
 from torchhybrid.solvers.joint.few_bits import anneal, pin
-from torchhybrid.solvers.joint.starts import dealt_starts, exact_analog, fitted_start, hybrid_blend, mixed_phases
+from torchhybrid.solvers.joint.starts import (
+    Fit,
+    dealt_starts,
+    exact_analog,
+    exact_baseband,
+    fitted_start,
+    hybrid_blend,
+    mixed_phases,
+)
 from torchhybrid.solvers.joint.uplink import Uplink
 from torchhybrid.solvers.joint.users import DIGITAL
 
 TRIAL_ITERATIONS = 30
 WARM_GROWTH = 30.0
-PLAIN_ITERATIONS, HARD_ITERATIONS = 60, 160
+MOST_ITERATIONS, PLAIN_PATIENCE, HARD_PATIENCE = 300, 60, 160
 
 
 class _Design(NamedTuple):
@@ -38,7 +45,7 @@ class Joint(Solver):
 
     Args:
         iterations: the most L-BFGS iterations that a sample gets. By default 60, or 160 on a band,
-            on subarrays or for several users, where the start is further from the end.
+            on subarrays or for several users; and up to 300 while its rate still rises quickly.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
         check_every: iterations between stopping checks.
         warm_iterations, warm_penalty: of the fit at each end, which a `start` replaces.
@@ -59,8 +66,8 @@ class Joint(Solver):
     iterations: int | None = None
     tolerance: float = 5e-5
     check_every: int = 10
-    warm_iterations: int = 80
-    warm_penalty: float = 0.2
+    warm_iterations: int = 68
+    warm_penalty: float = 0.15
     restarts: int = 1
     subarray_trials: int = 8
     memory: int = 8
@@ -81,7 +88,9 @@ class Joint(Solver):
         task = with_digital_design(task, replace(DIGITAL, tolerance=1e-4))
         tx = None if task.tx.unconstrained(users * task.streams, subcarriers) else task.tx
         rx = None if task.rx.unconstrained(task.streams, subcarriers) else task.rx
-        uplink = Uplink.of(task.problem, tx, rx, task.streams, working_dtype(task, self.single_precision, self.tolerance))
+        uplink = Uplink.of(
+            task.problem, tx, rx, task.streams, working_dtype(task, self.single_precision, self.tolerance)
+        )
         return reduce(lambda first, second: _better(task, first, second), self._designs(task, uplink))
 
     def _designs(self, task: Task, uplink: Uplink) -> Iterator[_Design]:
@@ -97,9 +106,11 @@ class Joint(Solver):
             again = replace(task, seed=(task.seed * 1009 + restart) % 2**63)
             yield self._optimise(again, uplink, self._start(again, uplink, blend, mixed_phases(again)))
 
-    def _iterations(self, uplink: Uplink) -> int:
+    def _main_ascent(self, uplink: Uplink) -> Ascent:
+        if self.iterations is not None:
+            return self._ascent(self.iterations)
         plain = uplink.layout.basebands[:2] == (1, 1) and uplink.layout.wired is None
-        return (PLAIN_ITERATIONS if plain else HARD_ITERATIONS) if self.iterations is None else self.iterations
+        return replace(self._ascent(MOST_ITERATIONS), patience=PLAIN_PATIENCE if plain else HARD_PATIENCE)
 
     def _ascent(self, iterations: int) -> Ascent:
         return Ascent(iterations, self.tolerance, self.check_every, self.memory)
@@ -107,7 +118,13 @@ class Joint(Solver):
     def _start(self, task: Task, uplink: Uplink, blend: Blend, phases: Tensor | None) -> Guess:
         layout = uplink.layout
         hybrid = layout.tx is not None, layout.rx is not None
-        fit = AdmmCombiner(iterations=self.warm_iterations, penalty=self.warm_penalty, growth=WARM_GROWTH, check_every=10**9, residual_tolerance=0.0, single_precision=layout.dtype != DOUBLE)
+        fit = Fit(
+            iterations=self.warm_iterations,
+            penalty=self.warm_penalty,
+            growth=WARM_GROWTH,
+            residual_tolerance=0.0,
+            single_precision=layout.dtype != DOUBLE,
+        )
         starts = [fitted_start(task, fit, blend, hybrid, phases)]
         # Which chain serves which path is a choice that no gradient step revisits, so try several.
         if layout.wired is not None:
@@ -118,12 +135,12 @@ class Joint(Solver):
                 starts.append(fitted_start(other, fit, blend, hybrid, mixed_phases(other)))
         if len(starts) == 1:
             return first_guess(uplink, starts[0], blend)
-        short = self._ascent(min(self._iterations(uplink), TRIAL_ITERATIONS))
+        short = self._ascent(TRIAL_ITERATIONS if self.iterations is None else min(self.iterations, TRIAL_ITERATIONS))
         return reduce(higher, (short.run(uplink, first_guess(uplink, start, blend)) for start in starts)).guess
 
     def _optimise(self, task: Task, uplink: Uplink, guess: Guess) -> _Design:
         layout = uplink.layout
-        guess, _, converged = self._ascent(self._iterations(uplink)).run(uplink, guess, monitor=task.monitor)
+        guess, _, converged = self._main_ascent(uplink).run(uplink, guess, monitor=task.monitor)
         if any(end and end.bits for end in (layout.tx, layout.rx)):
             free, between = torch.ones_like(guess.variables, dtype=torch.bool), self._ascent(self.grid_iterations)
             for round_ in range(1, self.grid_rounds + 1):
@@ -136,28 +153,28 @@ class Joint(Solver):
     def _finish(self, task: Task, analog: Ends, blend: Blend | None, dual: Tensor | None, converged: Tensor) -> _Design:
         """The exact baseband. An end that was optimised as a digital one gets phases that realise it."""
         analog = on_hardware(task, analog)
-        ascent = replace(DIGITAL, tolerance=min(self.tolerance, DIGITAL.tolerance))
-        if analog.tx is None and analog.rx is None:
-            baseband = task.optimum._replace(multipliers=task.optimum.multipliers * (task.problem.weights[..., None] if task.problem.users == 1 else 1))
-        else:
-            baseband = best_baseband(task, analog, blend, dual, ascent)
+        ascent = replace(DIGITAL, tolerance=self.tolerance / (5 if self.single_precision else 1e3))
+        baseband = (
+            task.optimum
+            if analog.tx is None and analog.rx is None
+            else best_baseband(task, analog, blend, dual, ascent)
+        )
+        if blend is not None and task.tx.chains == 1:  # the baseband is only a scale, and does not settle the blend
+            baseband = baseband._replace(multipliers=blend.weights)
         if analog.tx is None and not task.tx.digital:
-            analog = analog._replace(tx=exact_analog(baseband.precoder, task.tx))
-            baseband = baseband._replace(precoder=exact_baseband(baseband.precoder, analog.tx))
+            tx = exact_analog(baseband.precoder, task.tx)
+            analog = analog._replace(tx=tx)
+            baseband = baseband._replace(precoder=exact_baseband(baseband.precoder, tx))
         if analog.rx is None and not task.rx.digital:
             matrix = Stage(analog.tx, baseband.precoder, converged).matrix
             analog = analog._replace(rx=exact_analog(matched_filter(*task.problem.reception(matrix))[0], task.rx))
         return _Design(*both_stages(task, analog, baseband, converged))
 
 
-def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:
-    from torchhybrid.ops.factorisation import baseband_step, product
-    baseband = baseband_step(digital, analog)
-    return baseband + baseband_step(digital - product(analog, baseband), analog)
-
-
 def _better(task: Task, first: _Design, second: _Design) -> _Design:
-    rates = [task.problem.sum_rate(design.precoder.matrix, design.combiner.matrix).mean(1) for design in (first, second)]
+    rates = [
+        task.problem.sum_rate(design.precoder.matrix, design.combiner.matrix).mean(1) for design in (first, second)
+    ]
     wins = rates[1] >= rates[0] * (1 - 1e-9)
 
     def pick(new: Tensor, old: Tensor) -> Tensor:

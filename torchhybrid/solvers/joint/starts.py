@@ -1,21 +1,51 @@
 """Analog stages for the joint solver to begin from."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchhybrid.solvers.joint.ascent import Blend
 from torchhybrid.ops.blends import guess_blend
 from torchhybrid.ops.budgets import blend_costs
-from torchhybrid.ops.factorisation import dominant_directions, initial_analog
-from torchhybrid.ops.linalg import safe_reciprocal, thin_qr
+from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
+from torchhybrid.ops.linalg import energy, safe_reciprocal, thin_qr
+from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.phases import Shifters, phasor
-from torchhybrid.ops.rate import matched_filter
+from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
+from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Task
+from torchhybrid.solvers.joint.ascent import Blend
+from torchhybrid.solvers.joint.few_bits import refine_combiner
 
+NULL_TOLERANCE = 5e-3  # on the squared residual that a primary user receives, over the target's
+LONGEST_FIT = 5  # times `iterations`
+RX_TRIALS = 16
+RX_BITS = (3, 3, 4, 4, 5, 5, 6, 6, 7, 7)
+
+
+@dataclass(eq=False, kw_only=True)
+class Fit(AdmmCombiner):
+    """Algorithm 2 for `iterations`, and then for as long as a deep null is still out of its reach."""
+
+    def scheduled_penalty(self, index: int) -> float:
+        return super().scheduled_penalty(min(index, round(1.3 * self.iterations)))
+
+    def finished(self, data: AdmmData, state: AdmmState) -> Tensor:
+        leaked = energy(data.terms.adjoint @ (state.auxiliary - state.hybrid)).sum(1)
+        return leaked <= NULL_TOLERANCE * data.size
+
+    def run(
+        self, task: Task, data: AdmmData, state: AdmmState, precoder: Tensor | None = None
+    ) -> tuple[AdmmState, Tensor]:
+        observe, block = self._observer(task, precoder), max(self.iterations // 4, 1)
+        split = max(self.iterations - block, 0)
+        state, _ = iterate(self.step, self.finished, data, state, range(split), split + 1, observe)
+        return iterate(
+            self.step, self.finished, data, state, range(split, LONGEST_FIT * self.iterations), block, observe
+        )
 
 
 def exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:
@@ -24,6 +54,12 @@ def exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:
         return initial_analog(digital, shifters)
     index = torch.arange(shifters.antennas, dtype=torch.float64, device=digital.device)
     return phasor(index[:, None] * index * (2 * torch.pi / shifters.antennas)).expand(len(digital), -1, -1)
+
+
+def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:
+    """The baseband that makes the digital beamformer behind `exact_analog`. The second step restores a deep null."""
+    baseband = baseband_step(digital, analog)
+    return baseband + baseband_step(digital - product(analog, baseband), analog)
 
 
 def hybrid_blend(task: Task) -> Blend:
@@ -47,23 +83,46 @@ def _blend_factor(task: Task, multipliers: Tensor) -> tuple[Tensor, bool]:
     return budgets.basis * blend_costs(budgets.grams, shares).sqrt().mT, True
 
 
-def fitted_start(task: Task, fit: AdmmCombiner, blend: Blend, hybrid: tuple[bool, bool], start: Tensor | None = None) -> Ends:
+def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], start: Tensor | None = None) -> Ends:
     """Algorithm 2's fit at each `hybrid` end, weighted by the blend and by Q.
 
     `start` is where the transmitter's fit begins. What takes iterations is nulling a primary user, so
-    the other fits get half.
+    an end that has none to null gets half of them, and a receiver that has gets three quarters.
     """
     task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None), start=DIGITAL_ENDS)
     precoder, tx, rx = task.optimum.precoder, None, None
-    short = replace(fit, iterations=-(-fit.iterations // 2))
+
+    def shortened(share: float) -> Fit:
+        return replace(fit, iterations=math.ceil(share * fit.iterations))
+
     if hybrid[0]:
         factor, orthogonal = _blend_factor(task, blend.weights)
-        fit = fit if factor.shape[-1] else short
-        state, _ = fit.run(task, *fit.prepare_fit(task, task.tx, precoder, factor, start, orthogonal=orthogonal))
-        tx, precoder = state.analog, task.problem.budgets.shrink(state.hybrid.to(precoder.dtype))
+        own = shortened(1 if factor.shape[-1] else 0.5)
+        state, _ = own.run(task, *own.prepare_fit(task, task.tx, precoder, factor, start, orthogonal=orthogonal))
+        tx = state.analog
+        if task.problem.users == 1:  # for several, the fit has cross-talk that the baseband will remove
+            precoder = task.problem.budgets.shrink(state.hybrid.to(precoder.dtype))
     if hybrid[1]:
-        rx = short.run(task, *short.prepare(task, precoder), precoder)[0].analog
+        own = shortened(0.75 if task.problem.jammer.shape[-1] else 0.5)
+        rx = own.run(task, *own.prepare(task, precoder), precoder)[0].analog
+        if task.problem.users > 1 and task.rx.antennas <= 4 * task.problem.jammer.shape[-1]:
+            rx = _best_of_many(task, rx, precoder)
     return Ends(tx, rx)
+
+
+def _best_of_many(task: Task, fitted: Tensor, precoder: Tensor) -> Tensor:
+    """For each user, the best of the fit and of random phases, after sweeps over single shifters.
+
+    A few antennas that must null a primary user have many local optima, and every user has its own.
+    """
+    signal, jammer = task.problem.reception(precoder)
+    jammer = jammer[..., : task.problem.jammer.shape[-1]]
+    (drawn,) = task.gaussian((RX_TRIALS - 1, *fitted.shape[1:]))
+    analog = torch.cat([fitted[:, None], task.rx.project(drawn).expand(len(fitted), -1, -1, -1)], 1).flatten(0, 1)
+    signal, jammer = (link.repeat_interleave(RX_TRIALS, 0) for link in (signal, jammer))
+    analog = refine_combiner(signal, jammer, analog, task.rx, RX_BITS)
+    rates = combined_rate(signal, analog[:, None], jammer).mean(1).unflatten(0, (len(fitted), RX_TRIALS))
+    return analog.unflatten(0, rates.shape).take_along_dim(rates.argmax(1)[:, None, None, None], 1)[:, 0]
 
 
 def mixed_phases(task: Task) -> Tensor:

@@ -8,7 +8,7 @@ from torchhybrid.ops.linalg import DOUBLE, energy, fix_column_phases, shifted, s
 from torchhybrid.ops.loop import detach, map_tensors
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import improve
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem
+from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
 from torchhybrid.solvers.joint.ascent import Ascent, Blend, Guess, first_guess
 from torchhybrid.solvers.joint.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
 from torchhybrid.solvers.joint.uplink import Uplink
@@ -51,11 +51,17 @@ def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, active: Tensor) -
     return downlink_baseband(uplink, _stationarity(uplink, moved, active)[1])
 
 
-def _optimise(problem: Problem, streams: int, ascent: Ascent, blend: Blend, baseband: Tensor | None, monitor: Monitor | None) -> Filling:
+def _optimise(
+    problem: Problem, streams: int, ascent: Ascent, blend: Blend, baseband: Tensor | None, monitor: Monitor | None
+) -> Filling:
     uplink = Uplink.of(problem, None, None, streams, DOUBLE)
     with torch.no_grad():
         digital = DIGITAL_ENDS
-        guess = first_guess(uplink, digital, blend) if baseband is None else Guess(uplink.layout.pack(digital, baseband), blend)
+        guess = (
+            first_guess(uplink, digital, blend)
+            if baseband is None
+            else Guess(uplink.layout.pack(digital, baseband), blend)
+        )
         guess, _, converged = ascent.run(detach(uplink), guess, monitor=monitor, group="digital")
         variables = _switch_off(uplink, guess)
         at = operate(uplink, variables, guess.blend.weights)
