@@ -19,7 +19,7 @@ from torchhybrid.ops import linalg
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint
 from torchhybrid.solvers.base import Ends
-from torchhybrid.solvers.baselines.altmin import AltMinState, MoAltMinPrecoder, PeAltMinPrecoder
+from torchhybrid.solvers.baselines.altmin import AltMinState, Fitting, MoAltMinPrecoder, PeAltMinPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
 from torchhybrid.solvers.joint.ascent import Ascent, Blend, first_guess
 from torchhybrid.solvers.joint.uplink import Uplink
@@ -100,14 +100,15 @@ class TestStepsNeverRead:
 @pytest.mark.parametrize(
     ("solver", "state", "shape"),
     [
-        (PeAltMinPrecoder(), AltMinState, (4, 2)),
-        (MoAltMinPrecoder(), AltMinState, (4, 2)),
+        (PeAltMinPrecoder(), AltMinState, (3, 4, 2)),
+        (MoAltMinPrecoder(), AltMinState, (3, 4, 2)),
         (SohrabiYuPrecoder(), SweepState, (3, 4)),
     ],
 )
 def test_baseline_steps_never_read(solver, state, shape):
     data, analog = (torch.empty(5, *size, dtype=torch.complex64, device="meta") for size in (shape, (4, 2)))
     value = torch.empty(5, device="meta")
+    data = Fitting(data, None) if state is AltMinState else data
     assert solver.step(data, state(analog, value, value), 0).analog.shape == analog.shape
 
 

@@ -12,6 +12,7 @@ from torchhybrid.problem.hardware import Hardware, shifters, sized
 from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver
 from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.registry import with_digital_ends
 
 EVERY_ITERATION = 2**62
 
@@ -55,7 +56,8 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
     refuse_transforms(*(level for given in levels for level in listed(given)))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
-    return Job(solver, scenario, solver.streams(hardware.streams, rx, tx), *ends, **settings)
+    streams = solver.streams(hardware.streams, rx, tx)
+    return Job(with_digital_ends(solver, ends[0].digital, ends[1].digital), scenario, streams, *ends, **settings)
 
 
 def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[int, ...], layout: str) -> None:

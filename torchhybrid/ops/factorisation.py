@@ -68,9 +68,13 @@ def unit_columns(matrix: Tensor) -> Tensor:
 
 
 def dominant_directions(target: Tensor, count: int) -> Tensor:
-    """Up to `count` directions that carry most of all subcarriers' targets, strongest first."""
+    """Up to `count` directions that carry most of all subcarriers' targets."""
     if target.shape[-3] == 1:
-        return target[..., 0, :, :count]
+        columns = target[..., 0, :, :]
+        if count >= columns.shape[-1]:
+            return columns
+        order = squared(columns).sum(-2, keepdim=True).argsort(dim=-1, descending=True, stable=True)
+        return columns.take_along_dim(order[..., :count], -1)
     columns = target.movedim(-3, -2).flatten(-2)
     if columns.shape[-1] < columns.shape[-2]:
         return fix_column_phases(columns @ spectrum(columns.mH @ columns)[1][..., :count])

@@ -16,6 +16,12 @@ def phasor(angles: Tensor) -> Tensor:
     return torch.complex(angles.cos(), angles.sin())
 
 
+def dft(size: int, like: Tensor) -> Tensor:
+    """The DFT matrix with entries of modulus 1, in complex128."""
+    index = torch.arange(size, dtype=torch.float64, device=like.device)
+    return phasor(index[:, None] * index * (2 * math.pi / size))
+
+
 def grid_offset(angles: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     """The nearest multiple of 2π / 2^bits, and the distance to it from 0 (on it) to 1 (midway)."""
     spacing = 2 * math.pi / 2**bits
@@ -52,6 +58,11 @@ class Shifters:
     mask: Tensor | None = None
     bits: int | None = None
     digital: bool = False
+
+    @property
+    def wired(self) -> Tensor | int:
+        """How many shifters there are."""
+        return self.antennas * self.chains if self.mask is None else self.mask.sum(dtype=torch.float64)
 
     def unconstrained(self, columns: int, subcarriers: int) -> bool:
         """Whether this end can realise any beamformer with so many columns."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.checks import require_count
+from torchhybrid.ops.checks import require_count, suggestion
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.phases import Shifters
@@ -44,6 +44,10 @@ class Problem(NamedTuple):
     def by_user(self, link: Tensor) -> Tensor:
         """[batch, subcarrier, user, rx, columns]."""
         return link.unflatten(2, (self.users, link.shape[2] // self.users))
+
+    def per_user(self, link: Tensor) -> Tensor:
+        """[batch · users, subcarrier, rx, columns]."""
+        return self.by_user(link).transpose(1, 2).flatten(0, 1)
 
     def reception(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """Each user as a single link: its signal, and all that disturbs it, [batch · users, subcarrier, rx, columns]."""
@@ -119,12 +123,16 @@ class Component(nn.Module):
     """A solver or one end of one. Its options are its dataclass fields."""
 
     lacks: ClassVar[frozenset[str]] = frozenset()  # keys of FEATURES that it cannot honour
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # the values of each option that is a word
     maximises_rate: ClassVar[bool] = False  # if not, the envelope theorem does not give its gradient
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
         for field in option_fields(self):
-            _check_option(field.name, field.default, getattr(self, field.name))
+            value, allowed = getattr(self, field.name), self.choices.get(field.name)
+            if allowed and value not in allowed:
+                raise ValueError(f"Unknown {field.name} {value!r}. {suggestion(value, allowed)}")
+            _check_option(field.name, field.default, value)
 
 
 def option_fields(component: Any) -> tuple[dataclasses.Field[Any], ...]:
@@ -172,7 +180,7 @@ class Solver(Component):
 class Transceiver(Solver):
     """Any precoder followed by any combiner.
 
-    >>> solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), OmpCombiner()))
+    >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), OmpCombiner()))
     """
 
     def __init__(self, precoder: Precoder, combiner: Combiner) -> None:

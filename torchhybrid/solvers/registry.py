@@ -12,6 +12,13 @@ from torchhybrid.solvers.base import FEATURES, Component, Solver, Transceiver, o
 from torchhybrid.solvers.baselines.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
 from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
+from torchhybrid.solvers.baselines.altmin import SdrAltMinCombiner, SdrAltMinPrecoder
+from torchhybrid.solvers.baselines.block_diagonalisation import BlockDiagonalisation, HybridBlockDiagonalisation
+from torchhybrid.solvers.baselines.phased_zf import PhasedZeroForcing
+from torchhybrid.solvers.baselines.sic import SicCombiner, SicPrecoder
+from torchhybrid.solvers.baselines.two_stage import TwoStage
+from torchhybrid.solvers.baselines.wmmse import Wmmse
+from torchhybrid.solvers.baselines.zero_forcing import RegularisedZeroForcing, ZeroForcing
 from torchhybrid.solvers.convex import ConvexLink, ConvexPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalLink, DigitalPrecoder
 from torchhybrid.solvers.joint.solver import Joint
@@ -29,7 +36,17 @@ METHODS: dict[str, tuple[Any, ...]] = {
     "sohrabi-yu": (Transceiver, SohrabiYuPrecoder, SohrabiYuCombiner),
     "digital": (DigitalLink, DigitalPrecoder, DigitalCombiner),
     "cvxpy": (ConvexLink, ConvexPrecoder, DigitalCombiner),
+    "sdr-altmin": (Transceiver, SdrAltMinPrecoder, SdrAltMinCombiner),
+    "sic": (Transceiver, SicPrecoder, SicCombiner),
+    "wmmse": (Wmmse,),
+    "zf": (ZeroForcing,),
+    "rzf": (RegularisedZeroForcing,),
+    "bd": (BlockDiagonalisation,),
+    "phased-zf": (PhasedZeroForcing,),
+    "hybrid-bd": (HybridBlockDiagonalisation,),
+    "two-stage": (TwoStage,),
 }
+DIGITAL_METHODS = ("digital", "cvxpy", "wmmse", "zf", "rzf", "bd")  # they have no use for phase shifters
 
 _PUBLISHED = {
     "iterations": 500,
@@ -93,7 +110,12 @@ def supporters(feature: str) -> list[str]:
 def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
     for feature in features:
         if any(feature in part.lacks for part in solver.modules() if isinstance(part, Component)):
-            able = [
-                m for m in supporters(feature) if feature in ("wideband", "unroll") or m not in ("digital", "cvxpy")
-            ]
+            able = [m for m in supporters(feature) if feature not in ("subarray", "phase_bits") or m not in DIGITAL_METHODS]
             raise ValueError(f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}.")
+
+
+def with_digital_ends(solver: Solver, tx: bool, rx: bool) -> Solver:
+    """A pair of hybrid ends, with the digital optimum at each end that the hardware makes digital."""
+    if not isinstance(solver, Transceiver) or isinstance(solver, DigitalLink) or not (tx or rx):
+        return solver
+    return Transceiver(DigitalPrecoder() if tx else solver.precoder, DigitalCombiner() if rx else solver.combiner)

@@ -1,5 +1,7 @@
-"""PE-AltMin and MO-AltMin, from Yu, Shen, Zhang and Letaief,
+"""PE-AltMin, MO-AltMin and SDR-AltMin, from Yu, Shen, Zhang and Letaief,
 "Alternating Minimization Algorithms for Hybrid Precoding in Millimeter Wave MIMO Systems" (2016).
+
+On a band, one analog stage fits all subcarriers' targets [batch, subcarrier, antennas, streams].
 """
 
 from dataclasses import dataclass
@@ -8,14 +10,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import baseband_step, initial_analog, product, unit_columns
+from torchhybrid.ops.factorisation import analog_step, baseband_step, initial_analog, product, unit_columns
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.phases import Shifters, unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
+from torchhybrid.solvers.baselines.curves import analog_observer
 from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
+
+
+class Fitting(NamedTuple):
+    target: Tensor
+    shifters: Shifters
 
 
 class AltMinState(NamedTuple):
@@ -28,33 +36,34 @@ class AltMinState(NamedTuple):
 class AltMin(Component):
     """Fit an orthonormal basis of the digital solution, until the cost falls by under `tolerance`."""
 
-    lacks = frozenset(FEATURES)
+    lacks = frozenset(FEATURES) - {"wideband"}
     iterations: int = 200
     tolerance: float = 1e-3
     check_every: int = 2
 
-    def step(self, target: Tensor, state: AltMinState, index: int) -> AltMinState:
+    def step(self, data: Fitting, state: AltMinState, index: int) -> AltMinState:
         raise NotImplementedError
 
-    def fit(self, task: Task, digital: Tensor, shifters: Shifters) -> tuple[Tensor, Tensor]:
-        target = orthonormalise(unit_columns(digital[:, 0]))[0].to(task.dtype)
+    def fit(self, task: Task, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+        target = orthonormalise(unit_columns(digital))[0].to(task.dtype)
         unknown = torch.full_like(target[:, 0, 0, 0].real, torch.inf)
         state = AltMinState(initial_analog(target, shifters), unknown, unknown)
 
-        def finished(_: Tensor, state: AltMinState) -> Tensor:
-            return state.fall.abs() <= self.tolerance
+        def finished(_: Fitting, state: AltMinState) -> Tensor:
+            return state.fall.abs() <= self.tolerance * target.shape[1]
 
-        state, converged = iterate(self.step, finished, target[:, 0], state, range(self.iterations), self.check_every)
+        data, observe = Fitting(target, shifters), analog_observer(task, precoder)
+        state, converged = iterate(self.step, finished, data, state, range(self.iterations), self.check_every, observe)
         return state.analog.to(DOUBLE), converged
 
 
 class PhaseExtraction(AltMin):
-    def step(self, target: Tensor, state: AltMinState, index: int) -> AltMinState:
+    def step(self, data: Fitting, state: AltMinState, index: int) -> AltMinState:
         """The best semi-unitary baseband is a Procrustes solution; the best phases then follow."""
-        left, _, right = torch.linalg.svd(state.analog.mH @ target, full_matrices=False)
-        rotated = target @ (left @ right).mH
-        analog = unit_modulus(rotated)
-        cost = energy(rotated - analog)
+        left, _, right = torch.linalg.svd(product(state.analog.mH, data.target), full_matrices=False)
+        rotated = data.target @ (left @ right).mH
+        analog = unit_modulus(rotated.sum(1))
+        cost = energy(rotated - analog[:, None]).sum(1)
         return AltMinState(analog, cost, state.cost - cost)
 
 
@@ -64,8 +73,8 @@ class ManifoldOptimisation(AltMin):
 
     inner_steps: int = 10
 
-    def step(self, target: Tensor, state: AltMinState, index: int) -> AltMinState:
-        analog = state.analog
+    def step(self, data: Fitting, state: AltMinState, index: int) -> AltMinState:
+        analog, target = state.analog, data.target.movedim(1, 2).flatten(2)
         baseband = baseband_step(target[:, None], analog)[:, 0]
         error = analog @ baseband - target
         before = cost = energy(error)
@@ -87,6 +96,20 @@ class ManifoldOptimisation(AltMin):
         return AltMinState(analog, cost, before - cost)
 
 
+class SemidefiniteRelaxation(AltMin):
+    lacks = frozenset({"multiuser", "phase_bits", "start", "unroll"})
+
+    def step(self, data: Fitting, state: AltMinState, index: int) -> AltMinState:
+        """Subarrays have orthogonal columns, so the paper's semidefinite program, which is tight, has a closed form.
+
+        It is the least-squares baseband, up to a scale that does not move the best phases.
+        """
+        baseband = baseband_step(data.target, state.analog)
+        analog = analog_step(data.target - product(state.analog, baseband), state.analog, baseband, data.shifters)
+        cost = energy(data.target - product(analog, baseband)).sum(1)
+        return AltMinState(analog, cost, state.cost - cost)
+
+
 def _dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum((-2, -1))
 
@@ -94,28 +117,48 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 class _Transmit(AltMin, Precoder):
     def forward(self, task: Task) -> Stage:
         digital = task.optimum.precoder
-        analog, converged = self.fit(task, digital, task.tx)
+        analog, converged = self.fit(task, digital, task.tx, None)
         return projected_stage(task, analog, product(analog, baseband_step(digital, analog)), converged)
 
 
 class _Receive(AltMin, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         digital = matched_filter(task.problem.channel @ precoder, task.problem.jammer)[0]
-        analog, converged = self.fit(task, digital, task.rx)
+        analog, converged = self.fit(task, digital, task.rx, precoder)
         return mmse_stage(task, realised(analog, task.rx), precoder, converged)
 
 
 class PeAltMinPrecoder(PhaseExtraction, _Transmit):
-    """PE-AltMin, then the projection onto the budgets."""
+    """PE-AltMin, then the projection onto the budgets.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(PeAltMinPrecoder(iterations=10), DigitalCombiner()))
+    """
 
 
 class PeAltMinCombiner(PhaseExtraction, _Receive):
-    """PE-AltMin, then the MMSE baseband."""
+    """PE-AltMin, then the MMSE baseband.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), PeAltMinCombiner(iterations=10)))
+    """
 
 
 class MoAltMinPrecoder(ManifoldOptimisation, _Transmit):
-    """MO-AltMin, then the projection onto the budgets."""
+    """MO-AltMin, then the projection onto the budgets.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(MoAltMinPrecoder(iterations=10), DigitalCombiner()))
+    """
 
 
 class MoAltMinCombiner(ManifoldOptimisation, _Receive):
-    """MO-AltMin, then the MMSE baseband."""
+    """MO-AltMin, then the MMSE baseband.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), MoAltMinCombiner(iterations=10)))
+    """
+
+
+class SdrAltMinPrecoder(SemidefiniteRelaxation, _Transmit):
+    """SDR-AltMin, then the projection onto the budgets."""
+
+
+class SdrAltMinCombiner(SemidefiniteRelaxation, _Receive):
+    """SDR-AltMin, then the MMSE baseband."""

@@ -16,7 +16,7 @@ from torchhybrid.solvers.baseband import mmse_stage, projected_stage
 _LACKS = frozenset({"subarray", "multiuser", "start", "unroll"})
 
 
-def _beams(codebook: Tensor | None, shifters: Shifters, oversampling: int, like: Tensor) -> Tensor:
+def codebook_beams(codebook: Tensor | None, shifters: Shifters, oversampling: int, like: Tensor) -> Tensor:
     """The codebook on the hardware's grid; a steering grid stands in where it has too few beams."""
     if codebook is None or codebook.shape[-1] < shifters.chains:
         count = oversampling * shifters.antennas
@@ -50,6 +50,8 @@ class OmpPrecoder(Precoder):
     """Fit the digital precoder from a codebook, then project onto the budgets.
 
     `oversampling` is the beams per antenna of the grid used when the scenario has no codebook.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(oversampling=2), OmpCombiner()))
     """
 
     lacks = _LACKS
@@ -57,20 +59,23 @@ class OmpPrecoder(Precoder):
 
     def forward(self, task: Task) -> Stage:
         digital = task.optimum.precoder
-        beams = _beams(task.tx_codebook, task.tx, self.oversampling, digital)
+        beams = codebook_beams(task.tx_codebook, task.tx, self.oversampling, digital)
         analog = _pursue(digital, beams, task.tx.chains, digital[..., :0])
         return projected_stage(task, analog, product(analog, baseband_step(digital, analog)), always(digital))
 
 
 @dataclass(eq=False, kw_only=True)
 class OmpCombiner(Combiner):
-    """Fit the MMSE combiner from a codebook, weighted by the covariance of the received signal."""
+    """Fit the MMSE combiner from a codebook, weighted by the covariance of the received signal.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), OmpCombiner()))
+    """
 
     lacks = _LACKS
     oversampling: int = 4
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         signal, jammer = task.problem.channel @ precoder, task.problem.jammer
-        beams = _beams(task.rx_codebook, task.rx, self.oversampling, signal)
+        beams = codebook_beams(task.rx_codebook, task.rx, self.oversampling, signal)
         analog = _pursue(mmse_combiner(signal, jammer), beams, task.rx.chains, torch.cat([signal, jammer], -1))
         return mmse_stage(task, analog, precoder, always(signal))

@@ -17,6 +17,7 @@ from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import information, matched_filter
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
+from torchhybrid.solvers.baselines.curves import analog_observer
 from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
 
 
@@ -26,9 +27,17 @@ class SweepState(NamedTuple):
     rise: Tensor
 
 
+class AnalogGain(Component):
+    """A rule for the analog stage V that aims at log det(I + V^H A^H A V), for a link A."""
+
+    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+        """V, and which samples converged. `precoder` is given at the receiver."""
+        raise NotImplementedError
+
+
 @dataclass(eq=False, kw_only=True)
-class ElementwiseAscent(Component):
-    """Maximise log det(I + V^H A^H A V) over one phase of V at a time, to a relative `tolerance`."""
+class ElementwiseAscent(AnalogGain):
+    """One phase of V at a time, to a relative `tolerance`."""
 
     lacks = frozenset(FEATURES)
     iterations: int = 30
@@ -47,7 +56,7 @@ class ElementwiseAscent(Component):
         value = information(link @ analog)
         return SweepState(analog, value, value - state.value)
 
-    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters) -> tuple[Tensor, Tensor]:
+    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
         link = link[:, 0].to(task.dtype)
         analog = initial_analog(digital, shifters).to(task.dtype)
         value = information(link @ analog)
@@ -56,26 +65,24 @@ class ElementwiseAscent(Component):
             return state.rise <= self.tolerance * state.value
 
         state, converged = iterate(
-            self.step, finished, link, SweepState(analog, value, value), range(self.iterations), 2
+            self.step, finished, link, SweepState(analog, value, value), range(self.iterations), 2, analog_observer(task, precoder)
         )
         return state.analog.to(DOUBLE), converged
 
 
-class SohrabiYuPrecoder(ElementwiseAscent, Precoder):
-    """Their analog stage and water-filling, then the projection onto the budgets."""
+class GainPrecoder(AnalogGain, Precoder):
 
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
-        link = whitened / (task.tx.antennas * task.tx.chains) ** 0.5
-        analog, converged = self.ascend(task, link, task.optimum.precoder, task.tx)
+        link = whitened / task.tx.wired**0.5
+        analog, converged = self.ascend(task, link, task.optimum.precoder, task.tx, None)
         frame, to_baseband = orthonormalise(analog, task.dtype)
         power_only = Budgets.of(budgets.leaks[..., :0, :0, : task.tx.chains])
         baseband = to_baseband @ fill(whitened @ frame, power_only, task.streams).precoder
         return projected_stage(task, analog, product(analog, baseband), converged, restore=False)
 
 
-class SohrabiYuCombiner(ElementwiseAscent, Combiner):
-    """Their analog stage and the MMSE baseband."""
+class GainCombiner(AnalogGain, Combiner):
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         signal = task.problem.channel @ precoder
@@ -84,6 +91,20 @@ class SohrabiYuCombiner(ElementwiseAscent, Combiner):
         # extends it to a receiver that hears a primary user.
         steered = balanced @ streams
         strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(1e-200)
-        link = (steered * (strength / task.rx.antennas).sqrt()[..., None, :]).mH
-        analog, converged = self.ascend(task, link, balanced, task.rx)
+        link = (steered * (strength * task.rx.chains / task.rx.wired).sqrt()[..., None, :]).mH
+        analog, converged = self.ascend(task, link, balanced, task.rx, precoder)
         return mmse_stage(task, realised(analog, task.rx), precoder, converged)
+
+
+class SohrabiYuPrecoder(ElementwiseAscent, GainPrecoder):
+    """Sohrabi and Yu's analog stage and water-filling, then the projection onto the budgets.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(SohrabiYuPrecoder(iterations=4), DigitalCombiner()))
+    """
+
+
+class SohrabiYuCombiner(ElementwiseAscent, GainCombiner):
+    """Sohrabi and Yu's analog stage and the MMSE baseband.
+
+    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), SohrabiYuCombiner(iterations=4)))
+    """

@@ -12,7 +12,7 @@ from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
 from torchhybrid.ops.linalg import energy, safe_reciprocal, thin_qr
 from torchhybrid.ops.loop import iterate
-from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.ops.phases import Shifters, dft
 from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
@@ -52,8 +52,7 @@ def exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:
     """An analog stage whose span holds a digital beamformer, on an end that is `unconstrained`."""
     if shifters.chains < shifters.antennas:
         return initial_analog(digital, shifters)
-    index = torch.arange(shifters.antennas, dtype=torch.float64, device=digital.device)
-    return phasor(index[:, None] * index * (2 * torch.pi / shifters.antennas)).expand(len(digital), -1, -1)
+    return dft(shifters.antennas, digital).expand(len(digital), -1, -1)
 
 
 def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:

@@ -77,6 +77,19 @@ def _optimise(
     return Filling(problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None])
 
 
+def reduced(problem: Problem) -> tuple[Problem, Tensor | None]:
+    """The whitened problem in an orthonormal basis of all links' rows, if that is smaller, and the basis.
+
+    Power sent anywhere else reaches nobody.
+    """
+    rows = torch.cat([problem.whitened, problem.budgets.leaks.flatten(2, 3)], 2)
+    if rows.shape[-2] >= rows.shape[-1]:
+        return problem, None
+    basis = thin_qr(rows.mH)[0]
+    whitened = problem.whitened @ basis
+    return Problem(whitened, whitened[..., :0], whitened, problem.budgets.within(basis), problem.weights), basis
+
+
 def best_precoder(
     problem: Problem,
     streams: int,
@@ -89,12 +102,9 @@ def best_precoder(
 
     Only `whitened`, the budgets and the weights of the problem count. Each subcarrier is a problem of its own.
     """
-    batch, basis = problem.whitened.shape[:2], None
-    rows = torch.cat([problem.whitened, problem.budgets.leaks.flatten(2, 3)], 2)
-    if rows.shape[-2] < rows.shape[-1] and not recording(rows):
-        basis = thin_qr(rows.mH)[0]  # power sent anywhere else reaches nobody
-        problem = problem._replace(whitened=problem.whitened @ basis, budgets=problem.budgets.within(basis))
-    if monitor is None or recording(rows):
+    batch, differentiating = problem.whitened.shape[:2], recording(problem.whitened, problem.weights, *problem.budgets)
+    problem, basis = (problem, None) if differentiating else reduced(problem)
+    if monitor is None or differentiating:
         weights = problem.weights.repeat_interleave(batch[1], 0)
         problem, blend, baseband = (
             map_tensors(lambda tensor: tensor.flatten(0, 1)[:, None], tree)

@@ -1,0 +1,114 @@
+"""What the linear multi-user baselines share: receive modes, powers, and keeping the budgets.
+
+Their papers have a power budget only. Here each rule is applied where a blend of the budgets plays
+the part of the power, which for that one budget is the published rule, and the best blend is kept.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.blends import guess_blend
+from torchhybrid.ops.budgets import blend_costs
+from torchhybrid.ops.linalg import energy, inverse_root, safe_reciprocal, spectrum, squared
+from torchhybrid.ops.loop import choose
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.waterfilling import Filling
+from torchhybrid.ops.wmmse import sum_rate
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Solver, Stage, Task, always
+from torchhybrid.solvers.baseband import behind, both_stages, on_hardware
+from torchhybrid.solvers.joint.ascent import Blend
+from torchhybrid.solvers.joint.users import reduced
+
+BLEND_ROUNDS = 12
+
+# Whitened channels [..., user, rx, tx] and weights [..., user] to a precoder [..., tx, users · streams].
+Rule = Callable[[Tensor, Tensor], Tensor]
+
+
+def strongest_modes(channel: Tensor, count: int) -> Tensor:
+    """The top left singular vectors, [..., rx, count]."""
+    return spectrum(channel @ channel.mH)[1][..., :count]
+
+
+def pseudo_inverse(rows: Tensor) -> Tensor:
+    """pinv of [..., rows, n]. The rows are scaled first, so that a weak user is not taken for rounding."""
+    scale = safe_reciprocal(squared(rows).sum(-1, keepdim=True)).sqrt()
+    values, vectors = spectrum((rows * scale) @ (rows * scale).mH)
+    inverse = (values > 1e-12 * values[..., :1]) * safe_reciprocal(values)
+    return (rows * scale).mH @ (vectors * inverse[..., None, :]) @ vectors.mH * scale.mT
+
+
+def scheduled(channel: Tensor, weights: Tensor) -> Tensor:
+    """The channels without users of weight 0, and without the weakest if there are too many to keep apart."""
+    merit = weights * (1 + energy(channel)).log()
+    place = merit.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    return channel * ((place < channel.shape[-1] // channel.shape[-2]) & (weights > 0))[..., None, None]
+
+
+def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
+    """Powers of sum 1 that maximise Σ weight · log(1 + gain · power): max(weight · level - 1 / gain, 0)."""
+    merit, order = (gains * weights).sort(descending=True)
+    floors, sorted_weights = merit.clamp_min(1e-150).reciprocal(), weights.expand_as(gains).gather(-1, order)
+    heights = floors - floors[..., :1]
+    levels = (1 + (sorted_weights * heights).cumsum(-1)) / sorted_weights.cumsum(-1).clamp_min(1e-150)
+    powers = sorted_weights * (levels.amin(-1, keepdim=True) - heights).clamp_min(0) * (merit > 1e-150)
+    return torch.zeros_like(gains).scatter(-1, order, powers)
+
+
+def powered(inverse: Tensor, weights: Tensor, power: str) -> Tensor:
+    """Columns that reach their own stream with gain 1, given the powers of a rule. `weights` is for each user."""
+    if power == "common":
+        return inverse
+    gains = safe_reciprocal(squared(inverse).sum(-2))
+    each = weights.repeat_interleave(gains.shape[-1] // weights.shape[-1], -1)
+    return inverse * (gains if power == "equal" else gains * weighted_water_fill(gains, each)).sqrt()[..., None, :]
+
+
+def within_budgets(problem: Problem, rule: Rule) -> Filling:
+    """The rule's precoder under the best of a few blends, scaled until a budget is full."""
+    problem, basis = reduced(problem)
+    channel, weights, budgets = problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets
+    costs = budgets.dense_costs()
+    blend, best = Blend.of(guess_blend(costs)), None
+    for _ in range(BLEND_ROUNDS if costs.shape[-3] > 1 else 1):
+        root = inverse_root(blend_costs(costs, blend.weights)).mH
+        precoder = budgets.saturate(root @ rule(channel @ root[:, :, None], weights))
+        rate, usage = sum_rate(channel, weights, precoder), budgets.usage(precoder)
+        trial = Filling(precoder, rate, blend.weights, torch.ones_like(rate, dtype=torch.bool))
+        best = trial if best is None else choose(rate > best.ceiling, trial, best)
+        blend = blend.updated(usage / (usage * blend.weights).sum(-1, keepdim=True))
+    assert best is not None
+    return best if basis is None else best._replace(precoder=basis @ best.precoder)
+
+
+@dataclass(eq=False, kw_only=True)
+class Linear(Solver):
+    """Analog stages, or none; a linear rule behind them; MMSE combiners."""
+
+    lacks = frozenset({"start", "unroll"})
+    hybrid: ClassVar[bool] = False
+
+    def analog(self, task: Task) -> Ends:
+        return DIGITAL_ENDS
+
+    def rule(self, streams: int, channel: Tensor, weights: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+        if self.hybrid and tx.chains < min(users * streams, tx.antennas):
+            raise ValueError(
+                f"This method needs a chain for each of the {users} x {streams} streams, but tx_chains is {tx.chains}. "
+                '"joint" and "admm-frobenius" can serve users with fewer.'
+            )
+
+    def forward(self, task: Task) -> tuple[Stage, Stage]:
+        analog = on_hardware(task, self.analog(task))
+        problem, to_baseband = behind(task, analog)
+        found = within_budgets(problem, lambda channel, weights: self.rule(task.streams, channel, weights))
+        if to_baseband is not None:
+            found = found._replace(precoder=to_baseband @ found.precoder)
+        return both_stages(task, analog, found, always(problem.channel))

@@ -1,0 +1,39 @@
+"""Successive interference cancellation for subarrays, from Gao, Dai, Han, I and Heath, "Energy-Efficient
+Hybrid Analog and Digital Precoding for mmWave MIMO Systems with Large Antenna Arrays" (2016).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.linalg import spectrum, whiten
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.solvers.base import Task, always
+from torchhybrid.solvers.baselines.sohrabi_yu import AnalogGain, GainCombiner, GainPrecoder
+
+
+@dataclass(eq=False, kw_only=True)
+class Successive(AnalogGain):
+    """Each chain in turn takes the phases of the top eigenvector of its block of
+    G = H^H (I + H P P^H H^H)⁻¹ H, where P holds the chains before it.
+    """
+
+    lacks = frozenset({"wideband", "multiuser", "start", "unroll"})
+
+    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+        link, analog = link[:, 0], link.new_zeros((len(link), shifters.antennas, 0))
+        for chain in range(shifters.chains):
+            root = whiten(link, link @ analog)  # G = root^H root
+            root = root if shifters.mask is None else root * shifters.mask[:, chain]
+            direction = root.mH @ spectrum(root @ root.mH)[1][..., :1]
+            analog = torch.cat([analog, shifters.project(direction, chain=slice(chain, chain + 1))], -1)
+        return analog, always(link)
+
+
+class SicPrecoder(Successive, GainPrecoder):
+    """Their analog stage; water-filling, which does at least as well as their diagonal baseband; the projection."""
+
+
+class SicCombiner(Successive, GainCombiner):
+    """The same rule at the receiver, which the paper takes to be digital, and the MMSE baseband."""
