@@ -1,13 +1,21 @@
 """Hybrid analog-digital precoders and combiners for arrays that share spectrum with primary users."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from torchhybrid import channels, learning, ops, plots, solvers
 from torchhybrid.api import solve
+from torchhybrid.engine.own import complete, log
 from torchhybrid.files.channels import load_channels
 from torchhybrid.problem.batches import stack
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, PowerModel, energy_efficiency, evaluate
 from torchhybrid.problem.scenario import Scenario
+
+if TYPE_CHECKING:
+    from torchhybrid.experiments.results import Results, load_results
+    from torchhybrid.experiments.sweep import sweep
 
 __version__ = "0.2.0"
 
@@ -17,16 +25,29 @@ __all__ = [
     "Evaluation",
     "Hardware",
     "PowerModel",
+    "Results",
     "Scenario",
     "Status",
     "channels",
+    "complete",
     "energy_efficiency",
     "evaluate",
     "learning",
     "load_channels",
+    "load_results",
+    "log",
     "ops",
     "plots",
     "solve",
     "solvers",
     "stack",
+    "sweep",
 ]
+
+_LOADED_ON_USE = {"sweep": "sweep", "load_results": "results", "Results": "results"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LOADED_ON_USE:
+        return getattr(importlib.import_module(f"torchhybrid.experiments.{_LOADED_ON_USE[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

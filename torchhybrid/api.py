@@ -1,21 +1,23 @@
-"""`solve`: check the request, then hand it to the pipeline."""
+"""`solve`: check the request, then hand it to the engine."""
 
 import os
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, Literal
 
-from torchhybrid.engine.job import EVERY_ITERATION, Job, checked_start, plan
+from torchhybrid.engine.importing import is_own, load_method
+from torchhybrid.engine.job import EVERY_ITERATION, checked_plan
+from torchhybrid.engine.own import own_options, run_method
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import is_checkpoint, load_solver
 from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.solvers.base import Ends, Solver
+from torchhybrid.solvers.base import Component, Solver
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.registry import build, require_support
+from torchhybrid.solvers.registry import build
 
-Method = str | os.PathLike[str] | Solver
+Method = str | os.PathLike[str] | Callable[..., Any]
 
 
 def solve(
@@ -30,75 +32,68 @@ def solve(
     start: Design | None = None,
     unroll: int | Literal["all"] | None = None,
     chunk_size: int | None = None,
+    progress: bool = False,
     **options: Any,
 ) -> Design:
-    """Design both ends for every sample of a scenario, inside all its budgets.
+    """Design both ends for every sample [...] of a scenario, inside all its budgets.
 
     Args:
-        method: a name, a solver module, or the path of a `.ckpt` from `torchhybrid train`.
+        method: a name; a solver from `th.solvers`; the path of a `.ckpt` from `torchhybrid train`; or
+            your own function or module from (scenario, hardware) to the two ends, or "mine.py:name" for one.
         preset: "default", "fast" or "paper".
         logger: a Lightning logger, which receives the convergence curves while the solve runs.
         history: keep those curves in `Design.history` even without a logger.
-        seed: for random starts.
+        seed: for random starts. Your own method gets it if it has an argument of that name.
         start: an earlier design whose analog stages the solver starts from.
         unroll: differentiate the matrices through the last k iterations, or through "all".
             Without it only `rate` and `bound` carry gradients, by the envelope theorem.
-        chunk_size: samples solved at once; chosen from the array sizes if not given.
-        **options: the named method's own, such as `iterations` or `restarts`.
+        chunk_size: samples solved at once; chosen from the array sizes and the device if not given.
+        progress: show a bar.
+        **options: the method's own, such as `iterations` or `restarts`.
 
-    >>> design = solve(scenario, Hardware(streams=4), restarts=4)
+    >>> design = th.solve(scenario, th.Hardware(streams=2), restarts=2)
+    >>> design.precoder.analog.shape, design.rate.shape
+    (torch.Size([8, 16, 2]), torch.Size([8]))
     """
     if logger is not None and not hasattr(logger, "log_metrics"):
         raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")
-    job = checked_job(
+    solver, seed = resolve(method, preset, options), require_count("seed", seed, least=0, most=2**63 - 1)
+    monitor = Monitor(logger) if logger is not None or history else None
+    chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
+    if not isinstance(solver, Solver):
+        takes = own_options(solver)
+        given = {name: value for name, value in {"start": start, "unroll": unroll}.items() if value is not None}
+        for name in given.keys() - takes:
+            raise ValueError(f"Your method has no argument {name!r}, so it cannot be given one.")
+        options = options | given | ({"seed": seed} if "seed" in takes else {})
+        return run_method(solver, scenario, hardware, options, monitor, chunk_size, progress)
+    job = checked_plan(
+        solver,
         scenario,
         hardware,
-        resolve(method, preset, options),
         repr(method) if isinstance(method, str) else "This solver",
-        seed=require_count("seed", seed, least=0, most=2**63 - 1),
-        start=start,
+        start,
+        seed=seed,
         unroll=EVERY_ITERATION if unroll == "all" else None if unroll is None else require_count("unroll", unroll),
-        monitor=Monitor(logger) if logger is not None or history else None,
-        chunk_size=None if chunk_size is None else require_count("chunk_size", chunk_size),
+        monitor=monitor,
+        chunk_size=chunk_size,
+        progress=progress,
     )
     return run(job)
 
 
-def checked_job(
-    scenario: Scenario, hardware: Hardware, solver: Solver, name: str, start: Design | None = None, **settings: Any
-) -> Job:
-    """Raise whatever is wrong with a request, without solving anything."""
-    job = plan(solver, scenario, hardware, **settings)
-    require_support(solver, name, _features(job) + ["start"] * (start is not None))
-    solver.check(job.tx, job.rx, job.streams, scenario.users)
-    return job if start is None else replace(job, start=checked_start(job, _start(start)))
-
-
-def resolve(method: Method, preset: str, options: dict[str, Any]) -> Solver:
-    if not isinstance(method, Solver | str | os.PathLike):
-        raise ValueError(
-            f"method must be a name, a checkpoint or a solver of both ends, but is {type(method).__name__}. "
-            "Pair a precoder with a combiner in a Transceiver."
-        )
+def resolve(method: Method, preset: str, options: dict[str, Any]) -> Callable[..., Any]:
+    """One of our solvers with its options set, or the user's own method, which gets them when it is called."""
+    if isinstance(method, str) and is_own(method):
+        method = load_method(method)
     if isinstance(method, str) and not is_checkpoint(method):
         return build(method, preset, options)
-    if options or preset != "default":
+    ours = isinstance(method, Solver | str | os.PathLike)
+    if not ours and (isinstance(method, Component | type) or not callable(method)):
+        raise ValueError(
+            f"method must be a name, a checkpoint, a function or a module instance for both ends, "
+            f"but is {type(method).__name__}. Pair a precoder with a combiner in a Transceiver."
+        )
+    if preset != "default" or (options and ours):
         raise ValueError("A preset and options go with a named method; a module or checkpoint has its own.")
-    return method if isinstance(method, Solver) else load_solver(method).requires_grad_(False)
-
-
-def _features(job: Job) -> list[str]:
-    used = {
-        "wideband": job.scenario.subcarriers > 1,
-        "subarray": job.tx.mask is not None or job.rx.mask is not None,
-        "phase_bits": job.tx.bits is not None or job.rx.bits is not None,
-        "multiuser": job.scenario.users > 1,
-        "unroll": job.unroll is not None,
-    }
-    return [name for name, wanted in used.items() if wanted]
-
-
-def _start(design: Design) -> Ends:
-    if not isinstance(design, Design):
-        raise ValueError(f"start must be a Design, but is {type(design).__name__}.")
-    return Ends(design.precoder.analog.detach(), design.combiner.analog.detach())
+    return method if callable(method) else load_solver(method).requires_grad_(False)

@@ -3,24 +3,36 @@
 import argparse
 import re
 import sys
+import traceback
+import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from rich.console import Console
 
 from torchhybrid import __version__
+from torchhybrid.engine.own import OWN_ERROR
+from torchhybrid.experiments import evaluate_file, solve_file
 from torchhybrid.experiments.config import Sweep, Training
 from torchhybrid.experiments.config_file import load_config
+from torchhybrid.experiments.figure import save_figure
+from torchhybrid.experiments.inspect_file import inspect_file
 from torchhybrid.experiments.link_files import LinkNames
 from torchhybrid.experiments.quantities import watts
-from torchhybrid.experiments.solve_file import Request, solve_file
+from torchhybrid.experiments.report import plain_console
+from torchhybrid.experiments.results import load_results
 from torchhybrid.experiments.sweep import run_sweep
+from torchhybrid.files.axes import ChannelNotice
 from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
 
 _DEVICE_HELP = "cpu, cuda, cuda:N, or auto (the default): a GPU if there is one"
+_FILE_HELP = ".npy, .npz, .mat, HDF5 or .pt"
+_KEY_HELP = "the channel's variable, such as H, data.H or 'H{3}'"
+_AXES_HELP = "such as 'rx tx batch' or 'batch user tx', or sionna, deepmimo or quadriga"
 
 
 def _power(text: str) -> float:
@@ -30,38 +42,45 @@ def _power(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help=".npy, .npz, .mat, HDF5 or .pt")
-    parser.add_argument("-o", "--output", type=Path, help=".npz or .mat; default: FILE's name + _design.npz, here")
+def _weights(text: str) -> list[float]:
+    return [float(word) for word in re.split(r"[,\s]+", text.strip("[] "))]
+
+
+def _connectivity(text: str) -> str | tuple[str, ...]:
+    words = tuple(re.split(r"[,\s]+", text.strip("[] ")))
+    return words if len(words) == 2 else text
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _add_file_arguments(parser: argparse.ArgumentParser, counts: str) -> None:
+    """What `solve` and `evaluate` share. `counts` says what streams and chains default to."""
+    parser.add_argument("file", help=f"the channels: {_FILE_HELP}")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    parser.add_argument("--device", default="auto", help=_DEVICE_HELP)
+    parser.add_argument("--precision", choices=("complex64", "complex128"), help="default: the file's")
     links = parser.add_argument_group("links", "A LINK is a key of FILE, another file, or FILE:KEY.")
-    links.add_argument("--key", help="the channel's variable; default: H_ss, or the only one")
-    links.add_argument("--axes", help="such as 'rx tx batch', or sionna, deepmimo or quadriga")
+    links.add_argument("--key", help=f"{_KEY_HELP}; default: H_ss, or the only one")
+    links.add_argument("--axes", help=_AXES_HELP)
+    links.add_argument("--conjugate", action="store_true", help="the files store h for y = h^H x")
     for direction, usual in [("to", "H_ps"), ("from", "H_sp")]:
-        links.add_argument(
-            f"--{direction}-primary",
-            action="append",
-            metavar="LINK",
-            help=f"once for each user; default: {usual}; or none",
-        )
+        each = f"once for each primary user; default: {usual}; or none"
+        links.add_argument(f"--{direction}-primary", action="append", metavar="LINK", help=each)
         links.add_argument(f"--{direction}-primary-axes", metavar="AXES", help="if they differ from --axes")
+    links.add_argument("--weights", type=_weights, help="one for each user, such as 2,1,1")
     budgets = parser.add_argument_group("powers", "Watts, or with a unit: 100mW, 20dBm, -87dBm.")
     budgets.add_argument("--noise-power", type=_power, default=1.0, help="default: 1")
     budgets.add_argument("--max-power", type=_power, default=1.0, help="default: 1")
-    budgets.add_argument("--max-interference", type=_power, action="append", help="once, or once for each user")
-    hardware = parser.add_argument_group("hardware")
-    hardware.add_argument("--streams", type=int, default=1, help="default: 1")
-    for name in ("chains", "tx-chains", "rx-chains"):
-        hardware.add_argument(f"--{name}", type=int, help="default: as many as streams")
-    hardware.add_argument("--connectivity", choices=("full", "subarray"), default="full")
+    budgets.add_argument("--max-interference", type=_power, action="append", help="once, or once for each primary")
+    hardware = parser.add_argument_group("hardware", f"By default {counts}.")
+    for name in ("streams", "chains", "tx-chains", "rx-chains"):
+        hardware.add_argument(f"--{name}", type=int)
+    hardware.add_argument(
+        "--connectivity", type=_connectivity, help="full, subarray or digital; or a pair, as in full,digital"
+    )
     hardware.add_argument("--phase-bits", type=int, help="default: continuous phases")
-    solver = parser.add_argument_group("solver")
-    solver.add_argument("--method", default="joint", help=f"{', '.join(METHODS)}, or a .ckpt; default: joint")
-    solver.add_argument("--preset", choices=PRESETS, default="default")
-    solver.add_argument("--seed", type=int, default=0)
-    solver.add_argument("--device", default="auto", help=_DEVICE_HELP)
-    solver.add_argument("--precision", choices=("complex64", "complex128"), help="default: the file's")
-    solver.add_argument("--chunk-size", type=int, help="samples read and solved at once")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -80,7 +99,40 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("config", help="a YAML file, or the name of a shipped config such as quickstart")
         command.add_argument("--device", help=_DEVICE_HELP)
-    _add_solve_arguments(commands.add_parser("solve", help="design for a file of channels", allow_abbrev=False))
+
+    solve = commands.add_parser("solve", help="design for a file of channels", allow_abbrev=False)
+    _add_file_arguments(solve, "one stream for each user, a chain for each stream, fully connected")
+    solve.add_argument("-o", "--output", type=_path, help=".npz or .mat; default: FILE's name + _design.npz, here")
+    solver = solve.add_argument_group("solver")
+    solver.add_argument(
+        "--method", default="joint", help=f"{', '.join(METHODS)}, a .ckpt or mine.py:name; default: joint"
+    )
+    solver.add_argument("--preset", choices=PRESETS, default="default")
+    solver.add_argument("--seed", type=int, default=0)
+    solver.add_argument("--chunk-size", type=int, help="samples read and solved at once")
+
+    evaluate = commands.add_parser("evaluate", help="score and judge your own matrices", allow_abbrev=False)
+    _add_file_arguments(evaluate, "what the matrices have")
+    evaluate.add_argument("design", type=_path, help="a file of F_RF, F_BB, W_RF and W_BB, or a design file")
+    evaluate.add_argument(
+        "--samples-axis", choices=("first", "last"), help="in the matrices, if their shapes do not tell"
+    )
+    evaluate.add_argument("-o", "--output", type=_path, help="a design file with each sample's rate and status")
+
+    inspect = commands.add_parser("inspect", help="list what a file holds", allow_abbrev=False)
+    inspect.add_argument("file", type=_path, help=_FILE_HELP)
+    inspect.add_argument("--key", help="list only this part")
+    inspect.add_argument("--axes", help=_AXES_HELP)
+
+    plot = commands.add_parser("plot", help="draw a finished sweep", allow_abbrev=False)
+    plot.add_argument("run", type=_path, help="the sweep's folder")
+    plot.add_argument(
+        "-o", "--output", type=_path, default=Path("figure.pdf"), help=".pdf, .svg or .png; default: figure.pdf"
+    )
+    plot.add_argument("--metric", action="append", help="such as rate or efficiency; default: the config's plot")
+    plot.add_argument("--relative-to", metavar="METHOD", help="draw each method's paired difference from this one")
+    plot.add_argument("--xlabel")
+    plot.add_argument("--ylabel")
     return parser
 
 
@@ -95,28 +147,50 @@ def _attach_values(words: list[str], takes_value: str) -> list[str]:
     return joined
 
 
-def _request(args: argparse.Namespace) -> Request:
+def _links(args: argparse.Namespace) -> solve_file.Links:
     to_primary, from_primary = (
         names and tuple(name for name in names if name != "none") for names in (args.to_primary, args.from_primary)
     )
-    chains = [args.chains if own is None else own for own in (args.tx_chains, args.rx_chains)]
-    return Request(
-        LinkNames(
-            args.file, args.key, args.axes, to_primary, from_primary, args.to_primary_axes, args.from_primary_axes
-        ),
-        Hardware(args.streams, chains[0], chains[1], args.connectivity, args.phase_bits),
-        (args.output or Path(f"{Path(args.file).stem}_design.npz")).expanduser(),
-        args.overwrite,
-        args.noise_power,
-        args.max_power,
-        args.max_interference,
-        args.method,
-        args.preset,
-        args.seed,
-        args.device,
-        args.precision,
-        None if args.chunk_size is None else require_count("--chunk-size", args.chunk_size),
-    )
+    axes = args.to_primary_axes, args.from_primary_axes
+    names = LinkNames(args.file, args.key, args.axes, to_primary, from_primary, *axes, args.conjugate)
+    powers = args.noise_power, args.max_power, args.max_interference
+    return solve_file.Links(names, *powers, args.weights, args.device, args.precision)
+
+
+def _hardware(args: argparse.Namespace) -> dict[str, Any]:
+    chains = {end: args.chains if (own := getattr(args, end)) is None else own for end in ("tx_chains", "rx_chains")}
+    given = {"streams": args.streams, **chains, "connectivity": args.connectivity, "phase_bits": args.phase_bits}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _dispatch(args: argparse.Namespace, rest: list[str], console: Console) -> None:
+    if args.command == "solve":
+        output = args.output or Path(f"{Path(args.file).stem}_design.npz")
+        size = None if args.chunk_size is None else require_count("--chunk-size", args.chunk_size)
+        hardware = Hardware(**{"streams": 1} | _hardware(args))
+        request = solve_file.Request(
+            _links(args), hardware, output, args.overwrite, args.method, args.preset, args.seed, size
+        )
+        solve_file.solve_file(request, console)
+    elif args.command == "evaluate":
+        given = _links(args), args.design, args.samples_axis, _hardware(args), args.output, args.overwrite
+        evaluate_file.evaluate_file(evaluate_file.Request(*given), console)
+    elif args.command == "inspect":
+        inspect_file(args.file, args.key, args.axes, console)
+    elif args.command == "plot":
+        labels = {"relative_to": args.relative_to, "xlabel": args.xlabel, "ylabel": args.ylabel}
+        save_figure(load_results(args.run).figure(args.metric, **labels), args.output)
+        console.print(f"The figure is in {args.output}")
+    else:
+        overrides = [word.removeprefix("--") for word in _attach_values(rest, r"(?!--)")]
+        overrides += [f"device={args.device}"] if args.device else []
+        if args.command == "run":
+            run_sweep(load_config(Sweep, args.config, overrides), console)
+        else:
+            config = load_config(Training, args.config, overrides)
+            from torchhybrid.experiments.train import run_training  # Lightning takes seconds to import
+
+            run_training(config, console)
 
 
 def _message(error: Exception) -> str | None:
@@ -127,33 +201,45 @@ def _message(error: Exception) -> str | None:
     return str(error) if isinstance(error, ValueError | OSError | SolverError) else None
 
 
+def _show_own_error(error: Exception) -> None:
+    """The traceback from the user's first frame on."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_globals.get("__name__", "").startswith(
+        ("torchhybrid", "contextlib", "rich", "importlib")
+    ):
+        frames = frames.tb_next
+    traceback.print_exception(type(error), error, frames)
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = _parser()
     # argparse would take -87dBm for a flag.
     args, rest = parser.parse_known_args(_attach_values(sys.argv[1:] if argv is None else argv, r"-[\d.]"))
-    if args.command == "solve" and rest:
+    resumable = args.command in ("run", "train")
+    if rest and not resumable:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-    try:
-        if args.command == "solve":
-            solve_file(_request(args), console)
-            return 0
-        overrides = [word.removeprefix("--") for word in _attach_values(rest, r"(?!--)")]
-        overrides += [f"device={args.device}"] if args.device else []
-        if args.command == "run":
-            run_sweep(load_config(Sweep, args.config, overrides), console)
-        else:
-            config = load_config(Training, args.config, overrides)
-            from torchhybrid.experiments.train import run_training  # Lightning takes seconds to import
+    show = warnings.showwarning
 
-            run_training(config, console)
-    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+    def notify(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is ChannelNotice:
+            print(f"torchhybrid: notice: {message}", file=sys.stderr)
+        else:
+            show(message, category, *place, **more)
+
+    try:
+        with warnings.catch_warnings(action="always", category=ChannelNotice):
+            warnings.showwarning = notify
+            _dispatch(args, rest, plain_console())
+    except KeyboardInterrupt:
+        advice = "The same command goes on from here." if resumable else "Nothing was written."
+        print(f"torchhybrid: interrupted. {advice}", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if OWN_ERROR in getattr(error, "__notes__", ()):
+            _show_own_error(error)
+            return 1
         if (message := _message(error)) is None:
             raise
         print(f"torchhybrid: error: {message}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        advice = "Nothing was written." if args.command == "solve" else "The same command goes on from here."
-        print(f"torchhybrid: interrupted. {advice}", file=sys.stderr)
-        return 130
     return 0

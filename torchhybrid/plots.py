@@ -1,27 +1,37 @@
-"""Beam patterns. Matplotlib is loaded only when something is drawn."""
+"""Beam patterns and convergence curves. Matplotlib is loaded only when something is drawn."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
-from torchhybrid.ops.checks import as_tensor
+from torchhybrid.ops.checks import as_matrices, as_real, complex_dtype, require_count, suggestion
 from torchhybrid.ops.linalg import squared
+from torchhybrid.problem.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["beam_pattern", "plot_beam_pattern"]
+__all__ = ["beam_pattern", "plot_beam_pattern", "plot_history"]
 
 
-def beam_pattern(matrix: Tensor, azimuth: Tensor, array: Array | None = None) -> Tensor:
+def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users: int | None = None) -> Tensor:
     """The gain over one isotropic antenna, [..., angles], of a beamformer [..., antennas, streams].
 
     Streams add in power. Angles are radians in the horizontal plane; the array is linear if not given.
+    With `users`, each user's columns have a pattern of their own, [..., user, angles].
+
+    >>> beam_pattern(design.precoder.matrix, torch.linspace(-1.5, 1.5, 90)).shape
+    torch.Size([8, 90])
     """
+    matrix, azimuth = as_matrices("matrix", matrix, "antennas, streams"), as_real("azimuth", azimuth)
+    matrix = matrix.to(complex_dtype([matrix]))
+    if users is not None:
+        if matrix.shape[-1] % require_count("users", users):
+            raise ValueError(f"matrix has {matrix.shape[-1]} columns, which {users} users cannot share equally.")
+        matrix = matrix.unflatten(-1, (users, -1)).movedim(-2, -3)
     antennas = matrix.shape[-2]
     if array is not None and antenna_count(array) != antennas:
         raise ValueError(f"array has {antenna_count(array)} antennas but the matrix has {antennas} rows.")
@@ -31,41 +41,93 @@ def beam_pattern(matrix: Tensor, azimuth: Tensor, array: Array | None = None) ->
 
 
 def plot_beam_pattern(
-    matrix: Tensor,
+    matrix: Any,
     *,
-    primary_directions: Tensor | Sequence[float] | None = None,
-    to_primary: Tensor | None = None,
+    primary_directions: Any = None,
+    to_primary: Any = None,
     array: Array | None = None,
     label: str | None = None,
     axes: "Axes | None" = None,
+    users: int | None = None,
 ) -> "Axes":
     """Draw one beamformer [antennas, streams] in dBi, with the primary's directions marked.
 
     Give the directions in radians, or give `to_primary` [primary rx, tx] to mark the peaks of its
-    own pattern that are within 10 dB of the highest.
+    own pattern that are within 10 dB of the highest. With `users`, each has a curve.
 
-    >>> plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
+    >>> axes = plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
     """
     from matplotlib import pyplot
     from scipy.signal import find_peaks
 
-    matrix = as_tensor("matrix", matrix).detach().to("cpu", torch.complex128)
+    matrix = as_matrices("matrix", matrix, "antennas, streams").detach().to("cpu", torch.complex128)
     if matrix.ndim != 2:
         raise ValueError(f"matrix has shape {list(matrix.shape)}; pick one sample, [antennas, streams].")
     azimuth = torch.linspace(-math.pi / 2, math.pi / 2, 40 * len(matrix) + 1, dtype=torch.float64, device="cpu")
     marks = azimuth[:0]
     if primary_directions is not None:
         # A linear array cannot tell front from back, so every direction folds into ±90°.
-        marks = as_tensor("primary_directions", primary_directions).detach().cpu().flatten().sin().asin()
+        marks = as_real("primary_directions", primary_directions).detach().cpu().flatten().sin().asin()
     elif to_primary is not None:
-        heard = beam_pattern(as_tensor("to_primary", to_primary).detach().to(matrix).mH, azimuth, array).numpy()
-        marks = azimuth[find_peaks(heard, height=heard.max() / 10)[0]]
+        leak = as_matrices("to_primary", to_primary, "primary rx, tx").detach().to(matrix)
+        if leak.shape[1:] != matrix.shape[:1]:
+            raise ValueError(f"to_primary has shape {list(leak.shape)}; pick one sample, [primary rx, {len(matrix)}].")
+        pattern = beam_pattern(leak.mH, azimuth, array).numpy()
+        marks = azimuth[find_peaks(pattern, height=pattern.max() / 10)[0]]
     axes = axes or pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
-    gain = 10 * beam_pattern(matrix, azimuth, array).clamp_min(1e-12).log10()
-    axes.plot(azimuth.rad2deg(), gain, label=label, linewidth=1)
+    gains = 10 * beam_pattern(matrix, azimuth, array, users=users or 1).clamp_min(1e-12).log10()
+    for user, gain in enumerate(gains):
+        axes.plot(azimuth.rad2deg(), gain, label=f"{label or ''} user {user}".strip() if users else label, linewidth=1)
     for index, angle in enumerate(marks.rad2deg().tolist()):
         axes.axvline(angle, color="crimson", linestyle=":", label=None if index else "primary user")
-    axes.set(xlabel="azimuth (degrees)", ylabel="gain (dBi)", xlim=(-90, 90), ylim=(-50, None))
-    if label or len(marks):
+    axes.set(xlabel="Azimuth (degrees)", ylabel="Gain (dBi)", xlim=(-90, 90), ylim=(-50, None))
+    if label or users or len(marks):
         axes.legend(loc="lower right")
+    return axes
+
+
+_CURVES = {
+    "rate": "Rate (bit/s/Hz)",
+    "power": "Share of the power budget in use",
+    "interference": "Share of the interference budget in use",
+    "converged": "Share of samples that have stopped",
+}
+
+
+def plot_history(history: Any, curve: str = "rate", *, label: str | None = None, axes: "Axes | None" = None) -> "Axes":
+    """Draw the batch's mean of one curve against the iteration, each stage after the one before.
+
+    Args:
+        history: a design solved with `history=True`, or its `history` of [iterations, ...].
+        curve: such as "rate" or "residual" for every stage that has it, or "joint/rate" for one.
+
+    >>> axes = plot_history(th.solve(scenario, hardware, history=True))
+    """
+    from matplotlib import pyplot
+
+    curves = history.history if isinstance(history, Design) else history
+    if not isinstance(curves, dict) or not curves:
+        raise ValueError(
+            "There is no history to draw. Pass a design from an iterative method solved with history=True."
+        )
+    names = [name for name in curves if curve in (name, name.partition("/")[2])]
+    if not names:
+        raise ValueError(
+            f"The history has no curve {curve!r}. {suggestion(curve, [*curves, *(n.partition('/')[2] for n in curves)])}"
+        )
+    axes, first, kind = axes or pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1], 1, curve.rpartition("/")[2]
+    for name in names:
+        mean = as_real(name, curves[name]).detach().cpu()[..., None].flatten(1).mean(1)
+        stage = name.partition("/")[0]
+        axes.plot(
+            range(first, first + len(mean)),
+            mean,
+            label=label if label and len(names) == 1 else f"{label or ''} {stage}".strip(),
+        )
+        first += len(mean)
+    axes.set(xlabel="Iteration", ylabel=_CURVES.get(kind, kind.replace("_", " ").capitalize()))
+    if kind in ("residual", "change"):
+        axes.set_yscale("log")
+    axes.grid(alpha=0.3)
+    axes.legend()
     return axes

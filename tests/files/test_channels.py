@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 import torchhybrid as th
 from tests.support import gaussian
-from torchhybrid.files import formats
+from torchhybrid.files import python_formats as formats
 from torchhybrid.files.channels import ChannelFile
 
 H = gaussian(5, 3, 4).numpy()

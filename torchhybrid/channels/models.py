@@ -103,8 +103,9 @@ def multipath_channel(
     normalise: bool = True,
     subcarrier_spacing: float | None = None,
 ) -> Tensor:
-    """H = Σ gain · exp(-j 2π f · delay) · a_rx a_tx^H, [..., (subcarrier,) rx, tx], for steering vectors of unit entries.
+    """H = Σ gain · exp(-j 2π f · delay) · a_rx a_tx^H, [..., (subcarrier,) rx, tx].
 
+    The steering vectors a have entries of modulus 1.
     It is differentiable in the gains, the angles and the delays. f is a subcarrier's offset from the carrier.
 
     Args:

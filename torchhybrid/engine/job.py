@@ -1,6 +1,7 @@
 """A request, checked against the scenario's sizes and ready to run."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -8,11 +9,13 @@ from torch import Tensor
 from torchhybrid.ops.autograd import refuse_transforms
 from torchhybrid.ops.checks import require_finite
 from torchhybrid.ops.phases import Shifters
+from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.hardware import Hardware, shifters, sized
 from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver
+from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.registry import with_digital_ends
+from torchhybrid.solvers.registry import require_support, with_digital_ends
 
 EVERY_ITERATION = 2**62
 
@@ -66,7 +69,8 @@ def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[
     fits = len(leading) <= len(batch) and all(n in (1, m) for n, m in zip(leading[::-1], batch[::-1], strict=False))
     if not fits or tensor.shape[-len(own) :] != own:
         raise ValueError(
-            f"{name} has shape {list(tensor.shape)}, but this scenario and hardware need [..., {layout}] = {[*batch, *own]}."
+            f"{name} has shape {list(tensor.shape)}, but this scenario and hardware "
+            f"need [..., {layout}] = {[*batch, *own]}."
         )
 
 
@@ -100,3 +104,31 @@ def checked_start(job: Job, start: Ends) -> Ends:
         require_finite(f"The {name} analog stage", analog)
         checked.append(analog.to(scenario.device))
     return Ends(*checked)
+
+
+def checked_plan(
+    solver: Callable[..., Any],
+    scenario: Scenario,
+    hardware: Hardware,
+    name: str,
+    start: Design | None = None,
+    **settings: Any,
+) -> Job:
+    """Raise whatever is wrong with a request, without solving anything. A user's own method may take any."""
+    job = plan(solver if isinstance(solver, Solver) else Completion(), scenario, hardware, **settings)
+    used = {
+        "wideband": scenario.subcarriers > 1,
+        "subarray": job.tx.mask is not None or job.rx.mask is not None,
+        "phase_bits": job.tx.bits is not None or job.rx.bits is not None,
+        "multiuser": scenario.users > 1,
+        "start": start is not None,
+        "unroll": job.unroll is not None,
+    }
+    require_support(job.solver, name, [feature for feature, wanted in used.items() if wanted])
+    job.solver.check(job.tx, job.rx, job.streams, scenario.users)
+    if start is None:
+        return job
+    require_design("start", start)
+    pairs = [(start.precoder, job.tx), (start.combiner, job.rx)]
+    ends = [None if shifters.digital else end.analog.detach() for end, shifters in pairs]
+    return replace(job, start=checked_start(job, Ends(*ends)))

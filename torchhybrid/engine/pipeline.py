@@ -23,9 +23,14 @@ from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.solvers.base import Ends, Problem, Stage, Task
 
 
+class _End(NamedTuple):
+    analog: Tensor | None
+    baseband: Tensor
+
+
 class _Result(NamedTuple):
-    precoder: Ends  # its analog stage and its baseband
-    combiner: Ends
+    precoder: _End
+    combiner: _End
     rate: Tensor
     user_rates: Tensor
     bound: Tensor
@@ -41,11 +46,8 @@ def run(job: Job) -> Design:
     warning = None if job.unroll else envelope_warning(job.solver)
     rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
     precoder, combiner = (
-        Beamformer(
-            *map_tensors(first_order, Ends(analog, baseband if scenario.wideband else baseband.squeeze(-3))),
-            scenario.wideband,
-        )
-        for analog, baseband in (result.precoder, result.combiner)
+        Beamformer(analog, baseband if scenario.wideband else baseband.squeeze(-3), scenario.wideband)
+        for analog, baseband in (map_tensors(first_order, end) for end in (result.precoder, result.combiner))
     )
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
     return Design(
@@ -126,8 +128,6 @@ def _solve_rows(job: Job, rows: range) -> _Result:
             precoder = _fit_budgets(precoder, links, dtype, grow=problem.budgets is not loosest)
         precoder = _in_units(precoder, links.amplitude, dtype)
         combiner = _in_units(combiner, links.noise_amplitude.reciprocal().repeat_interleave(users, 0), dtype)
-    if job.monitor:
-        job.monitor.flush()
 
     tx, rx = (
         map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stage)
@@ -139,17 +139,19 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     if job.unroll is None and recording(*links):
         rate = rate - budget_term(problem.budgets, sent, design_multipliers(task, tx, rx, sent)).mean(1)
         user_rates = user_rates.detach()  # only their weighted sum is at an optimum
+    if job.monitor:
+        job.monitor.end_chunk(rate)
     optimum = task.optimum if problem.budgets is loosest else None
     bound = ceiling(links, problem.whitened, loosest, job.streams, optimum, robust)
     converged = precoder.converged & combiner.converged.unflatten(0, (len(rows), users)).all(1)
     status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
     status = status.masked_fill(bound <= 0, Status.NO_SIGNAL).to(torch.int8)
-    received = Ends(combiner.analog, combiner.baseband)
+    received = _End(combiner.analog, combiner.baseband)
     if job.scenario.multiuser:
         received = map_tensors(lambda tensor: tensor.unflatten(0, (len(rows), users)), received)
     real = dtype.to_real()
     return _Result(
-        Ends(precoder.analog, precoder.baseband), received, rate.to(real), user_rates.to(real), bound.to(real), status
+        _End(precoder.analog, precoder.baseband), received, rate.to(real), user_rates.to(real), bound.to(real), status
     )
 
 

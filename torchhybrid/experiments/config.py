@@ -3,31 +3,31 @@
 import itertools
 import math
 import re
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from torchhybrid.experiments.quantities import Power, Real, Whole, as_list, number
-from torchhybrid.learning.checkpoint import is_checkpoint
+from torchhybrid.engine.importing import is_own
+from torchhybrid.experiments.quantities import Power, Real, Whole, as_list, expand_ranges, number
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import PowerModel
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 MAX_ANTENNAS = 2**14
 MAX_SUBCARRIERS = 2**16
 MAX_SAMPLES = 10**8
 MAX_POINTS = 10**4
+MAX_USERS = 1024
 
 Count = Annotated[Whole, Field(ge=1, le=10**4)]
 Antennas = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
 Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
 Links = Annotated[list[str] | None, BeforeValidator(as_list)]
-Wiring = Literal["full", "subarray"]
-Metric = Literal["rate", "share_of_bound", "violations", "efficiency"]
+Wiring = Literal["full", "subarray", "digital"]
+Metric = Literal["rate", "share_of_bound", "violations", "efficiency", "weakest", "infeasible"]
 
 
 class Strict(BaseModel):
@@ -38,6 +38,11 @@ class Strict(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
+                for command, keys in [("run", Sweep.model_fields), ("train", Training.model_fields)]:
+                    if issubclass(cls, Run) and key in keys:
+                        raise ValueError(
+                            f"{key!r} is a key of `torchhybrid {command}`. Is this a config for {command}?"
+                        )
                 raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
         return given
 
@@ -48,12 +53,15 @@ class Setting(Strict):
     file: str | None = None
     key: str | None = None
     axes: str | list[str] | None = None
+    conjugate: bool = False
     to_primary: Links = None
     from_primary: Links = None
 
     model: Literal["geometric", "clustered", "rayleigh"] = "geometric"
     tx: Array = 64
     rx: Array = 16
+    users: Annotated[Whole, Field(ge=1, le=MAX_USERS)] | None = None
+    weights: Annotated[list[Annotated[Real, Field(ge=0)]] | None, BeforeValidator(as_list)] = None
     paths: Count = 15
     clusters: Count = 5
     rays: Count = 10
@@ -97,8 +105,8 @@ class Run(Setting):
     @field_validator("format_version")
     @classmethod
     def _readable(cls, version: int) -> int:
-        if version != RUN_FORMAT:
-            raise ValueError(f"this torchhybrid reads version {RUN_FORMAT}, not {version}. Upgrade it.")
+        if not 1 <= version <= RUN_FORMAT:
+            raise ValueError(f"this torchhybrid reads up to version {RUN_FORMAT}, not {version}. Upgrade it.")
         return version
 
     @field_validator("name")
@@ -113,7 +121,9 @@ class Run(Setting):
 
 def _option(value: Any) -> Any:
     flags = {"true": True, "yes": True, "false": False, "no": False}
-    return flags[value.lower()] if isinstance(value, str) and value.lower() in flags else number(value)
+    if not isinstance(value, str) or value.lower() in flags:
+        return flags[value.lower()] if isinstance(value, str) else value
+    return value if value[:1].isalpha() else number(value)
 
 
 class Method(Strict):
@@ -121,17 +131,36 @@ class Method(Strict):
     label: str | None = None
     preset: Literal["default", "fast", "paper"] | None = None
     robust: bool = False
-    options: dict[str, Annotated[bool | int | float, BeforeValidator(_option)]] = {}
+    options: dict[str, Annotated[bool | int | float | str | None, BeforeValidator(_option)]] = {}
 
     @property
     def title(self) -> str:
         notes = [self.preset or "", "robust" * self.robust, *(f"{k}={v}" for k, v in self.options.items())]
         details = ", ".join(filter(None, notes))
-        return self.label or (f"{self.name} ({details})" if details else self.name)
+        name = self.name.rpartition(":")[2] if is_own(self.name) else self.name
+        return self.label or (f"{name} ({details})" if details else name)
 
 
 def _method(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
+
+
+class Point(NamedTuple):
+    values: dict[str, Any]  # of the swept keys
+    setting: Setting
+    options: dict[str, Any]  # the swept keys that are methods' options
+
+
+def _flat_options(sweep: Any) -> Any:
+    """`iterations`, `options.iterations` and `options: {iterations: ...}` all sweep that option."""
+    if not isinstance(sweep, dict):
+        return sweep
+    pairs = [
+        pair
+        for key, value in sweep.items()
+        for pair in (value.items() if key == "options" and isinstance(value, dict) else [(key, value)])
+    ]
+    return {str(key).removeprefix("options."): value for key, value in pairs}
 
 
 class Sweep(Run):
@@ -139,7 +168,10 @@ class Sweep(Run):
     methods: Annotated[
         list[Annotated[Method, BeforeValidator(_method)]], BeforeValidator(as_list), Field(min_length=1)
     ] = [Method(name="digital"), Method(name="joint")]
-    sweep: dict[str, Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]] = {}
+    sweep: Annotated[
+        dict[str, Annotated[list[Any], BeforeValidator(expand_ranges), Field(min_length=1)]],
+        BeforeValidator(_flat_options),
+    ] = {}
     chunk_size: Samples = 128
     threads: Count = 1
     curves: bool = True
@@ -152,7 +184,10 @@ class Sweep(Run):
         if (points := math.prod(map(len, sweep.values()))) > MAX_POINTS:
             raise ValueError(f"{points:,} points are past the limit of {MAX_POINTS:,}.")
         return {
-            key: [getattr(Setting.model_validate({key: value}), key) for value in values]
+            key: [
+                getattr(Setting.model_validate({key: value}), key) if key in Setting.model_fields else _option(value)
+                for value in values
+            ]
             for key, values in sweep.items()
         }
 
@@ -163,13 +198,17 @@ class Sweep(Run):
             raise ValueError(f"methods lists {repeated.pop()!r} twice; give each a label.")
         return self
 
-    def points(self) -> list[Setting]:
-        base = Setting(**{key: getattr(self, key) for key in Setting.model_fields})
-        grid = itertools.product(*self.sweep.values())
-        return [base.model_copy(update=dict(zip(self.sweep, values, strict=True))) for values in grid]
+    def grid(self) -> list[Point]:
+        base, points = Setting(**{key: getattr(self, key) for key in Setting.model_fields}), []
+        for combination in itertools.product(*self.sweep.values()):
+            values = dict(zip(self.sweep, combination, strict=True))
+            options = {key: value for key, value in values.items() if key not in Setting.model_fields}
+            setting = base.model_copy(update={key: value for key, value in values.items() if key not in options})
+            points.append(Point(values, setting, options))
+        return points
 
-    def checkpoints(self) -> set[Path]:
-        return {Path(method.name).expanduser() for method in self.methods if is_checkpoint(method.name)}
+    def points(self) -> list[Setting]:
+        return [point.setting for point in self.grid()]
 
 
 class Training(Run):

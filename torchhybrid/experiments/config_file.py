@@ -1,13 +1,16 @@
 """Reading a YAML config and command-line overrides, however they were saved or typed."""
 
 import json
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
-from torchhybrid.experiments.config import Run
+from torchhybrid.experiments.config import Run, Setting, Sweep
+from torchhybrid.experiments.quantities import is_range
 from torchhybrid.ops.checks import suggestion
 
 Config = TypeVar("Config", bound=Run)
@@ -81,7 +84,24 @@ def _override(tree: dict[str, Any], assignment: str) -> None:
     if not equals:
         raise ValueError(f"An override is key=value, but got {assignment!r}.")
     *parents, key = path.replace("-", "_").split(".")
-    value = _clean({key: text if key in _TEXT_KEYS + _PATH_KEYS else _parse(text, f"The value of {path}")})[key]
+    _assign(
+        tree,
+        parents,
+        key,
+        _clean({key: text if key in _TEXT_KEYS + _PATH_KEYS else _parse(text, f"The value of {path}")})[key],
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Values from Python as YAML would hold them: paths as text, arrays and ranges as lists."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
+
+
+def _assign(tree: dict[str, Any], parents: list[str], key: str, value: Any) -> None:
     if not parents and isinstance(tree.get("sweep"), dict):
         tree["sweep"].pop(key, None)  # a value given by hand ends the sweep over that key
     for parent in parents:
@@ -91,7 +111,7 @@ def _override(tree: dict[str, Any], assignment: str) -> None:
     tree[key] = value
 
 
-def _explain(error: ValidationError) -> str:
+def _explain(error: ValidationError, tree: dict[str, Any]) -> str:
     """One line for each key at fault; a union's alternatives would otherwise each get their own."""
     lines: dict[Any, str] = {}
     for fault in error.errors():
@@ -102,18 +122,30 @@ def _explain(error: ValidationError) -> str:
             reason = "unknown key."
         else:
             reason = f"{fault['msg']}, but is {fault['input']!r}."
+        if len(keys) == 1 and keys[0] in Setting.model_fields and error.title == Sweep.__name__:
+            given = tree.get(keys[0])
+            if is_range(given) or (isinstance(given, list) and fault["input"] == given):
+                reason = f"it takes one value, but is {given}. For a sweep over them, write sweep.{keys[0]}."
         lines.setdefault(tuple(keys), f"{'.'.join(keys)}: {reason}" if keys else reason)
     return "\n".join(lines.values())
 
 
-def load_config(kind: type[Config], config: str, overrides: list[str]) -> Config:
-    path = locate(config)
-    tree = {"name": path.stem, **_read(path)}
-    for assignment in overrides:
-        _override(tree, assignment)
+def load_config(kind: type[Config], config: Any, overrides: list[str] | dict[str, Any]) -> Config:
+    """`config` is a file, a shipped name or a dict; `overrides` are `key=value` texts, or a dict of values."""
+    if not isinstance(config, str | os.PathLike | Mapping):
+        raise ValueError(f"config must be a name, a path or a dict, but is {type(config).__name__}.")
+    path = None if isinstance(config, Mapping) else locate(os.fspath(config))
+    tree = {"name": path.stem, **_read(path)} if path else {"name": "sweep", **_plain(config)}
+    if isinstance(overrides, dict):
+        for key in sorted(overrides, key=lambda key: key == "sweep"):
+            *parents, last = key.split(".")
+            _assign(tree, parents, last, _plain(overrides[key]))
+    else:
+        for assignment in overrides:
+            _override(tree, assignment)
     if tree.get("sweep", {}) is None:
         del tree["sweep"]
     try:
         return kind.model_validate(tree)
     except ValidationError as error:
-        raise ValueError(f"In {path}: {_explain(error)}") from None
+        raise ValueError(f"In {path or 'the config'}: {_explain(error, tree)}") from None

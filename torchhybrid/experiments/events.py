@@ -1,7 +1,9 @@
 """TensorBoard event files that any worker can write."""
 
+import os
 import shutil
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +13,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchhybrid.files.atomic import writing
 
+_PREFIX = "events.out.tfevents."
+
 
 class EventFile:
     """The part of a Lightning logger that a solve uses; it replaces what `folder` held.
@@ -18,15 +22,17 @@ class EventFile:
     Lightning's own writes on rank 0 only, and from a thread in which a full disk goes unreported.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, key: str = "") -> None:
         shutil.rmtree(folder, ignore_errors=True)
-        self._folder = folder
+        self._folder, self._key = folder, key
         self._writer: RecordWriter | None = None
 
     def log_metrics(self, metrics: dict[str, float], step: int) -> None:
         if self._writer is None:
             self._folder.mkdir(parents=True, exist_ok=True)
-            self._writer = RecordWriter((self._folder / f"events.out.tfevents.{int(time.time())}").open("wb"))
+            self._writer = RecordWriter(
+                (self._folder / f"{_PREFIX}{int(time.time())}.{self._key}".rstrip(".")).open("wb")
+            )
             self._writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
         summary = Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()])
         self._writer.write(Event(wall_time=time.time(), step=step, summary=summary).SerializeToString())
@@ -44,3 +50,17 @@ class EventFile:
                 self._writer.close()
             if isinstance(error, OSError):
                 raise error
+
+
+def arrange_curves(run: Path, wanted: dict[str, Path]) -> None:
+    """Move each piece's curves to the folder that its method and point have now; put the others aside."""
+    aside = run / "earlier" / "curves"
+    for file in [*run.glob(f"tensorboard/*/*/{_PREFIX}*.*"), *aside.glob("*.*")]:
+        stamp = file.name.removeprefix(_PREFIX)
+        place = wanted.get(stamp.rpartition(".")[2])
+        target = aside / stamp if place is None else run / place / f"{_PREFIX}{stamp}"
+        if target != file:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(target)
+            with suppress(OSError):  # it still holds something
+                os.removedirs(file.parent)

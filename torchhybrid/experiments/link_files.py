@@ -1,8 +1,10 @@
 """The three links of a scenario, from one file or several."""
 
 import math
+import re
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -10,7 +12,8 @@ from torch import Tensor
 
 from torchhybrid.files.axes import Axes
 from torchhybrid.files.channels import ChannelFile
-from torchhybrid.files.formats import open_arrays
+from torchhybrid.files.formats import open_tree
+from torchhybrid.files.keys import has
 from torchhybrid.problem.scenario import Scenario
 
 
@@ -25,66 +28,101 @@ class LinkNames:
     from_primary: tuple[str, ...] | None = None
     to_primary_axes: Axes | None = None
     from_primary_axes: Axes | None = None
+    conjugate: bool = False
 
 
 class LinkFiles:
     """Reads the same range of samples from every link. A link with one sample serves them all."""
 
     def __init__(self, stack: ExitStack, names: LinkNames) -> None:
-        path = Path(names.file).expanduser()
-        keys = open_arrays(path, stack)[0].keys()
-        self.channel = ChannelFile(stack, path, names.key or ("H_ss" if "H_ss" in keys else None), names.axes)
+        path, root = Path(names.file).expanduser(), cache(lambda file: open_tree(file, stack))
+
+        def link(file: Path, key: str | None, axes: Axes | None) -> ChannelFile:
+            return ChannelFile(stack, file, key, axes, names.conjugate, root(file))
 
         def links(given: tuple[str, ...] | None, usual: str, axes: Axes | None) -> list[ChannelFile]:
             if given is None:
-                given = (usual,) if usual in keys and usual != self.channel.key else ()
-            places = [(path, name) if name in keys else _elsewhere(name, path) for name in given]
-            return [ChannelFile(stack, *place, axes or names.axes) for place in places]
+                given = (usual,) if has(path, root(path), usual) and usual != self.channel.key else ()
+            inside = [
+                has(path, root(path), name) and not Path(name.rpartition(":")[0] or name).is_file() for name in given
+            ]
+            return [
+                link(*((path, name) if here else _elsewhere(name, path)), axes)
+                for name, here in zip(given, inside, strict=True)
+            ]
 
-        self.to_primary = links(names.to_primary, "H_ps", names.to_primary_axes)
-        self.from_primary = links(names.from_primary, "H_sp", names.from_primary_axes)
+        self.channel = link(path, names.key or ("H_ss" if has(path, root(path), "H_ss") else None), names.axes)
+        self.to_primary = links(names.to_primary, "H_ps", names.to_primary_axes or _without_user(names.axes))
+        self.from_primary = links(names.from_primary, "H_sp", names.from_primary_axes or names.axes)
         self.all = [self.channel, *self.to_primary, *self.from_primary]
-        self.samples, self.wideband = self.channel.samples, self.channel.wideband
-        self.entries = sum(math.prod(link.sample_shape) for link in self.all)  # in one sample
-        for link in self.all:
-            if link.samples not in (1, self.samples):
+        self.samples, self.wideband, self.users = self.channel.samples, self.channel.wideband, self.channel.users
+        self.entries = sum(math.prod(file.sample_shape) for file in self.all)  # in one sample
+        for file in self.all:
+            if file.samples not in (1, self.samples):
                 raise ValueError(
-                    f"{link.label} has {link.samples} samples but {self.channel.label} has {self.samples}."
+                    f"{file.label} has {file.samples} samples but {self.channel.label} has {self.samples}."
                 )
-            if link.wideband and not self.wideband:
-                raise ValueError(f"{link.label} has subcarriers but {self.channel.label} has none.")
+            if file.wideband and not self.wideband:
+                raise ValueError(f"{file.label} has subcarriers but {self.channel.label} has none.")
+            if file.users != (None if file in self.to_primary else self.users):
+                raise ValueError(
+                    f"{file.label} has {file.users or 'no'} users and {self.channel.label} has {self.users or 'none'}. "
+                    "A link from a primary has the channel's user axis, and a link to one has none."
+                )
 
     def read(self, rows: range) -> list[Tensor]:
         links = []
         for link in self.all:
             values = link.read(0, 1) if link.samples == 1 else link.read(rows.start, rows.stop)
-            values = values[:, None] if self.wideband and not link.wideband else values
+            values = values[..., None, :, :] if self.wideband and not link.wideband else values
             links.append(values.expand(len(rows), *values.shape[1:]))
         return links
 
     def scenario(
-        self, links: list[Tensor], noise_power: float, max_power: float, limits: list[float] | None
+        self,
+        links: list[Tensor],
+        noise_power: float,
+        max_power: float,
+        limits: list[float] | None,
+        weights: list[float] | None = None,
+        users: int | None = None,
     ) -> Scenario:
-        users = len(self.to_primary)
-        if users and not limits:
+        """With `users`, only the file's first so many are served."""
+        primaries = len(self.to_primary)
+        if primaries and not limits:
             raise ValueError(f"{self.to_primary[0].label} is a link to a primary user, so max_interference is needed.")
-        if limits and not users:
+        if limits and not primaries:
             raise ValueError(
                 f"max_interference is given but {self.channel.path} has no H_ps. Name the link with to_primary."
             )
+        if (users or weights) and (users or 1) > (self.users or 0):
+            raise ValueError(
+                f"{self.channel.label} has {self.users or 'no'} users, too few for users or weights. "
+                "Name a 'user' axis in axes."
+            )
+        channel, *jammers = (link[:, :users] for link in (links[0], *links[1 + primaries :]))
         return Scenario(
-            links[0],
-            links[1 : 1 + users],
-            links[1 + users :],
+            channel,
+            links[1 : 1 + primaries],
+            jammers,
             noise_power=noise_power,
             max_power=max_power,
-            max_interference=limits * users if limits and len(limits) == 1 else limits,
+            max_interference=limits * primaries if limits and len(limits) == 1 else limits,
             wideband=self.wideband,
+            multiuser=self.users is not None,
+            weights=weights,
         )
 
 
 def finite_samples(links: list[Tensor]) -> Tensor:
     return torch.stack([link.isfinite().flatten(1).all(1) for link in links]).all(0)
+
+
+def _without_user(axes: Axes | None) -> Axes | None:
+    """The channel's axes for a link to a primary. Where users have one antenna, their axis holds the primary's."""
+    if not isinstance(axes, str):
+        return axes
+    return re.sub(r"\{\s*user\s*\}|\buser\b(\s*=\s*\d+)?", "" if re.search(r"\brx\b", axes) else "rx", axes)
 
 
 def _elsewhere(name: str, main: Path) -> tuple[Path, str | None]:

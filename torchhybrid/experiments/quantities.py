@@ -2,10 +2,12 @@
 
 import math
 import re
+from fractions import Fraction
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+MAX_RANGE = 10**4
 _UNITS = {"w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12, "dbm": 1e-3, "dbw": 1.0}
 
 
@@ -34,6 +36,28 @@ def watts(value: Any) -> float:
     if not 0 < power < math.inf:
         raise ValueError(f"a power must be positive and finite, but this is {value}. For decibels write '{value} dBm'.")
     return power
+
+
+def is_range(value: Any) -> bool:
+    return isinstance(value, str) and re.fullmatch(r"[\d\s.eE+−-]+(:[\d\s.eE+−-]+){1,2}", value) is not None
+
+
+def _range(text: str) -> list[float]:
+    """MATLAB's first:last or first:step:last, which includes the last."""
+    first, *middle, last = (Fraction(str(number(part))) for part in text.split(":"))
+    step = middle[0] if middle else 1
+    count = math.floor((last - first) / step) + 1 if step else 0
+    if not 1 <= count <= MAX_RANGE:
+        raise ValueError(f"{text} has {max(count, 0):,} values; a range is first:step:last, with 1 to {MAX_RANGE:,}.")
+    return [
+        int(value) if value.denominator == 1 else float(value) for value in (first + n * step for n in range(count))
+    ]
+
+
+def expand_ranges(values: Any) -> Any:
+    if values is None:
+        return None
+    return [item for value in as_list(values) for item in (_range(value) if is_range(value) else [value])]
 
 
 def as_list(value: Any) -> Any:

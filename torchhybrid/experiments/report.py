@@ -2,6 +2,7 @@
 
 import csv
 import io
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,23 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from torchhybrid.experiments.config import RUN_FORMAT, Sweep
+from torchhybrid.experiments.config import RUN_FORMAT
 from torchhybrid.experiments.events import EventFile
-from torchhybrid.experiments.figure import draw_figure
-from torchhybrid.experiments.summary import folder_name, point_label, shown, summarise
+from torchhybrid.experiments.figure import save_figure
+from torchhybrid.experiments.results import Results
+from torchhybrid.experiments.summary import folder_name, point_label, shown
 from torchhybrid.files.atomic import atomic_write
+
+
+def plain_console(quiet: bool = False) -> Console:
+    """Users' labels and paths stay text, whatever brackets they hold."""
+    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet)
+
+
+def print_table(console: Console, table: Table) -> None:
+    """At its full width: a narrow terminal would cut keys and numbers short."""
+    console.width = max(console.width, console.measure(table, options=console.options.update_width(10**4)).maximum)
+    console.print(table)
 
 
 def _cell(value: Any) -> str:
@@ -23,47 +36,52 @@ def _cell(value: Any) -> str:
     return f"'{text}" if isinstance(value, str) and text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _write_csv(path: Path, config: Sweep, summary: dict[str, np.ndarray], samples: int) -> None:
+def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*config.sweep, "method", "samples", *summary, "format_version"])
-    for point, setting in enumerate(config.points()):
-        for index, method in enumerate(config.methods):
-            values = [getattr(setting, key) for key in config.sweep] + [method.title, samples]
-            values += [column[point, index] for column in summary.values()]
-            writer.writerow([*map(_cell, values), RUN_FORMAT])
+    writer.writerow([*rows[0], "format_version"])
+    writer.writerows([*map(_cell, row.values()), RUN_FORMAT] for row in rows)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
 
 
-def _table(config: Sweep, summary: dict[str, np.ndarray]) -> Table:
-    table = Table(*config.sweep, Column("method", no_wrap=True), box=None, pad_edge=False)
-    for header in ("bit/s/Hz", "± 95%", "of bound", "over budget"):
-        table.add_column(header, justify="right")
-    for point, setting in enumerate(config.points()):
-        for index, method in enumerate(config.methods):
-            rate, interval, share, violations = (
-                summary[name][point, index] for name in ("rate", "rate_ci95", "share_of_bound", "violations")
-            )
-            names = [shown(getattr(setting, key)) for key in config.sweep] + [method.title]
-            table.add_row(*map(Text, names), f"{rate:.3f}", f"{interval:.3f}", f"{share:.1%}", f"{violations:.0%}")
+def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
+    columns = {"rate": ("bit/s/Hz", ".3f"), "rate_ci95": ("± 95%", ".3f"), "share_of_bound": ("of bound", ".1%")}
+    if not np.array_equal(results.weakest, results.rate, equal_nan=True):
+        columns["weakest"] = "weakest user", ".3f"
+    columns |= {
+        "violations": ("over budget", ".0%"),
+        "infeasible": ("infeasible", ".1%"),
+        "seconds": ("ms a channel", ".3g"),
+    }
+    table = Table(*results.points[0], Column("method", no_wrap=True), box=None, pad_edge=False)
+    for header, _ in columns.values():
+        table.add_column(header, justify="right", max_width=10)
+    for row in rows:
+        names = [Text(shown(row[key])) for key in (*results.points[0], "method")]
+        table.add_row(
+            *names, *(format(row[key] * (1e3 if key == "seconds" else 1), style) for key, (_, style) in columns.items())
+        )
     return table
 
 
-def report(config: Sweep, results: dict[str, np.ndarray], folder: Path, console: Console) -> None:
-    summary = summarise(results)
-    labels = {
-        "points": np.array([point_label(config, setting) for setting in config.points()]),
-        "methods": np.array([method.title for method in config.methods]),
-    }
+def report(results: Results, console: Console) -> None:
+    folder, rows = results.folder, results.summary()
+    labels = {"points": list(map(point_label, results.points)), "methods": results.methods, "inputs": results._inputs}
+    arrays: dict[str, Any] = {name: np.array(texts) for name, texts in labels.items()} | results._arrays
     with atomic_write(folder / "results.npz") as file:
-        np.savez(file, format_version=RUN_FORMAT, **labels, **results)
-    _write_csv(folder / "summary.csv", config, summary, results["rate"].shape[-1])
-    with atomic_write(folder / "figure.png") as file:
-        draw_figure(config, summary).savefig(file, format="png", dpi=110)
-    for index, method in enumerate(config.methods):
-        with EventFile(folder / "tensorboard" / folder_name(index, method.title) / "summary") as events:
-            for point, rate in enumerate(summary["rate"][:, index]):
-                events.log_metrics({"sweep/rate": rate, "sweep/bound": summary["bound"][point, index]}, point)
-    console.print(_table(config, summary))
+        np.savez(file, format_version=RUN_FORMAT, **arrays)
+    with atomic_write(folder / "times.npz") as file:  # apart, so that results.npz is the same in every run
+        np.savez(file, format_version=RUN_FORMAT, seconds=results.seconds)
+    _write_csv(folder / "summary.csv", rows)
+    save_figure(results.figure(), folder / "figure.png")
+    for stale in folder.glob("tensorboard/*/summary"):
+        shutil.rmtree(stale)
+        if not any(stale.parent.iterdir()):
+            stale.parent.rmdir()
+    for index, title in enumerate(results.methods):
+        with EventFile(folder / "tensorboard" / folder_name(index, title) / "summary") as events:
+            for point, row in enumerate(rows[index :: len(results.methods)]):
+                events.log_metrics({"sweep/rate": row["rate"], "sweep/bound": row["bound"]}, point)
+    print_table(console, _table(results, rows))
     console.print(f"Results are in {folder}. Curves: tensorboard --logdir {folder / 'tensorboard'}")

@@ -1,10 +1,12 @@
-"""Each config owns one folder, so that results never mix and are never overwritten."""
+"""A run's folder: which one it gets, and keeping earlier results when a config grows or changes."""
 
 import hashlib
 import json
 import shutil
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from ruamel.yaml import YAML
 
@@ -13,33 +15,39 @@ from torchhybrid.experiments.config import RUN_FORMAT, Run
 from torchhybrid.files.atomic import atomic_write
 
 MANIFEST = "run.json"
+REPORT = ("config.yaml", "results.npz", "times.npz", "summary.csv", "figure.png")
 
 
-def fingerprint(config: Run, files: set[Path]) -> str:
-    """A hash of all that results depend on: the settings, the input files' bytes and the version."""
-    settings = config.model_dump_json(exclude={"name", "output", "device"}, exclude_defaults=True)
-    digest = hashlib.sha256(f"{__version__} {settings}".encode())
-    for path in sorted(files):
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _owner(folder: Path) -> str | None:
+def fingerprint(*parts: Any) -> str:
+    """A hash of these JSON values and the package's version."""
+    return hashlib.sha256(json.dumps([__version__, *parts], sort_keys=True).encode()).hexdigest()
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
     try:
-        return json.loads((folder / MANIFEST).read_bytes())["fingerprint"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return dict(json.loads((folder / MANIFEST).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def record(folder: Path, config: Run, mark: str, chunks: Iterable[str] = ()) -> None:
+    """Write the config, and the manifest with the chunks that the folder's report is made of."""
+    with atomic_write(folder / "config.yaml") as file:
+        YAML(pure=True).dump(config.model_dump(mode="json") | {"format_version": RUN_FORMAT}, file)
+    with atomic_write(folder / MANIFEST) as file:
+        file.write(json.dumps({"format_version": RUN_FORMAT, "fingerprint": mark, "chunks": sorted(chunks)}).encode())
 
 
 def _create(folder: Path, config: Run, mark: str) -> None:
     """Rename a finished folder into place, which fails harmlessly if another run holds the name."""
     draft = folder.with_name(f".{uuid.uuid4().hex}")
     try:
-        with atomic_write(draft / "config.yaml") as file:
-            YAML(pure=True).dump(config.model_dump(mode="json"), file)
-        with atomic_write(draft / MANIFEST) as file:
-            file.write(json.dumps({"format_version": RUN_FORMAT, "fingerprint": mark}).encode())
+        record(draft, config, mark)
         try:
             draft.rename(folder)
         except OSError:
@@ -49,15 +57,34 @@ def _create(folder: Path, config: Run, mark: str) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def claim(config: Run, files: set[Path]) -> Path:
-    """`output/name`, or `output/name-<hash>` if another config has been run under that name."""
-    mark = fingerprint(config, files)
+def claim(config: Run, files: Iterable[Path], leave_out: Iterable[str] = (), extra: Any = None) -> tuple[Path, str]:
+    """`output/name`, or `output/name-<hash>` if other settings have been run under that name; and the fingerprint.
+
+    That covers the config but for the keys in `leave_out`, the bytes of the files, and `extra`.
+    """
+    excluded = {"name", "output", "device", "format_version", *leave_out}
+    mark = fingerprint(
+        config.model_dump(mode="json", exclude=excluded, exclude_defaults=True), sorted(map(file_digest, files)), extra
+    )
     plain, marked = (Path(config.output).expanduser() / name for name in (config.name, f"{config.name}-{mark[:8]}"))
-    if _owner(marked) == mark:
-        return marked
+    if _manifest(marked).get("fingerprint") == mark:
+        return marked, mark
     for folder in (plain, marked):
-        if _owner(folder) is None:
+        if not _manifest(folder):
             _create(folder, config, mark)
-        if _owner(folder) == mark:
-            return folder
+        if _manifest(folder).get("fingerprint") == mark:
+            return folder, mark
     raise ValueError(f"{plain} and {marked} both hold something else. Choose another name.")
+
+
+def keep_earlier(folder: Path, chunks: set[str]) -> Path | None:
+    """Copy the report to `earlier/` if it holds results that one made of `chunks` will not."""
+    before = _manifest(folder).get("chunks", [])
+    if set(before) <= chunks:
+        return None
+    kept = folder / "earlier" / fingerprint(before)[:8]
+    for name in REPORT:
+        if (folder / name).exists() and not (kept / name).exists():
+            with atomic_write(kept / name) as file:
+                file.write((folder / name).read_bytes())
+    return kept

@@ -12,9 +12,10 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
-from torchhybrid.api import checked_job, resolve, solve
+from torchhybrid.api import resolve, solve
+from torchhybrid.engine.job import checked_plan
 from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples
-from torchhybrid.experiments.source import pick_device, require_fit
+from torchhybrid.experiments.source import chunk_seed, pick_device, require_fit, seeded
 from torchhybrid.files.atomic import writing
 from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write_design_arrays
 from torchhybrid.problem.design import Status, design_arrays
@@ -26,19 +27,31 @@ SHOWN_SAMPLES = 50
 
 
 @dataclass(frozen=True)
-class Request:
-    links: LinkNames
-    hardware: Hardware
-    output: Path
-    overwrite: bool
+class Links:
+    """The files of a scenario, and what the command line adds to them."""
+
+    names: LinkNames
     noise_power: float
     max_power: float
     max_interference: list[float] | None
+    weights: list[float] | None
+    device: str
+    precision: str | None
+
+    def scenario(self, files: LinkFiles, links: list[torch.Tensor], device: torch.device) -> Scenario:
+        scenario = files.scenario(links, self.noise_power, self.max_power, self.max_interference, self.weights)
+        return scenario.to(device, getattr(torch, self.precision) if self.precision else None)
+
+
+@dataclass(frozen=True)
+class Request:
+    links: Links
+    hardware: Hardware
+    output: Path
+    overwrite: bool
     method: str
     preset: str
     seed: int
-    device: str
-    precision: str | None
     chunk_size: int | None
 
 
@@ -55,7 +68,7 @@ class _Spool:
             if name not in self._files:
                 self._files[name] = self._stack.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
                 self._empty[name] = values[:0].copy()
-            blank = {"rate": np.nan, "bound": np.nan, "status": Status.SKIPPED}.get(name, 0)
+            blank = {"rate": np.nan, "bound": np.nan, "user_rates": np.nan, "status": Status.SKIPPED}.get(name, 0)
             rows = np.full((len(finite), *values.shape[1:]), blank, values.dtype)
             rows[finite] = values
             self._files[name].write(rows.tobytes())
@@ -70,20 +83,19 @@ class _Spool:
         }
 
 
-def _check_output(request: Request, files: LinkFiles) -> None:
-    output = request.output
+def check_output(output: Path, overwrite: bool, inputs: list[Path]) -> None:
     is_matlab(output)
-    if output.exists() and (output.is_dir() or any(output.samefile(link.path) for link in files.all)):
+    if output.exists() and (output.is_dir() or any(path.exists() and output.samefile(path) for path in inputs)):
         raise ValueError(f"{output} is a folder or one of the inputs. Choose another --output.")
-    if output.exists() and not request.overwrite:
+    if output.exists() and not overwrite:
         raise ValueError(f"{output} exists. Choose another --output, or pass --overwrite.")
 
 
 def solve_file(request: Request, console: Console) -> None:
-    device, solver = pick_device(request.device), resolve(request.method, request.preset, {})
+    device, solver = pick_device(request.links.device), resolve(request.method, request.preset, {})
     with ExitStack() as stack:
-        files = LinkFiles(stack, request.links)
-        _check_output(request, files)
+        files = LinkFiles(stack, request.links.names)
+        check_output(request.output, request.overwrite, [link.path for link in files.all])
         entries = max(files.entries, 1)
         size = request.chunk_size or max(READ_ENTRIES // entries, 1)
         require_fit(min(size, files.samples) * entries, "One chunk")
@@ -91,17 +103,15 @@ def solve_file(request: Request, console: Console) -> None:
         def scenario(rows: range) -> tuple[Scenario, np.ndarray]:
             links = files.read(rows)
             finite = finite_samples(links)
-            usable = files.scenario(
-                [link[finite] for link in links], request.noise_power, request.max_power, request.max_interference
-            )
-            return usable.to(device, getattr(torch, request.precision) if request.precision else None), finite.numpy()
+            return request.links.scenario(files, [link[finite] for link in links], device), finite.numpy()
 
-        checked_job(scenario(range(min(files.samples, 1)))[0], request.hardware, solver, repr(request.method))
+        checked_plan(solver, scenario(range(min(files.samples, 1)))[0], request.hardware, repr(request.method))
         request.output.parent.mkdir(parents=True, exist_ok=True)
         spool = _Spool(stack, request.output.parent)
         for start in track(range(0, max(files.samples, 1), size), "Solving", console=console):
             usable, finite = scenario(range(start, min(start + size, files.samples)))
-            solved = design_arrays(solve(usable, request.hardware, solver, seed=request.seed))
+            with seeded(chunk_seed(request.seed, range(start, start)), device):
+                solved = design_arrays(solve(usable, request.hardware, solver, seed=request.seed))
             largest = max(math.prod(array.shape[1:]) * array.itemsize for array in solved.values())
             check_size(request.output, largest * files.samples)
             with writing(request.output):
@@ -111,17 +121,25 @@ def solve_file(request: Request, console: Console) -> None:
         _summarise(request, files, arrays, console)
 
 
-def _summarise(request: Request, files: LinkFiles, arrays: StoredArrays, console: Console) -> None:
-    status = np.array(arrays["status"])
-    layout = "subcarrier, rx, tx" if files.wideband else "rx, tx"
+def describe_links(files: LinkFiles, console: Console) -> None:
+    layout = "user, " * bool(files.users) + "subcarrier, " * files.wideband + "rx, tx"
     console.print(f"{files.channel.label}: {files.samples} samples of [{layout}] = {list(files.channel.sample_shape)}")
     for role, links in [("to", files.to_primary), ("from", files.from_primary)]:
         for link in links:
             console.print(f"{role} a primary user: {link.label}")
+
+
+def _summarise(request: Request, files: LinkFiles, arrays: StoredArrays, console: Console) -> None:
+    status = np.array(arrays["status"])
+    describe_links(files, console)
     if (solved := status != Status.SKIPPED).any():
         rate, bound = (arrays[name][solved].mean(dtype=float) for name in ("rate", "bound"))
-        streams = arrays["precoder_baseband"].shape[-1]
+        streams = arrays["combiner_baseband"].shape[-1]
         console.print(f"{request.method}, {streams} stream(s): mean rate {rate:.6g} bit/s/Hz, mean bound {bound:.6g}")
+        if files.users:
+            console.print(
+                f"mean rate of the weakest user: {arrays['user_rates'][solved].min(-1).mean(dtype=float):.6g}"
+            )
         if 0 < bound < 1e-3:
             console.print("The rates are tiny. Is --noise-power in the file's units?")
     console.print(", ".join(f"{(status == kind).sum()} {kind.name.lower().replace('_', ' ')}" for kind in Status))

@@ -1,8 +1,11 @@
 """The scenarios that a setting describes, drawn or read."""
 
-from contextlib import ExitStack
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torchhybrid.channels.arrays import antenna_count
@@ -29,6 +32,27 @@ def pick_device(name: str, index: int = 0) -> torch.device:
     if index >= torch.cuda.device_count():
         raise ValueError(f"device is cuda:{index}, but this machine has {torch.cuda.device_count()} CUDA device(s).")
     return torch.device("cuda", index)
+
+
+def chunk_seed(seed: int, rows: range) -> int:
+    return int(np.random.default_rng([seed, rows.start]).integers(2**62))
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Make a user's method that draws from the global generators repeatable, and put their states back after."""
+    states = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
 
 
 def require_fit(entries: int, what: str) -> None:
@@ -86,20 +110,44 @@ class Source:
         """Roughly the largest tensor that one sample needs."""
         if self.files:
             return self.files.entries
-        setting, users = self.setting, len(self._limits())
+        setting, primaries = self.setting, len(self._limits())
         sizes = {name: antenna_count(getattr(setting, name)) for name in ("tx", "rx", "primary_tx", "primary_rx")}
         for name, size in sizes.items():
             if size > MAX_ANTENNAS:
                 raise ValueError(f"{name} has {size:,} antennas, past the limit of {MAX_ANTENNAS:,}.")
         paths = setting.clusters * setting.rays if setting.model == "clustered" else setting.paths
-        heard = sizes["rx"] + users * sizes["primary_rx"]
-        return (setting.subcarriers or 1) * max(*sizes.values(), heard) * (heard + paths)
+        rows = (setting.users or 1) * sizes["rx"] + primaries * sizes["primary_rx"]
+        return (setting.subcarriers or 1) * max(*sizes.values(), rows) * (rows + (setting.users or 1) * paths)
+
+    def chunk_size(self, most: int) -> int:
+        return max(min(most, CHUNK_ENTRIES // self.entries), 1)
+
+    def chunks(self, samples: int, most: int) -> list[range]:
+        size = self.chunk_size(most)
+        return [range(start, min(start + size, samples)) for start in range(0, samples, size)]
+
+    def _weights(self, users: int | None) -> list[float] | None:
+        """The first weights of a longer list, so that `users` can be swept."""
+        weights = self.setting.weights
+        if weights is not None and (users is None or len(weights) < users):
+            raise ValueError(
+                f"weights lists {len(weights)} values, but "
+                + (f"users is {users}." if users else "there is one user; set users.")
+            )
+        return weights and weights[:users]
 
     def read(self, rows: range) -> Scenario:
         assert self.files is not None
         setting = self.setting
         links = [link.to(self.dtype) for link in self.files.read(rows)]
-        return self.files.scenario(links, self.noise_power, setting.max_power, setting.max_interference)
+        return self.files.scenario(
+            links,
+            self.noise_power,
+            setting.max_power,
+            setting.max_interference,
+            self._weights(setting.users or self.files.users),
+            setting.users,
+        )
 
     def draw(self, samples: int, seed: int) -> Scenario:
         setting = self.setting
@@ -121,6 +169,8 @@ class Source:
             band=Band(setting.subcarriers, setting.max_delay, setting.squint) if setting.subcarriers else None,
             seed=seed,
             dtype=self.dtype,
+            users=setting.users,
+            weights=self._weights(setting.users),
         ).replace(noise_power=self.noise_power)
 
     def scenario(self, rows: range, seed: int) -> Scenario:
@@ -132,4 +182,4 @@ def _names(setting: Setting, file: str) -> LinkNames:
     to_primary, from_primary = (
         None if names is None else tuple(names) for names in (setting.to_primary, setting.from_primary)
     )
-    return LinkNames(file, setting.key, axes, to_primary, from_primary)
+    return LinkNames(file, setting.key, axes, to_primary, from_primary, conjugate=setting.conjugate)

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from torchhybrid.experiments.config import Setting, Sweep
 from torchhybrid.problem.design import Status
 
-MEASURES = ("rate", "bound", "power", "interference", "efficiency", "status")
+MEASURES = ("rate", "bound", "power", "interference", "efficiency", "status", "weakest")
 OVER_BUDGET = 1 + 1e-4
 
 
@@ -19,8 +18,8 @@ def shown(value: Any) -> str:
     return "none" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def point_label(config: Sweep, setting: Setting) -> str:
-    return ",".join(f"{key}={shown(getattr(setting, key))}" for key in config.sweep)
+def point_label(values: dict[str, Any]) -> str:
+    return ",".join(f"{key}={shown(value)}" for key, value in values.items())
 
 
 def folder_name(index: int, text: str) -> str:
@@ -28,22 +27,33 @@ def folder_name(index: int, text: str) -> str:
     return f"{index}_" + re.sub(r"[^\w=+,.-]+", "_", text)[:48].rstrip("._")
 
 
-def _with_interval(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    count = values.shape[-1]
-    half = np.full(values.shape[:-1], np.nan)
-    if count > 1:
-        half = stdtrit(count - 1, 0.975) * values.std(-1, ddof=1) / np.sqrt(count)
-    return {name: values.mean(-1), f"{name}_ci95": half}
+def interval(values: np.ndarray) -> np.ndarray:
+    """Half the width of Student's 95% interval for the mean over the last axis."""
+    if (count := values.shape[-1]) == 1:
+        return np.full(values.shape[:-1], np.nan)
+    return stdtrit(count - 1, 0.975) * values.std(-1, ddof=1) / np.sqrt(count)
+
+
+def per_sample(results: dict[str, np.ndarray], metric: str) -> np.ndarray:
+    """[point, method, sample] values whose mean is the metric."""
+    if metric == "share_of_bound":  # a ratio of means; the second term gives it the ratio's own spread
+        bound = results["bound"].mean(-1, keepdims=True)
+        bound = np.where(bound > 0, bound, np.nan)
+        share = results["rate"].mean(-1, keepdims=True) / bound
+        return share + (results["rate"] - share * results["bound"]) / bound
+    if metric == "violations":
+        return 1.0 * (results["interference"] > OVER_BUDGET)
+    return 1.0 * (results["status"] == Status.INFEASIBLE) if metric == "infeasible" else results[metric]
 
 
 def summarise(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Columns of [point, method]. `_ci95` is half the width of Student's 95% interval."""
-    rate, bound = results["rate"], results["bound"].mean(-1)
-    return {
-        **_with_interval("rate", rate),
-        "bound": bound,
-        "share_of_bound": rate.mean(-1) / np.where(bound > 0, bound, np.nan),
-        **_with_interval("efficiency", results["efficiency"]),
-        **_with_interval("violations", results["interference"] > OVER_BUDGET),
-        "converged": (results["status"] == Status.CONVERGED).mean(-1),
-    }
+    """Columns of [point, method]."""
+    columns = {}
+    for metric in ("rate", "bound", "share_of_bound", "efficiency", "violations", "weakest", "infeasible"):
+        values = per_sample(results, metric)
+        columns[metric] = values.mean(-1)
+        if metric in ("rate", "efficiency", "violations", "weakest"):
+            columns[f"{metric}_ci95"] = interval(values)
+        if metric == "violations":
+            columns["converged"] = (results["status"] == Status.CONVERGED).mean(-1)
+    return columns

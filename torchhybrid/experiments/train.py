@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from rich.console import Console
 
-from torchhybrid.api import checked_job
+from torchhybrid.engine.job import checked_plan
 from torchhybrid.experiments.config import Training
 from torchhybrid.experiments.run_folder import claim
 from torchhybrid.experiments.source import FileCache, Source, pick_device, require_fit
@@ -66,10 +66,10 @@ def run_training(config: Training, console: Console) -> RateMaximiser:
     with ExitStack() as stack:
         cache = FileCache(stack)
         data, source = _data(config, cache)
-        checked_job(source.scenario(range(0), 0), module.hardware, module.solver, "The unfolded solver")
+        checked_plan(module.solver, source.scenario(range(0), 0), module.hardware, "The unfolded solver")
         if device.type == "cuda":
             pick_device(config.device, config.devices - 1)
-        folder = claim(config, cache.paths())
+        folder, _ = claim(config, cache.paths())
     checkpoint = folder / "last.ckpt"
     resuming = checkpoint.exists()
     if resuming:

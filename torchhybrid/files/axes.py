@@ -1,14 +1,17 @@
-"""Names for a file's axes, and the rearrangement to [batch, (subcarrier,) rx, tx]."""
+"""Names for a file's axes, and the rearrangement to [batch, (user,) (subcarrier,) rx, tx]."""
 
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from torchhybrid.files.tree import Array, complex_type
 from torchhybrid.ops.checks import suggestion
 
-NAMES = ("batch", "subcarrier", "rx", "tx", "reim")
+NAMES = ("batch", "user", "subcarrier", "rx", "tx", "reim")
 
 # Each preset lists its layouts; the number of axes tells them apart.
 PRESETS = {
@@ -19,54 +22,176 @@ PRESETS = {
     # the frequency response, with snapshots last
     "quadriga": ("rx tx subcarrier batch", "rx tx subcarrier"),
 }
+DEEPMIMO_MATLAB = "rx tx subcarrier"  # one user's channel in DeepMIMO_dataset
 
 Axes = str | Sequence[str]
+Factor = tuple[str, int | None]  # a name, and its size if that is known
 
 
-def layouts(axes: Axes) -> list[list[str]]:
-    """The one layout that `axes` spells out, or all those of a preset."""
-    names = re.findall(r"\w+", (axes if isinstance(axes, str) else " ".join(axes)).lower())
-    if len(names) == 1 and names[0] in PRESETS:
-        return [layout.split() for layout in PRESETS[names[0]]]
+class ChannelNotice(UserWarning):
+    """A file was read as asked, but may not mean what was asked."""
+
+
+class Layout(NamedTuple):
+    cells: list[str] | None  # names for the axes of cells; batch if not given
+    own: list[list[Factor]]  # for each axis of an array, its factors, slowest first
+
+    @property
+    def names(self) -> list[str]:
+        return [*(self.cells or ()), *(name for group in self.own for name, _ in group)]
+
+    def __str__(self) -> str:
+        groups = [" ".join(name for name, _ in group) for group in self.own]
+        return " ".join(f"({group})" if " " in group else group for group in groups)
+
+
+def _text(axes: Axes) -> str:
+    if not isinstance(axes, str) and not (isinstance(axes, Sequence) and all(isinstance(name, str) for name in axes)):
+        raise ValueError(f"axes must be names, such as 'rx tx batch', but is {axes!r}.")
+    return (axes if isinstance(axes, str) else " ".join(axes)).lower()
+
+
+def preset(axes: Axes | None) -> str | None:
+    words = [] if axes is None else re.findall(r"\w+", _text(axes))
+    return words[0] if len(words) == 1 and words[0] in PRESETS else None
+
+
+def _factors(text: str) -> list[Factor]:
+    return [
+        (name, int(size) if size else 2 if name == "reim" else None)
+        for name, size in re.findall(r"(\w+)(?:\s*=\s*(\d+))?", text)
+    ]
+
+
+def _parse(text: str) -> Layout:
+    # Brackets round all the names, as in "(batch, rx, tx)", are a shape and not one packed axis.
+    if (inner := re.fullmatch(r"\s*[({]([^(){}=]*)[)}]\s*", text)) and len(
+        set(re.findall(r"\w+", text)) - {"reim"}
+    ) > 1:
+        text = inner[1]
+    cells, rest = (
+        (match[1], match[2]) if (match := re.fullmatch(r"\s*\{(.*?)\}(.*)", text, re.DOTALL)) else (None, text)
+    )
+    if re.search(r"[(){}]", re.sub(r"\([^(){}]*\)", "", rest)):
+        raise ValueError(f"The brackets in axes {text!r} do not pair up. Groups do not nest, and {{...}} comes first.")
+    own = [_factors(group) for group in re.findall(r"\([^()]*\)|\w+(?:\s*=\s*\d+)?", rest)]
+    layout = Layout(None if cells is None else [name for name, _ in _factors(cells)], own)
+    names = layout.names
     for name in names:
         if name not in NAMES:
             raise ValueError(f"Unknown axis {name!r} in axes. {suggestion(name, [*NAMES, *PRESETS])}")
         if name != "batch" and names.count(name) > 1:
             raise ValueError(f"axes names {name!r} twice; only 'batch' may repeat.")
-    if "rx" not in names or "tx" not in names:
-        raise ValueError(f"axes must name both 'rx' and 'tx', but is {axes!r}.")
-    return [names]
-
-
-def name_axes(label: str, shape: tuple[int, ...], axes: Axes | None, matlab: bool) -> list[str]:
-    """One name for each axis. MATLAB drops trailing axes of size 1, so there it may give more."""
-    if axes is None:
-        if len(shape) < 2:
-            raise ValueError(f"{label} has shape {list(shape)}, but a channel is [..., rx, tx].")
-        if matlab and len(shape) > 2:
+    if "rx" not in names and "tx" not in names:
+        raise ValueError(f"axes must name 'rx' or 'tx', but is {text!r}.")
+    for group in own:
+        if len(open_ := [name for name, size in group if size is None]) > 1:
             raise ValueError(
-                f"{label} is {' x '.join(map(str, shape))}, and MATLAB arrays have no agreed order of axes. "
-                f"Pass axes, such as {' or '.join(map(repr, _likely(len(shape))))}."
+                f"In axes, a group needs the sizes of all its names but one, as in ({open_[0]}=4 {open_[1]})."
             )
-        return ["batch"] * (len(shape) - 2) + ["rx", "tx"]
-    options = layouts(axes)
-    fitting = [names for names in options if len(names) == len(shape)]
-    if matlab and not fitting:
-        fitting = sorted((names for names in options if len(names) > len(shape)), key=len)
-    if not fitting:
-        wanted = " or ".join(repr(" ".join(names)) for names in options)
-        raise ValueError(f"{label} has the {len(shape)} axes {list(shape)}, which do not match {wanted}.")
-    names = fitting[0]
-    if "reim" in names and (parts := [*shape, *[1] * len(names)][names.index("reim")]) != 2:
-        raise ValueError(f"The 'reim' axis of {label} has size {parts}, not 2; its shape is {list(shape)}.")
-    return names
+    return layout
 
 
-def _likely(count: int) -> list[str]:
-    if count == 3:
-        return ["rx tx batch", "batch rx tx", "rx tx subcarrier"]
-    batch = " ".join(["batch"] * (count - 3))
+def layouts(axes: Axes) -> list[Layout]:
+    """The one layout that `axes` spells out, or all those of a preset."""
+    name = preset(axes)
+    return [_parse(text) for text in (PRESETS[name] if name else [_text(axes)])]
+
+
+def likely(shape: tuple[int, ...]) -> list[str]:
+    """Usual orders for a MATLAB array of three axes or more."""
+    if len(shape) == 3:
+        usual = ["rx tx batch", "batch rx tx"]
+        return [*(usual[::-1] if shape[0] > max(shape[1:]) else usual), "rx tx subcarrier"]
+    batch = " ".join(["batch"] * (len(shape) - 3))
     return [f"rx tx subcarrier {batch}", f"{batch} rx tx subcarrier", f"subcarrier {batch} rx tx"]
+
+
+def _default(label: str, shape: tuple[int, ...], matlab: bool) -> Layout:
+    if len(shape) < 2:
+        raise ValueError(
+            f"{label} has shape {list(shape)}, but a channel is [..., rx, tx]. For one receive antenna pass axes='tx'."
+        )
+    if matlab and len(shape) > 2:
+        raise ValueError(
+            f"{label} is {' x '.join(map(str, shape))}, and MATLAB arrays have no agreed order of axes. "
+            f"Pass axes, such as {' or '.join(map(repr, likely(shape)))}."
+        )
+    if len(shape) > 3:
+        warnings.warn(
+            f"{label} is {list(shape)}, and every axis but the last two is taken as batch. If one holds subcarriers, "
+            "users, or real and imaginary parts, name it in axes.",
+            ChannelNotice,
+            stacklevel=2,
+        )
+    return _parse("batch " * (len(shape) - 2) + "rx tx")
+
+
+def _chosen(label: str, array: Array, axes: Axes, name: str) -> Layout:
+    """The layout that fits. MATLAB drops last axes of size 1, so there a longer one may."""
+    shape, options, kind = array.shape[array.cells :], layouts(axes), preset(axes)
+    if kind == "deepmimo" and array.matlab and (array.cells or re.search(r"[.}]channel$", name)) and len(shape) <= 3:
+        return _parse(DEEPMIMO_MATLAB)
+    exact = [layout for layout in options if len(layout.own) == len(shape)]
+    longer = sorted(
+        (layout for layout in options if len(layout.own) > len(shape) and array.matlab), key=lambda x: len(x.own)
+    )
+    if not exact and not longer:
+        wanted = " or ".join(repr(str(layout)) for layout in options)
+        raise ValueError(f"{label} has the {len(shape)} axes {list(shape)}, which do not match {wanted}.")
+    meanings = dict.fromkeys(" ".join(layout.names[: len(shape)]) for layout in exact + longer)
+    if kind == "deepmimo" and not exact:
+        meanings = {DEEPMIMO_MATLAB: None, str(longer[0]): None}
+    choices = " or ".join(map(repr, meanings if kind == "deepmimo" else map(str, exact + longer)))
+    if len(meanings) > 1 and not exact:
+        raise ValueError(
+            f"{label} is {list(shape)}, and MATLAB drops last axes of size 1, so {kind!r} is ambiguous. "
+            f"Pass axes={choices}."
+        )
+    if len(meanings) > 1:
+        warnings.warn(
+            f"{label} is read as {str(exact[0])!r}. If MATLAB dropped a last axis of size 1, pass axes={choices}.",
+            ChannelNotice,
+            stacklevel=2,
+        )
+    layout = (exact + longer)[0]
+    if (
+        not exact
+        and array.cells
+        and layout.cells is None
+        and layout.names[0] in ("batch", "user")
+        and {"rx", "tx"} & set(layout.names[len(shape) :])
+    ):
+        raise ValueError(
+            f"{label} has elements of {list(shape)}, and axes names an element's own axes, not the cell's. "
+            f"Leave out the first name, or put it in braces: '{{{layout.names[0]}}} {' '.join(layout.names[1:])}'."
+        )
+    return layout
+
+
+def _sized(label: str, group: list[Factor], size: int) -> list[tuple[str, int]]:
+    known = math.prod(part for _, part in group if part is not None)
+    if size != known if all(part is not None for _, part in group) else not known or size % known:
+        names = " ".join(name for name, _ in group)
+        raise ValueError(
+            f"The {names!r} axis of {label} has size {size}, not {'a multiple of ' * any(p is None for _, p in group)}{known}."
+        )
+    return [(name, size // known if part is None else part) for name, part in group]
+
+
+def name_axes(label: str, name: str, array: Array, axes: Axes | None) -> list[list[tuple[str, int]]]:
+    """For each stored axis, and any dropped ones after them, the names and sizes of its factors."""
+    shape = array.shape[array.cells :]
+    layout = _default(label, shape, array.matlab) if axes is None else _chosen(label, array, axes, name)
+    cells = ["batch"] * array.cells if layout.cells is None else layout.cells
+    if len(cells) != array.cells:
+        raise ValueError(
+            f"axes names {len(cells)} axes of cells, but {label} has {array.cells}: {list(array.shape[: array.cells])}."
+        )
+    if "reim" in layout.names and array.dtype.kind == "c":
+        raise ValueError(f"{label} is complex already, so it has no 'reim' axis.")
+    groups: list[list[Factor]] = [*(_factors(cell) for cell in cells), *layout.own]
+    return [_sized(label, group, size) for group, size in zip(groups, [*array.shape, *[1] * len(groups)], strict=False)]
 
 
 def boxes(sizes: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
@@ -78,7 +203,7 @@ def boxes(sizes: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, 
     while start < stop:
         index, offset = divmod(start, inner)
         if offset == 0 and (whole := (stop - start) // inner):
-            yield (slice(index, index + whole), *[slice(None)] * (len(sizes) - 1))
+            yield (slice(index, index + whole), *[slice(0, size) for size in sizes[1:]])
             start += whole * inner
         else:
             end = min(inner, offset + stop - start)
@@ -86,18 +211,27 @@ def boxes(sizes: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, 
             start += end - offset
 
 
-def complex_type(dtype: np.dtype) -> type:
-    return np.complex64 if dtype.kind in "fc" and np.finfo(dtype).bits <= 32 else np.complex128
-
-
-def arrange(label: str, values: np.ndarray, names: list[str]) -> np.ndarray:
-    """A complex, C-ordered, native [batch, (subcarrier,) rx, tx]."""
+def read_box(array: Array, groups: list[list[tuple[str, int]]], batch_box: tuple[slice, ...]) -> np.ndarray:
+    """A block of the batch as a complex, C-ordered, native [batch, (user,) (subcarrier,) rx, tx]."""
+    parts = iter(batch_box)
+    wanted = [[next(parts) if name == "batch" else slice(0, size) for name, size in group] for group in groups]
+    # The file is sliced along each axis's slowest factor, and the others once they are unpacked.
+    inner = [[size for _, size in group[1:]] for group in groups]
+    box = tuple(
+        slice(first.start * math.prod(sizes), first.stop * math.prod(sizes))
+        for (first, *_), sizes in zip(wanted, inner, strict=True)
+    )
+    unpacked = [
+        size for (first, *_), sizes in zip(wanted, inner, strict=True) for size in (first.stop - first.start, *sizes)
+    ]
+    values = array.read(box[: len(array.shape)]).reshape(unpacked)
+    values = values[tuple(part for _, *rest in wanted for part in (slice(None), *rest))]
+    names = [name for group in groups for name, _ in group]
+    for missing in {"rx", "tx"} - set(names):
+        values, names = values[..., None], [*names, missing]
     values = values.transpose(sorted(range(len(names)), key=lambda axis: NAMES.index(names[axis])))
-    split = "reim" in names
-    if split and values.dtype.kind == "c":
-        raise ValueError(f"{label} is complex already, so it has no 'reim' axis.")
-    channels: np.ndarray = np.array(values[..., 0] if split else values, complex_type(values.dtype), order="C")
-    if split:
+    channels = np.array(values[..., 0] if "reim" in names else values, complex_type(array.dtype), order="C")
+    if "reim" in names:
         channels.imag = values[..., 1]
     batch = names.count("batch")
     return channels.reshape(math.prod(channels.shape[:batch]), *channels.shape[batch:])

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,14 +37,14 @@ def check_size(path: Path, largest_bytes: int) -> None:
 def write_design_arrays(path: str | os.PathLike[str], arrays: StoredArrays, wideband: bool) -> None:
     path = Path(path)
     check_size(path, max(array.nbytes for array in arrays.values()))
-    header = {"format_version": DESIGN_FORMAT, "wideband": int(wideband)}
+    header: dict[str, Any] = {"format_version": DESIGN_FORMAT, "wideband": int(wideband)}
     with atomic_write(path) as file:
         if is_matlab(path):
             from scipy.io import savemat
 
             savemat(file, {**header, **arrays}, oned_as="column")
         else:
-            np.savez(file, **header, **arrays)
+            np.savez(file, **header | arrays)
 
 
 def read_design_arrays(path: str | os.PathLike[str]) -> tuple[StoredArrays, bool]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchhybrid.files.designs import check_format
 from torchhybrid.learning.unfolded import UnfoldedAdmm
@@ -17,12 +18,20 @@ def is_checkpoint(method: str) -> bool:
     return method.lower().endswith(".ckpt")
 
 
-def describe(solver: UnfoldedAdmm) -> dict[str, Any]:
-    return {"format_version": CHECKPOINT_FORMAT, "layers": solver.layers, "weights": solver.state_dict()}
+def describe(solver: nn.Module) -> dict[str, Any]:
+    kind = {"layers": solver.layers} if isinstance(solver, UnfoldedAdmm) else {"module": type(solver).__name__}
+    return {"format_version": CHECKPOINT_FORMAT, **kind, "weights": solver.state_dict()}
 
 
-def load_solver(path: str | os.PathLike[str]) -> UnfoldedAdmm:
-    """The solver in a checkpoint from `torchhybrid train` or from a Trainer that fitted `RateMaximiser`."""
+def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -> Any:
+    """The solver in a checkpoint from `torchhybrid train` or from a Trainer that fitted `RateMaximiser`.
+
+    A checkpoint holds weights and no code. For a network of your own, pass a fresh `module` of it,
+    which gets them through `load_state_dict`.
+
+    >>> network = load_solver(checkpoint)
+    >>> design = th.solve(scenario, hardware, network)
+    """
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
@@ -30,6 +39,13 @@ def load_solver(path: str | os.PathLike[str]) -> UnfoldedAdmm:
         except Exception as error:  # torch raises many kinds on a damaged file
             raise ValueError(f"{path} is truncated or is not a torchhybrid checkpoint.") from error
     check_format(entry["format_version"], CHECKPOINT_FORMAT, path)
+    if module is not None:
+        module.load_state_dict(entry["weights"])
+        return module
+    if "layers" not in entry:
+        raise ValueError(
+            f"{path} holds the weights of your own {entry['module']}. Use load_solver(path, {entry['module']}(...))."
+        )
     solver = UnfoldedAdmm(entry["layers"])
     solver.load_state_dict(entry["weights"], assign=True)
     return solver

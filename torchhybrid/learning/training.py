@@ -1,44 +1,66 @@
 """Training a solver with Lightning, on the unsupervised loss of minus the rate."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchhybrid.engine.job import plan
+from torchhybrid.engine.job import checked_plan
+from torchhybrid.engine.own import call_method
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
-from torchhybrid.learning.unfolded import UnfoldedAdmm
-from torchhybrid.ops.checks import require_count, require_range
+from torchhybrid.ops.checks import require_count, require_range, require_type
 from torchhybrid.problem.batches import select
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.solvers.base import Solver
+
+INFEASIBLE = (
+    "The network's designs break a budget or the hardware, and training will reward that. Return only analog "
+    "stages from th.ops.nearest_phases, or pass the precoder through th.ops.project_onto_budgets."
+)
 
 
 class RateMaximiser(LightningModule):
-    """Fit an `UnfoldedAdmm` with Adam. With `decay_steps`, the learning rate falls along a cosine.
+    """Fit a solver with Adam, on the loss of minus the mean rate of each batch of scenarios.
 
-    >>> Trainer(max_epochs=10, gradient_clip_val=1.0).fit(RateMaximiser(UnfoldedAdmm(), hardware), data)
+    Args:
+        solver: an `UnfoldedAdmm`, or any module from (scenario, hardware) to the two ends.
+        decay_steps: if given, the learning rate falls along a cosine of this length.
+
+    >>> from lightning.pytorch import Trainer
+    >>> data = ScenarioData(scenario, batch_size=4, steps_per_epoch=2)
+    >>> trainer = Trainer(max_epochs=1, gradient_clip_val=0.3, enable_progress_bar=False, enable_model_summary=False)
+    >>> trainer.fit(RateMaximiser(UnfoldedAdmm(2), hardware), data)
     """
 
     def __init__(
-        self, solver: UnfoldedAdmm, hardware: Hardware, learning_rate: float = 0.02, decay_steps: int | None = None
+        self, solver: nn.Module, hardware: Hardware, learning_rate: float = 0.02, decay_steps: int | None = None
     ) -> None:
         super().__init__()
+        require_type("solver", solver, nn.Module, "a torch.nn.Module")
+        require_type("hardware", hardware, Hardware, "a Hardware")
         self.solver, self.hardware = solver, hardware
         self.learning_rate, self.decay_steps = learning_rate, decay_steps
 
     def forward(self, scenario: Scenario) -> Design:
-        return run(plan(self.solver, scenario, self.hardware))
+        if isinstance(self.solver, Solver):
+            return run(checked_plan(self.solver, scenario, self.hardware, "This solver"))
+        return call_method(self.solver, scenario, self.hardware)
 
     def _mean_rate(self, stage: str, scenario: Scenario) -> Tensor:
         design = self(scenario)
         rate = design.rate.mean()
         values = {f"{stage}/rate": rate, f"{stage}/share_of_bound": rate / design.bound.mean().clamp_min(1e-30)}
+        if not isinstance(self.solver, Solver):
+            values[f"{stage}/infeasible"] = 1 - design.feasible.float().mean()
+            if not design.feasible.all():
+                warnings.warn(INFEASIBLE, stacklevel=2)
         self.log_dict(values, batch_size=design.rate.numel(), sync_dist=True, prog_bar=stage == "validation")
         return rate
 
@@ -78,7 +100,9 @@ class ScenarioData(LightningDataModule):
             `Scenario`, such as one read from a file, whose last fifth is kept for validation.
         snr_spread_db: each training sample's SNR moves by up to this much, either way.
 
-    >>> data = ScenarioData(functools.partial(draw_scenario, snr_db=0), batch_size=32)
+    >>> data = ScenarioData(th.channels.draw_scenario, batch_size=32)
+    >>> len(next(iter(data.train_dataloader())))
+    32
     """
 
     def __init__(
@@ -93,6 +117,7 @@ class ScenarioData(LightningDataModule):
         super().__init__()
         require_range("snr_spread_db", snr_spread_db, 0, 100)
         self.snr_spread_db = snr_spread_db
+        require_type("source", source, Scenario | Callable, "a Scenario or a function that draws one")
         self.source = source
         self.batch_size = require_count("batch_size", batch_size)
         self.steps_per_epoch = require_count("steps_per_epoch", steps_per_epoch)

@@ -79,7 +79,7 @@ class UnfoldedAdmm(Transceiver):
     array sizes and SNRs. The design is feasible whatever their values.
 
     >>> network = UnfoldedAdmm(layers=10)
-    >>> (-solve(scenario, hardware, network).rate.mean()).backward()
+    >>> (-th.solve(scenario, hardware, network).rate.mean()).backward()
     """
 
     always_unrolled = True

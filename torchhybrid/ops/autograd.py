@@ -68,7 +68,7 @@ class _Refusing(_Unsupported):
     """As `_Unsupported`, but `torch.func.jacrev` may batch the gradients that pass through it."""
 
     @staticmethod
-    def vmap(_: Any, axes: Any, *tensors: Tensor) -> Any:  # type: ignore[override]
+    def vmap(_: Any, axes: Any, *tensors: Tensor) -> Any:
         return _Refusing.apply(*tensors), axes[0]
 
 

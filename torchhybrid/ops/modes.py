@@ -4,7 +4,7 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -20,7 +20,9 @@ def full_precision() -> Iterator[None]:
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         # From 2.9 each backend has a setting of its own, which the older call overwrites.
-        backends = [getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)]
+        backends: list[Any] = [
+            getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
+        ]
         own = [(matmul, matmul.fp32_precision) for matmul in backends if hasattr(matmul, "fp32_precision")]
         try:
             common = torch.get_float32_matmul_precision()

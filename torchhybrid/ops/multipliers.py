@@ -48,7 +48,7 @@ def newton_target(usage: Tensor) -> Tensor:
 
 
 def _bounded_solve(hessian: Tensor, right: Tensor, lowest: Tensor, may_wait: bool) -> Tensor:
-    """Solve hessian x = right for x ≥ lowest. Murty's rule moves one entry on or off its bound at a time, and cannot cycle."""
+    """Solve hessian x = right for x ≥ lowest. Murty's rule, one entry on or off its bound a time, cannot cycle."""
     held = torch.maximum(-lowest, right) <= 0
     step = solve_free(hessian, right, held, lowest)
     for _ in range(2 * right.shape[-1] - 3):

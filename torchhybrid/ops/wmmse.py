@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import energy, shifted, trace, whiten
+from torchhybrid.ops.linalg import energy, shifted, squared, trace, whiten
 from torchhybrid.ops.loop import choose
 from torchhybrid.ops.multipliers import search
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
@@ -48,6 +48,8 @@ def wmmse_step(channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterat
     least = pad(1e-3 * torch.ones_like(unit), (0, state.multipliers.shape[-1] - 1))
     dual = search(quadratic_dual, problem, (state.multipliers / unit).maximum(least))
     precoder = budgets.saturate(dual.solution.nan_to_num(0, 0, 0))
+    powers = squared(precoder).sum(-2, keepdim=True)
+    precoder = precoder * (powers > 1e-30 * powers.sum(-1, keepdim=True))  # a stream on its way out would underflow
     trial = Iterate(precoder, dual.multipliers * unit, sum_rate(channel, weights, precoder))
     return choose(trial.rate > state.rate, trial, state)
 

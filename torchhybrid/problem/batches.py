@@ -76,9 +76,18 @@ def select(batch: Item, rows: range | Tensor) -> Item:
     return batch._combined([], lambda tensors, axes: flat_rows(tensors[0], batch.batch_shape, axes, rows))
 
 
+def concatenate(parts: Sequence[Item]) -> Item:
+    """Batches of one axis, end to end."""
+
+    def joined(tensors: list[Tensor], axes: int) -> Tensor:
+        return torch.cat([over_batch(t, part.batch_shape, axes) for t, part in zip(tensors, parts, strict=True)])
+
+    return parts[0]._combined(parts[1:], joined)
+
+
 def unflatten(parts: Sequence[Item], batch: torch.Size) -> Item:
     """Consecutive results of `select`, as one batch of this shape."""
-    return parts[0]._combined(parts[1:], lambda tensors, _: torch.cat(tensors).reshape(batch + tensors[0].shape[1:]))
+    return concatenate(parts)._combined([], lambda tensors, _: tensors[0].reshape(batch + tensors[0].shape[1:]))
 
 
 def stack(items: Sequence[Item]) -> Item:

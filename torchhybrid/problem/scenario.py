@@ -184,7 +184,7 @@ class Scenario(Batch):
                 if link.shape[axis] not in (1, self.users) or mistakable:
                     raise ValueError(
                         f"{name} is {list(link.shape)} but channel is {list(channel.shape)}, with {self.users} users. "
-                        f"Give it the same batch and user axes: [..., user, {'subcarrier, ' * self.wideband}rx, streams]."
+                        "Give it the same batch and user axes."
                     )
             elif name.startswith("to_") and link.ndim == channel.ndim and link.shape[axis] == self.users > 1:
                 raise ValueError(

@@ -50,7 +50,7 @@ class Problem(NamedTuple):
         return self.by_user(link).transpose(1, 2).flatten(0, 1)
 
     def reception(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        """Each user as a single link: its signal, and all that disturbs it, [batch · users, subcarrier, rx, columns]."""
+        """Each user as a single link: its signal and all that disturbs it, [batch · users, subcarrier, rx, columns]."""
         signal, jammer = separate(self.by_user(self.channel @ precoder), self.by_user(self.jammer))
         return signal.transpose(1, 2).flatten(0, 1), jammer.transpose(1, 2).flatten(0, 1)
 

@@ -46,7 +46,10 @@ def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
 def best_baseband(
     task: Task, analog: Ends, blend: Blend | None = None, dual: Tensor | None = None, ascent: Ascent = EXACT
 ) -> Filling:
-    """Water-filling to the tolerance of `ascent`; for several users, that ascent from X = `dual`. Its precoder is F_BB."""
+    """Water-filling to the tolerance of `ascent`; for several users, that ascent from X = `dual`.
+
+    Its precoder is F_BB.
+    """
     problem, to_baseband = behind(task, analog)
     if problem.users == 1:
         found = fill(

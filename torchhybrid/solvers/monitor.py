@@ -1,7 +1,9 @@
 """Per-iteration curves: kept as tensors, and streamed to a Lightning logger in blocks."""
 
-from collections import defaultdict
+import weakref
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,27 +12,46 @@ from torch import Tensor
 from torchhybrid.ops.loop import map_tensors
 
 BLOCK = 25
+OVERLAY = "achieved/rate"  # TensorBoard sorts tags by name, and this one comes first
 _LOW_IS_WORST = ("rate", "converged")
+
+_steps_of_loggers: dict[int, Counter[str]] = {}
 
 
 def budget_shares(usage: Tensor) -> dict[str, Tensor]:
     """Curves from usage [batch, subcarrier, budgets], each on its worst subcarrier."""
-    power, *users = usage.amax(1).unbind(-1)
-    names = ["interference"] if len(users) == 1 else [f"interference_{index}" for index in range(len(users))]
-    return {"power": power, **dict(zip(names, users, strict=True))}
+    power, *primaries = usage.amax(1).unbind(-1)
+    names = ["interference"] if len(primaries) == 1 else [f"interference_{index}" for index in range(len(primaries))]
+    return {"power": power, **dict(zip(names, primaries, strict=True))}
+
+
+def _steps(logger: Any) -> Counter[str]:
+    """How far each group of curves has come in this logger, over all solves."""
+    if id(logger) not in _steps_of_loggers:
+        with suppress(TypeError):  # an object that takes no weak reference is not remembered
+            weakref.finalize(logger, _steps_of_loggers.pop, id(logger))
+            _steps_of_loggers[id(logger)] = Counter()
+    return _steps_of_loggers.get(id(logger), Counter())
 
 
 class Monitor:
-    """Collects one solve. In a logger, each chunk of a large batch follows the one before."""
+    """Collects one solve. In a logger, each chunk and each solve follows the one before."""
 
     def __init__(self, logger: Any = None) -> None:
-        self._logger = logger
+        self._logger, self._steps = logger, _steps(logger)
         self._chunks: list[dict[str, list[Tensor]]] = []
+        self._sizes: list[int] = []
         self._pending: list[tuple[str, dict[str, Tensor]]] = []
-        self._steps: dict[str, int] = defaultdict(int)
+        self._iterations = 0
 
     def begin_chunk(self) -> None:
         self._chunks.append(defaultdict(list))
+
+    def end_chunk(self, rate: Tensor) -> None:
+        """The overlay ends on the design's own rate."""
+        self._sizes.append(len(rate))
+        self._queue("achieved", {OVERLAY: rate.detach().double()})
+        self.flush()
 
     def observer(
         self, group: str, snapshot: Callable[[Any, Any], Any], measure: Callable[[Any], dict[str, Tensor]]
@@ -46,23 +67,31 @@ class Monitor:
                 seen = map_tensors(lambda whole, part: whole.index_copy(0, rows, part), latest, seen)
                 finished = converged.index_copy(0, rows, finished)
             latest, converged = seen, finished
-            self._record(group, {**measure(latest), "converged": converged})
+            values = {**measure(latest), "converged": converged}
+            if samples := len(values["rate"]):
+                # A combiner's own curves have a row for each user, and the worst one stands for the sample.
+                rows_of = {name: value.double().reshape(samples, -1) for name, value in values.items()}
+                values = {name: v.amin(1) if name in _LOW_IS_WORST else v.amax(1) for name, v in rows_of.items()}
+            self.record(group, values)
 
         return observe
 
-    def _record(self, group: str, values: dict[str, Tensor]) -> None:
-        # A combiner's own curves have a row for each user, and the worst one stands for the sample.
-        rows = {
-            name: value.detach().double().unflatten(0, (len(values["rate"]), -1 if len(value) else 1))
-            for name, value in values.items()
-        }
-        values = {name: value.amin(1) if name in _LOW_IS_WORST else value.amax(1) for name, value in rows.items()}
+    def record(self, group: str, values: dict[str, Tensor]) -> None:
+        """One iteration. "achieved", if it is given, goes to the overlay in place of "rate", and nowhere else."""
+        values = {name: value.detach().to(torch.float64, copy=True) for name, value in values.items()}
+        achieved = values.pop("achieved", values.get("rate"))
         for name, value in values.items():
             self._chunks[-1][f"{group}/{name}"].append(value)
-        if self._logger is not None and len(values["converged"]):
+        self._queue(group, values)
+        if achieved is not None:
+            self._queue("achieved", {OVERLAY: achieved})
+        self._iterations += 1
+        if self._iterations % BLOCK == 0:
+            self.flush()
+
+    def _queue(self, group: str, values: dict[str, Tensor]) -> None:
+        if self._logger is not None and values and all(map(len, values.values())):
             self._pending.append((group, values))
-            if len(self._pending) >= BLOCK:
-                self.flush()
 
     def flush(self) -> None:
         """Send the pending iterations to the logger, with one transfer from the device."""
@@ -72,9 +101,13 @@ class Monitor:
         worst = [value.min() if name in _LOW_IS_WORST else value.max() for name, value in curves]
         numbers = iter(torch.stack([torch.stack([v.mean() for _, v in curves]), torch.stack(worst)], 1).tolist())
         for group, values in self._pending:
-            metrics = {}
-            for name in values:
-                metrics[f"{group}/{name}/mean"], metrics[f"{group}/{name}/worst"] = next(numbers)
+            metrics: dict[str, float] = {}
+            for name, (mean, extreme) in zip(values, numbers, strict=False):
+                metrics |= (
+                    {name: mean}
+                    if name == OVERLAY
+                    else {f"{group}/{name}/mean": mean, f"{group}/{name}/worst": extreme}
+                )
             self._logger.log_metrics(metrics, step=self._steps[group])
             self._steps[group] += 1
         self._pending.clear()
@@ -86,8 +119,11 @@ class Monitor:
     def history(self, batch: torch.Size, dtype: torch.dtype) -> dict[str, Tensor]:
         """Each curve as [iterations, *batch]; a chunk that stopped early repeats its last value."""
         curves = {}
-        for name in self._chunks[0]:
-            parts = [chunk[name] for chunk in self._chunks]
+        for name, example in {name: part[0] for chunk in self._chunks for name, part in chunk.items()}.items():
+            parts = [
+                chunk.get(name) or [example.new_full((size,), torch.nan)]
+                for chunk, size in zip(self._chunks, self._sizes, strict=True)
+            ]
             length = max(map(len, parts))
             padded = [torch.stack(part + part[-1:] * (length - len(part))) for part in parts]
             curves[name] = torch.cat(padded, 1).reshape(length, *batch).to(dtype)

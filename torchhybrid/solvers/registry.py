@@ -9,13 +9,19 @@ from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.algorithm3 import FrobeniusPrecoder
 from torchhybrid.solvers.base import FEATURES, Component, Solver, Transceiver, option_fields
-from torchhybrid.solvers.baselines.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
-from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
-from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
-from torchhybrid.solvers.baselines.altmin import SdrAltMinCombiner, SdrAltMinPrecoder
+from torchhybrid.solvers.baselines.altmin import (
+    MoAltMinCombiner,
+    MoAltMinPrecoder,
+    PeAltMinCombiner,
+    PeAltMinPrecoder,
+    SdrAltMinCombiner,
+    SdrAltMinPrecoder,
+)
 from torchhybrid.solvers.baselines.block_diagonalisation import BlockDiagonalisation, HybridBlockDiagonalisation
+from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.phased_zf import PhasedZeroForcing
 from torchhybrid.solvers.baselines.sic import SicCombiner, SicPrecoder
+from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 from torchhybrid.solvers.baselines.two_stage import TwoStage
 from torchhybrid.solvers.baselines.wmmse import Wmmse
 from torchhybrid.solvers.baselines.zero_forcing import RegularisedZeroForcing, ZeroForcing
@@ -88,14 +94,18 @@ def build(method: str, preset: str, options: dict[str, Any]) -> Solver:
     solver, *ends = METHODS[method]
     parts = [kind(**_PRESET_OPTIONS.get((kind, preset), {})) for kind in ends or [solver]]
     names = [[field.name for field in option_fields(part)] for part in parts]
-    known = dict.fromkeys(name for group in names for name in group)
-    for name in options.keys() - known.keys():
+    known = option_names(method)
+    for name in options.keys() - known:
         raise ValueError(f"Method {method!r} has no option {name!r}. {suggestion(name, known)}")
     parts = [
         replace(part, **{name: value for name, value in options.items() if name in group})
         for part, group in zip(parts, names, strict=True)
     ]
     return solver(*parts) if ends else parts[0]
+
+
+def option_names(method: str) -> list[str]:
+    return list(dict.fromkeys(field.name for kind in METHODS[method] for field in option_fields(kind)))
 
 
 def presets(method: str) -> list[str]:
@@ -110,7 +120,9 @@ def supporters(feature: str) -> list[str]:
 def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
     for feature in features:
         if any(feature in part.lacks for part in solver.modules() if isinstance(part, Component)):
-            able = [m for m in supporters(feature) if feature not in ("subarray", "phase_bits") or m not in DIGITAL_METHODS]
+            able = [
+                m for m in supporters(feature) if feature not in ("subarray", "phase_bits") or m not in DIGITAL_METHODS
+            ]
             raise ValueError(f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}.")
 
 

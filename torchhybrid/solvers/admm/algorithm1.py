@@ -11,7 +11,7 @@ from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
 from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import best_baseband, projected_stage, realised
+from torchhybrid.solvers.baseband import best_baseband, projected_stage, realised, working_dtype
 
 MAX_INNER_STEPS = 50
 
@@ -67,6 +67,12 @@ class AdmmPrecoder(Admm, Precoder):
     step_size: float = 0.8
     inner_steps: int = 1
     inner_tolerance: float = 0.0
+
+    def dtype(self, task: Task) -> torch.dtype:
+        """Its four products with the links are most of its time, so they are in complex64 where that is enough."""
+        if task.unroll is not None or not self.scale_free:
+            return super().dtype(task)
+        return working_dtype(task, self.single_precision, min(self.residual_tolerance, self.change_tolerance) / 10)
 
     def tuning(self, data: AdmmData, index: int) -> Tuning:
         return super().tuning(data, index)._replace(steps=(self.step_size,) * self.inner_steps)

@@ -23,7 +23,6 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import project, track_projection
 from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.base import Component, Task
-from torchhybrid.solvers.baseband import working_dtype
 from torchhybrid.solvers.monitor import budget_shares
 
 UNROLLED_NEWTON_STEPS = 4  # the projection's implicit gradient is exact only at the root
@@ -95,8 +94,7 @@ class Admm(Component):
         check_every: iterations between stopping checks.
         scale_free: the penalty, steps and tolerances are relative to the sample's own scale.
         random_start: start from random values, not from the digital solution.
-        single_precision: iterate in complex64 even for few-bit phases or a tolerance below 1e-5,
-            as is done otherwise when `scale_free`. The last step is exact in any case.
+        single_precision: iterate in complex64. The last step is exact in any case.
     """
 
     iterations: int = 200
@@ -110,10 +108,8 @@ class Admm(Component):
     single_precision: bool = False
 
     def dtype(self, task: Task) -> torch.dtype:
-        """The precision of the iterations. Gradients through them, and the published methods, keep the caller's."""
-        if task.unroll is not None or not (self.scale_free or self.single_precision):
-            return task.dtype
-        return working_dtype(task, self.single_precision, min(self.residual_tolerance, self.change_tolerance) / 10)
+        """The precision of the iterations. Gradients through them keep the caller's."""
+        return torch.complex64 if self.single_precision and task.unroll is None else task.dtype
 
     def tuning(self, data: AdmmData, index: int) -> Tuning:
         return Tuning(self.scheduled_penalty(index))
@@ -201,10 +197,14 @@ class Admm(Component):
 
         def measure(latest: _Snapshot) -> dict[str, Tensor]:
             if precoder is None:
-                rate = sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], latest.hybrid)
+                links = problem.by_user(problem.whitened), problem.weights[:, None]
+                rate, achieved = (
+                    sum_rate(*links, sent) for sent in (latest.hybrid, problem.budgets.shrink(latest.hybrid))
+                )
             else:
-                rate = problem.sum_rate(precoder, latest.hybrid)
+                rate = achieved = problem.sum_rate(precoder, latest.hybrid)
             usage = problem.budgets.usage(latest.hybrid if precoder is None else precoder)
-            return {"residual": latest.residual, "change": latest.change, "rate": rate.mean(1), **budget_shares(usage)}
+            rates = {"rate": rate.mean(1), "achieved": achieved.mean(1)}
+            return {"residual": latest.residual, "change": latest.change, **rates, **budget_shares(usage)}
 
         return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure)

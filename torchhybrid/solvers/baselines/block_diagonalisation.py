@@ -8,7 +8,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import initial_analog
 from torchhybrid.ops.linalg import spectrum, squared
 from torchhybrid.ops.phases import dft
 from torchhybrid.solvers.base import Ends, Stage, Task, always

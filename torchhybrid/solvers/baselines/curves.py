@@ -19,7 +19,9 @@ def analog_observer(task: Task, precoder: Tensor | None) -> Callable[..., None] 
     def measure(state: Any) -> dict[str, Tensor]:
         analog, _, change = state
         if precoder is None:
-            sent = problem.budgets.saturate(product(analog.to(DOUBLE), baseband_step(task.optimum.precoder, analog.to(DOUBLE))))
+            sent = problem.budgets.saturate(
+                product(analog.to(DOUBLE), baseband_step(task.optimum.precoder, analog.to(DOUBLE)))
+            )
             rate = information(problem.whitened @ sent) * problem.weights
         else:
             sent, rate = precoder, problem.sum_rate(precoder, analog[:, None].to(DOUBLE))

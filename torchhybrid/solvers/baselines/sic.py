@@ -21,7 +21,9 @@ class Successive(AnalogGain):
 
     lacks = frozenset({"wideband", "multiuser", "start", "unroll"})
 
-    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+    def ascend(
+        self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         link, analog = link[:, 0], link.new_zeros((len(link), shifters.antennas, 0))
         for chain in range(shifters.chains):
             root = whiten(link, link @ analog)  # G = root^H root

@@ -17,8 +17,8 @@ from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import information, matched_filter
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baselines.curves import analog_observer
 from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
+from torchhybrid.solvers.baselines.curves import analog_observer
 
 
 class SweepState(NamedTuple):
@@ -30,7 +30,9 @@ class SweepState(NamedTuple):
 class AnalogGain(Component):
     """A rule for the analog stage V that aims at log det(I + V^H A^H A V), for a link A."""
 
-    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+    def ascend(
+        self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """V, and which samples converged. `precoder` is given at the receiver."""
         raise NotImplementedError
 
@@ -56,7 +58,9 @@ class ElementwiseAscent(AnalogGain):
         value = information(link @ analog)
         return SweepState(analog, value, value - state.value)
 
-    def ascend(self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+    def ascend(
+        self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         link = link[:, 0].to(task.dtype)
         analog = initial_analog(digital, shifters).to(task.dtype)
         value = information(link @ analog)
@@ -65,13 +69,18 @@ class ElementwiseAscent(AnalogGain):
             return state.rise <= self.tolerance * state.value
 
         state, converged = iterate(
-            self.step, finished, link, SweepState(analog, value, value), range(self.iterations), 2, analog_observer(task, precoder)
+            self.step,
+            finished,
+            link,
+            SweepState(analog, value, value),
+            range(self.iterations),
+            2,
+            analog_observer(task, precoder),
         )
         return state.analog.to(DOUBLE), converged
 
 
 class GainPrecoder(AnalogGain, Precoder):
-
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
         link = whitened / task.tx.wired**0.5
@@ -83,7 +92,6 @@ class GainPrecoder(AnalogGain, Precoder):
 
 
 class GainCombiner(AnalogGain, Combiner):
-
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         signal = task.problem.channel @ precoder
         balanced, streams = matched_filter(signal, task.problem.jammer)

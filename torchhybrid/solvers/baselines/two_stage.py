@@ -30,15 +30,24 @@ class TwoStage(ZeroForcing):
         tx_beams = codebook_beams(task.tx_codebook, task.tx, self.oversampling, task.problem.channel)
         rx_beams = codebook_beams(task.rx_codebook, task.rx, self.oversampling, channel)
         seen = (rx_beams.mH[:, None] @ channel).unflatten(0, shape)
-        gains = sum(squared(carrier @ tx_beams[:, None]) for carrier in seen.unbind(2))  # [batch, user, rx beam, tx beam]
+        gains = sum(
+            squared(carrier @ tx_beams[:, None]) for carrier in seen.unbind(2)
+        )  # [batch, user, rx beam, tx beam]
         assert isinstance(gains, torch.Tensor)
         samples = torch.arange(shape[0], device=gains.device)
-        tx_taken, rx_taken = torch.zeros_like(gains[:, 0, 0], dtype=torch.bool), torch.zeros_like(gains[..., 0], dtype=torch.bool)
+        tx_taken, rx_taken = (
+            torch.zeros_like(gains[:, 0, 0], dtype=torch.bool),
+            torch.zeros_like(gains[..., 0], dtype=torch.bool),
+        )
         tx_picks, rx_picks = [], []
         tx_chains, rx_chains = (0 if end.digital else end.chains for end in (task.tx, task.rx))
         for turn in range(max(tx_chains, shape[1] * rx_chains)):
             round_, user = divmod(turn, shape[1])
-            open_ = gains[:, user] - 1e300 * (rx_taken[:, user, :, None] * (round_ < rx_chains) | tx_taken[:, None] * (turn < tx_chains)).double()
+            open_ = (
+                gains[:, user]
+                - 1e300
+                * (rx_taken[:, user, :, None] * (round_ < rx_chains) | tx_taken[:, None] * (turn < tx_chains)).double()
+            )
             best = open_.flatten(1).argmax(1)
             rx_pick, tx_pick = best // gains.shape[-1], best % gains.shape[-1]
             tx_taken[samples, tx_pick], rx_taken[samples, user, rx_pick] = True, True

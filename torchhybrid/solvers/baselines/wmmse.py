@@ -59,14 +59,19 @@ class Wmmse(Solver):
         problem, basis = reduced(task.problem)
         first = within_budgets(problem, partial(_start, task.streams))
         data = _Data(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
-        state = _State(Iterate(first.precoder, task.optimum.multipliers, first.ceiling), torch.full_like(first.ceiling[:, 0], torch.inf))
+        state = _State(
+            Iterate(first.precoder, task.optimum.multipliers, first.ceiling),
+            torch.full_like(first.ceiling[:, 0], torch.inf),
+        )
 
         def measure(latest: _State) -> dict[str, Tensor]:
             usage = problem.budgets.usage(latest.iterate.precoder)
             return {"rate": latest.iterate.rate.mean(1), "change": latest.rise, **budget_shares(usage)}
 
-        observe = task.monitor and task.monitor.observer("precoder", lambda _, state: state, measure)
-        state, converged = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
+        observe = task.monitor.observer("precoder", lambda _, state: state, measure) if task.monitor else None
+        state, converged = iterate(
+            self.step, self.finished, data, state, range(self.iterations), self.check_every, observe
+        )
         precoder, multipliers, _ = state.iterate
         found = first._replace(precoder=precoder if basis is None else basis @ precoder, multipliers=multipliers)
         return both_stages(task, DIGITAL_ENDS, found, converged)

@@ -32,7 +32,9 @@ def regularised_inverse(streams: int, channel: Tensor, weights: Tensor) -> Tenso
     served = weights > 0
     rows = (strongest_modes(channel, streams).mH @ channel * served[..., None, None]).flatten(-3, -2)
     gram = rows @ rows.mH
-    return torch.linalg.solve_ex(shifted(gram, streams * served.sum(-1).clamp_min(1) + 1e-14 * trace(gram)), rows).result.mH
+    return torch.linalg.solve_ex(
+        shifted(gram, streams * served.sum(-1).clamp_min(1) + 1e-14 * trace(gram)), rows
+    ).result.mH
 
 
 @dataclass(eq=False, kw_only=True)

@@ -70,7 +70,7 @@ class Best(NamedTuple):
 
     @staticmethod
     def of(point: Point, unit: Tensor) -> "Best":
-        """The value flatters a point at which a budget is overdrawn. The merit is about what is left after scaling into it."""
+        """The value flatters a point that overdraws a budget. The merit is about what is left after scaling down."""
         overdrawn = point.usage.amax(-1).log().mean(1)
         return Best(point.variables, torch.addcmul(point.value, overdrawn, unit[:, 0], value=-1).nan_to_num(-1))
 
@@ -88,7 +88,7 @@ class State(NamedTuple):
     length: Tensor  # [batch, 1, 1], the share of the L-BFGS step to try
     checkpoint: Tensor  # the value at the last stopping check, moved along with the blend
     best: Best
-    count: int = 0
+    steps: int = 0
 
 
 class Outcome(NamedTuple):
@@ -161,7 +161,7 @@ class Ascent:
             state.length,
             state.checkpoint + (new.value - old.value),
             state.best.updated(old, data.unit),
-            state.count,
+            state.steps,
         )
 
     def step(self, data: Data, state: State, index: int) -> State:
@@ -170,7 +170,7 @@ class Ascent:
         if renew or (due and state.point.usage.shape[-1] > 1):
             state = self.refresh(data, state, renew)
         old = state.point
-        heading = lbfgs.direction(state.memory, old.gradient, state.preconditioner).nan_to_num_(0, 0, 0)
+        heading = lbfgs.direction(state.memory, old.gradient, state.preconditioner.apply).nan_to_num_(0, 0, 0)
         length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())  # at most a radian
         move = heading * length
         variables = old.variables + move
@@ -181,13 +181,13 @@ class Ascent:
         lbfgs.remember(state.memory, index, move, old.gradient - trial.gradient)
         return state._replace(
             point=choose(better, trial, old),
-            count=index + 1,
+            steps=index + 1,
             length=torch.where(better[:, None, None], (4 * length).clamp_max(1), length / 3),
             checkpoint=old.value if new_interval else state.checkpoint,
         )
 
     def finished(self, data: Data, state: State) -> Tensor:
-        impatient = self.patience is not None and state.count >= self.patience
+        impatient = self.patience is not None and state.steps >= self.patience
         return self._settled(data, state, self.tolerance * (IMPATIENCE if impatient else 1))
 
     def _settled(self, data: Data, state: State, tolerance: float) -> Tensor:
@@ -206,13 +206,16 @@ class Ascent:
     ) -> Outcome:
         """Each sample's best point, with its last blend."""
         data, state = self.init(uplink, guess, free)
-        observe = monitor and _observer(monitor, group)
+        weight = uplink.weights[:, 0, 0] if uplink.layout.basebands[1] == 1 else 1
+        observe = _observer(monitor, group, weight) if monitor else None
         state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)
         return Outcome(Guess(best.variables, state.blend), best.merit, self._settled(data, state, self.tolerance))
 
 
-def _observer(monitor: Monitor, group: str) -> Callable[..., None]:
+def _observer(monitor: Monitor, group: str, weight: Tensor | float) -> Callable[..., None]:
+    before: Tensor | None = None
+
     def snapshot(data: Data, state: State) -> Point:
         return state.point._replace(gradient=state.point.gradient.norm(dim=-1) * data.unit)
 
@@ -223,9 +226,8 @@ def _observer(monitor: Monitor, group: str) -> Callable[..., None]:
         return {
             "residual": latest.gradient[:, 0] / value.clamp_min(1e-60),
             "change": moved.square().mean((1, 2)).sqrt(),
-            "rate": value / NATS_PER_BIT,
+            "rate": weight * value / NATS_PER_BIT,
             **budget_shares(latest.usage.nan_to_num(0)),
         }
 
-    before: Tensor | None = None
     return monitor.observer(group, snapshot, measure)

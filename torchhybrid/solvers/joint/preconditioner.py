@@ -25,7 +25,7 @@ class Preconditioner(NamedTuple):
     gain: Tensor  # [batch, 1, variables]; 0 for a variable that may not move
     layout: Layout
 
-    def __call__(self, vector: Tensor) -> Tensor:
+    def apply(self, vector: Tensor) -> Tensor:
         if self.tx is None and self.rx is None:
             return vector * self.gain
         tx, rx, rest = vector.tensor_split([self.layout.tx_phases, self.layout.phases], -1)

@@ -96,7 +96,7 @@ class Joint(Solver):
     def _designs(self, task: Task, uplink: Uplink) -> Iterator[_Design]:
         layout, blend = uplink.layout, hybrid_blend(task)
         if task.start.tx is not None or task.start.rx is not None:
-            given = Ends(layout.tx and task.start.tx, layout.rx and task.start.rx)
+            given = Ends(task.start.tx if layout.tx else None, task.start.rx if layout.rx else None)
             yield self._finish(task, given, blend, None, ~always(blend.weights))  # the search may end lower
             guess = first_guess(uplink, given, blend)
         else:

@@ -59,7 +59,9 @@ class Layout:
     def analog(self, variables: Tensor) -> Ends:
         """F_RF [batch, antennas, chains] and W_RF [batch · users, antennas, chains]."""
         phasors = self.phasors(variables)
-        return Ends(self.tx and self.tx_rows(phasors).mT, self.rx and self.rx_rows(phasors).flatten(0, 1).mH)
+        return Ends(
+            self.tx_rows(phasors).mT if self.tx else None, self.rx_rows(phasors).flatten(0, 1).mH if self.rx else None
+        )
 
     def pack(self, analog: Ends, baseband: Tensor) -> Tensor:
         """The vector for these analog stages and this X."""
@@ -88,9 +90,9 @@ class Uplink(NamedTuple):
         wired = None
         if any(end and end.mask is not None for end in (tx, rx)):
             wired = torch.cat([_wired(end, channel).repeat(count) for end, count in [(tx, 1), (rx, users)] if end])
-        rx_eye = identity(chains[1], channel)
+        rx_eye, primaries = identity(chains[1], channel), (budgets.leaks.shape[2], budgets.leaks.shape[3])
         layout = Layout(
-            *(tx, rx, (subcarriers, users, chains[1], streams), rows, budgets.leaks.shape[2:4], dtype, wired),
+            *(tx, rx, (subcarriers, users, chains[1], streams), rows, primaries, dtype, wired),
             tx_lift=1 + gram_lift(dtype) * identity(chains[0], channel),
             rx_lift=1 + gram_lift(DOUBLE) * rx_eye,
             eye=identity(users * streams, channel),

@@ -74,7 +74,9 @@ def _optimise(
         retraced = _retrace(uplink, variables, guess.blend.weights, at.usage > 0.99 * at.level)
         alive = (energy(precoder) > 0)[..., None, None]
         precoder = precoder + tangent(fix_column_phases(retraced * alive))
-    return Filling(problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None])
+    return Filling(
+        problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None].expand_as(at.rate.value)
+    )
 
 
 def reduced(problem: Problem) -> tuple[Problem, Tensor | None]:
@@ -105,12 +107,13 @@ def best_precoder(
     batch, differentiating = problem.whitened.shape[:2], recording(problem.whitened, problem.weights, *problem.budgets)
     problem, basis = (problem, None) if differentiating else reduced(problem)
     if monitor is None or differentiating:
-        weights = problem.weights.repeat_interleave(batch[1], 0)
-        problem, blend, baseband = (
-            map_tensors(lambda tensor: tensor.flatten(0, 1)[:, None], tree)
-            for tree in (problem._replace(weights=None), blend, baseband)
-        )
-        problem = problem._replace(weights=weights)
+
+        def apart(tensor: Tensor) -> Tensor:
+            return tensor.flatten(0, 1)[:, None]
+
+        links = map_tensors(apart, problem._replace(weights=problem.whitened))
+        problem = links._replace(weights=problem.weights.repeat_interleave(batch[1], 0))
+        blend, baseband = map_tensors(apart, blend), map_tensors(apart, baseband)
     found = _optimise(problem, streams, ascent, blend, baseband, monitor)
     found = map_tensors(lambda tensor: tensor.reshape(*batch, *tensor.shape[2:]), found)
     return found if basis is None else found._replace(precoder=basis @ found.precoder)

@@ -1,0 +1,190 @@
+"""Users' own methods and matrices: filled in, scored and judged like any design."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhybrid.engine.chunks import map_chunks
+from torchhybrid.engine.job import fitted, plan, require_shape
+from torchhybrid.engine.pipeline import run
+from torchhybrid.ops.autograd import refuse_transforms
+from torchhybrid.ops.checks import as_real
+from torchhybrid.ops.loop import map_tensors
+from torchhybrid.ops.modes import exact
+from torchhybrid.problem.batches import over_batch, select, unflatten
+from torchhybrid.problem.design import Beamformer, Design, Status, phases
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.metrics import evaluate
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.solvers.base import Ends
+from torchhybrid.solvers.completion import Completion
+from torchhybrid.solvers.monitor import Monitor
+
+OWN_ERROR = "This error was raised inside your own method."
+
+_running: ContextVar[tuple[Monitor, Scenario] | None] = ContextVar("running", default=None)
+
+
+def log(**curves: Any) -> None:
+    """Record one iteration of your own method: each curve is a number, or a tensor over the batch.
+
+    They reach the logger and `Design.history` as "method/NAME", and `rate` joins the curve that
+    overlays all methods. Outside a solve that has a logger or `history=True`, it does nothing.
+
+    >>> th.log(rate=design.rate, step=0.1)
+    """
+    if (running := _running.get()) is None:
+        return
+    monitor, scenario = running
+    values = {name: as_real(name, value).detach().to(scenario.device) for name, value in curves.items()}
+    for name, value in values.items():
+        require_shape(f"The curve {name}", value[..., None], scenario.batch_shape, (1,), "1")
+    monitor.record("method", {name: value.expand(scenario.batch_shape).flatten() for name, value in values.items()})
+
+
+@contextmanager
+def own_code() -> Iterator[None]:
+    """Mark an error as the user's, so that the command line shows its traceback."""
+    try:
+        yield
+    except Exception as error:
+        if OWN_ERROR not in getattr(error, "__notes__", ()):
+            error.add_note(OWN_ERROR)
+        raise
+
+
+def own_options(method: Callable[..., Any]) -> list[str]:
+    """The keywords that a method takes after the scenario and the hardware."""
+    parameters = inspect.signature(method.forward if isinstance(method, torch.nn.Module) else method).parameters
+    return [name for name, p in list(parameters.items())[2:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+
+
+def _given(name: str, end: Any, scenario: Scenario) -> tuple[Tensor | None, Tensor | None]:
+    """The analog stage and the baseband of one end, checked and broadcast over the batch."""
+    if not isinstance(end, Beamformer):
+        raise ValueError(f"{name} must be a Beamformer(analog, baseband), but is {type(end).__name__}.")
+    users = (scenario.users,) * (name == "combiner" and scenario.multiuser)
+    band, user = (scenario.subcarriers,) * scenario.wideband, "user, " * len(users)
+    analog, baseband, rows = phases(end), end.baseband, scenario.channel.shape[-1 if name == "precoder" else -2]
+
+    def checked(part: str, tensor: Tensor, own: tuple[int, ...], layout: str) -> Tensor:
+        require_shape(f"The {name}'s {part}", tensor, scenario.batch_shape, own, layout)
+        refuse_transforms(tensor)
+        dtype = tensor.dtype.to_complex() if tensor.dtype in (torch.float32, torch.float64) else scenario.dtype
+        return over_batch(
+            tensor.to(scenario.device, tensor.dtype if tensor.is_complex() else dtype), scenario.batch_shape, len(own)
+        )
+
+    if analog is not None:
+        analog = checked("analog stage", analog, (*users, rows, analog.shape[-1]), f"{user}antennas, chains")
+        rows = analog.shape[-1]
+    if baseband is not None:
+        layout = f"{user}{'subcarrier, ' * scenario.wideband}chains, streams"
+        baseband = checked("baseband", baseband, (*users, *band, rows, baseband.shape[-1]), layout)
+    return analog, baseband
+
+
+@exact
+def complete(
+    scenario: Scenario, hardware: Hardware, precoder: Beamformer, combiner: Beamformer | None = None
+) -> Design:
+    """A whole `Design` from your own matrices, NumPy or torch, in your own units.
+
+    What is left out, a baseband or the whole combiner, is filled in with the best there is,
+    differentiably. What is given is never altered. A sample that breaks a budget or the hardware
+    keeps its rate and gets `Status.INFEASIBLE`; `evaluate` says why.
+
+    Args:
+        precoder: analog [..., tx, tx_chains] and baseband [..., (subcarrier,) tx_chains, (users ·) streams].
+        combiner: analog [..., (user,) rx, rx_chains] and baseband [..., (user,) (subcarrier,) rx_chains, streams].
+
+    >>> steered = th.ops.nearest_phases(scenario.channel.mH[..., :2])
+    >>> bool(th.complete(scenario, hardware, th.Beamformer(steered)).feasible.all())
+    True
+    """
+    job = plan(Completion(find_combiner=combiner is None), scenario, hardware)
+    tx, rx = (
+        _given("precoder", precoder, scenario),
+        (None, None) if combiner is None else _given("combiner", combiner, scenario),
+    )
+    analog, basebands = Ends(tx[0], rx[0]), Ends(tx[1], rx[1])
+    if tx[1] is not None and (tx[1].shape[-1] % scenario.users or not tx[1].shape[-1]):
+        raise ValueError(
+            f"The precoder has {tx[1].shape[-1]} columns, which {scenario.users} user(s) cannot share equally."
+        )
+    # NaN would stop the whole batch. `evaluate` sees the matrices as they were given, and marks those samples.
+    start, kept = (map_tensors(lambda tensor: tensor.nan_to_num(0, 0, 0), ends) for ends in (analog, basebands))
+    filled = run(replace(job, start=start, basebands=kept))
+    ends = [
+        Beamformer(
+            phases(ours) if own[0] is None else own[0], ours.baseband if own[1] is None else own[1], scenario.wideband
+        )
+        for own, ours in [(tx, filled.precoder), (rx, filled.combiner)]
+    ]
+    design = replace(filled, precoder=ends[0], combiner=ends[1])
+    with torch.no_grad():
+        verdict = evaluate(design, scenario, hardware)
+    lost = verdict.rate.isnan()
+    return replace(
+        design,
+        rate=design.rate.masked_fill(lost, torch.nan),
+        user_rates=None if design.user_rates is None else design.user_rates.masked_fill(lost[..., None], torch.nan),
+        status=design.status.masked_fill(~verdict.feasible, Status.INFEASIBLE),
+    )
+
+
+def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardware, **options: Any) -> Design:
+    """What a method returns, completed and judged. Its own claims about the rate are not trusted."""
+    sized = fitted(scenario, hardware)
+    with own_code():
+        result = method(scenario, sized, **options)
+    if isinstance(result, Design):
+        design = complete(scenario, hardware, result.precoder, result.combiner)
+        unfinished = (design.status == Status.CONVERGED) & (result.status == Status.OUT_OF_ITERATIONS)
+        return replace(design, status=design.status.masked_fill(unfinished, Status.OUT_OF_ITERATIONS))
+    ends = tuple(result) if isinstance(result, tuple | list) else (result,)
+    if len(ends) not in (1, 2) or not isinstance(ends[0], Beamformer):
+        found = ", ".join(type(end).__name__ for end in ends)
+        raise ValueError(
+            f"A method returns (precoder, combiner) as Beamformers, a precoder alone, or a Design, but got {found}."
+        )
+    return complete(scenario, hardware, *ends)
+
+
+def run_method(
+    method: Callable[..., Any],
+    scenario: Scenario,
+    hardware: Hardware,
+    options: dict[str, Any],
+    monitor: Monitor | None,
+    chunk_size: int | None,
+    progress: bool,
+) -> Design:
+    """The method sees the whole batch as it is, or with `chunk_size` flat chunks of it."""
+    fitted(scenario, hardware)
+    total = scenario.batch_shape.numel()
+    size = max(chunk_size or total, 1)
+    parts = [range(start, min(start + size, total)) for start in range(0, max(total, 1), size)]
+
+    def solve(rows: range) -> Design:
+        part = select(scenario, rows) if len(parts) > 1 else scenario
+        token = _running.set((monitor, part) if monitor else None)
+        try:
+            if monitor:
+                monitor.begin_chunk()
+            design = call_method(method, part, hardware, **options)
+        finally:
+            _running.reset(token)
+        if monitor:
+            monitor.end_chunk(design.rate.flatten())
+        return design
+
+    designs = map_chunks(solve, parts, 1, progress)
+    design = unflatten(designs, scenario.batch_shape) if len(parts) > 1 else designs[0]
+    return replace(design, history=monitor.history(scenario.batch_shape, design.rate.dtype)) if monitor else design

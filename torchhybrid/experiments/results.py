@@ -1,0 +1,183 @@
+"""The results of a sweep, in memory. Opening them runs none of the code that a config names."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchhybrid.experiments.config import RUN_FORMAT, Sweep
+from torchhybrid.experiments.config_file import load_config
+from torchhybrid.experiments.figure import draw_figure, draw_panel
+from torchhybrid.experiments.run_folder import file_digest
+from torchhybrid.experiments.source import FileCache, Source, chunk_seed
+from torchhybrid.experiments.summary import MEASURES, shown, summarise
+from torchhybrid.files.designs import check_format
+from torchhybrid.ops.checks import require_count
+from torchhybrid.problem.batches import concatenate
+from torchhybrid.problem.design import Status
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.scenario import Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Results:
+    """A finished sweep, from `sweep` or `load_results`. Arrays are NumPy, [point, method, sample].
+
+    Attributes:
+        rate, bound: bit/s/Hz.
+        weakest: the rate of the weakest user.
+        efficiency: bit/s/Hz/W.
+        power, interference: the worst share of each kind of budget in use.
+        status, feasible: as in `Design`.
+        seconds: [point, method], the time for one channel, with any logging of curves; NaN before version 0.2.
+        points: for each point, a dict of the swept values.
+        methods: the labels.
+        folder: where the run is stored.
+
+    >>> results = th.sweep("quickstart", methods=["digital", "omp"], samples=4, quiet=True)
+    >>> results.points[0], results.methods
+    ({'snr_db': -10.0}, ['digital', 'omp'])
+    """
+
+    def __init__(
+        self, folder: Path, config: Sweep, arrays: dict[str, np.ndarray], seconds: np.ndarray, inputs: list[str] | None
+    ) -> None:
+        self.folder, self.seconds = folder, seconds
+        self._config, self._arrays, self._inputs = config, arrays, inputs
+        self.points = [point.values for point in config.grid()]
+        self.methods = [method.title for method in config.methods]
+        self.rate, self.bound, self.power, self.interference, self.efficiency, self.status, self.weakest = (
+            arrays[name] for name in MEASURES
+        )
+        self.feasible = self.status != Status.INFEASIBLE
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r}, [point, method, sample]={list(self.rate.shape)})"
+
+    def _cells(self) -> Iterator[tuple[tuple[int, int], dict[str, Any]]]:
+        for point, method in np.ndindex(self.rate.shape[:2]):
+            values = {key: _scalar(value) for key, value in self.points[point].items()}
+            yield (point, method), values | {"method": self.methods[method]}
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each point, method and sample: `pandas.DataFrame(results.rows())`."""
+        arrays = self._arrays | {"feasible": self.feasible}
+        return [
+            names
+            | {"sample": sample}
+            | {name: array[cell][sample].item() for name, array in arrays.items()}
+            | {"seconds": self.seconds[cell].item()}
+            for cell, names in self._cells()
+            for sample in range(self.rate.shape[2])
+        ]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """A row for each point and method, with the columns of `summary.csv`."""
+        columns = summarise(self._arrays) | {"seconds": self.seconds}
+        return [
+            names | {"samples": self.rate.shape[2]} | {name: column[cell].item() for name, column in columns.items()}
+            for cell, names in self._cells()
+        ]
+
+    def _setting(self, point: int) -> Any:
+        return self._config.points()[require_count("point", point, -len(self.points), len(self.points) - 1)]
+
+    def hardware(self, point: int = 0) -> Hardware:
+        """The hardware of a point."""
+        return self._setting(point).hardware()
+
+    def scenario(self, point: int = 0) -> Scenario:
+        """The true channels of a point, [sample, ...], drawn again or read from the run's files."""
+        with ExitStack() as stack:
+            source = Source(self._setting(point), FileCache(stack))
+            if (
+                source.files
+                and self._inputs
+                and self._inputs[point] != "/".join(file_digest(link.path) for link in source.files.all)
+            ):
+                raise ValueError(f"{source.files.channel.path} or another of its links has changed since this run.")
+            chunks = source.chunks(self.rate.shape[2], self._config.chunk_size)
+            return concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])
+
+    def plot(
+        self,
+        axes: "Axes | None" = None,
+        metric: str = "rate",
+        *,
+        relative_to: str | None = None,
+        panel: int = 0,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+    ) -> "Axes":
+        """Draw each method's mean and its 95% interval against the first swept key.
+
+        Args:
+            axes: Matplotlib axes; new ones if not given.
+            metric: "rate", "weakest", "share_of_bound", "efficiency", "violations" or "infeasible".
+            relative_to: a method's label. Each method's difference from it is drawn, with the
+                interval of the paired samples, which is far narrower.
+            panel: which combination of the other swept keys.
+        """
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots(figsize=(5.5, 4), layout="constrained")[1]
+        axes.legend(*draw_panel(axes, self._config, self._arrays, metric, panel, relative_to, xlabel, ylabel))
+        return axes
+
+    def figure(
+        self,
+        metrics: list[str] | None = None,
+        *,
+        relative_to: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+    ) -> "Figure":
+        """Every panel, as `torchhybrid plot` draws them: `results.figure().savefig("figure.pdf")`."""
+        return draw_figure(self._config, self._arrays, metrics or list(self._config.plot), relative_to, xlabel, ylabel)
+
+
+def _scalar(value: Any) -> Any:
+    """A swept value as one cell of a table."""
+    if isinstance(value, list | tuple):
+        return value[0] if len(value) == 1 else shown(value)
+    return value
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """Open the folder of a finished sweep, from this release or an earlier one.
+
+    >>> folder = th.sweep("quickstart", methods=["omp"], samples=4, quiet=True).folder
+    >>> th.load_results(folder).rate.shape
+    (3, 1, 4)
+    """
+    folder = Path(folder).expanduser()
+    folder = folder.parent if folder.is_file() else folder
+    if not (folder / "results.npz").is_file():
+        raise ValueError(f"{folder} has no results.npz. Is it a sweep's folder, and has the sweep finished?")
+    stored: dict[str, np.ndarray] = {}
+    for path in filter(Path.exists, [folder / "times.npz", folder / "results.npz"]):
+        try:
+            with np.load(path) as file:
+                stored |= dict(file)
+        except Exception as error:  # NumPy raises many kinds on a damaged file
+            raise ValueError(f"Cannot read {path}: {error}. Run its config again to rewrite it.") from error
+    check_format(stored.get("format_version", np.array(None)).item(), RUN_FORMAT, folder)
+    config = load_config(Sweep, folder / "config.yaml", [])
+    shape = stored["rate"].shape[:2]
+    if (
+        shape != (len(config.grid()), len(config.methods))
+        or [m.title for m in config.methods] != stored["methods"].tolist()
+    ):
+        raise ValueError(f"config.yaml and results.npz in {folder} do not agree. Run the config again.")
+    stored.setdefault("weakest", stored["rate"])
+    inputs = stored["inputs"].tolist() if "inputs" in stored else None
+    return Results(
+        folder, config, {name: stored[name] for name in MEASURES}, stored.get("seconds", np.full(shape, np.nan)), inputs
+    )
