@@ -6,6 +6,7 @@ Each measurement has a fresh process, so that one's memory does not hide another
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import subprocess
@@ -18,11 +19,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from measure import PEERS, Case, Measurement, count_operators, measure
+from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure
 
-from torchhybrid.solvers.registry import METHODS, presets
+from torchhybrid.experiments.config import Method
+from torchhybrid.experiments.figure import style
+from torchhybrid.solvers.registry import presets
 
 Results = dict[tuple[str, str, bool], Measurement]
+
+SINGLE_LINK = ("joint", "admm", "admm-frobenius", "omp", "pe-altmin", "mo-altmin", "sohrabi-yu", "digital", "cvxpy")
+PEER_SAMPLES = 64
+_peers: dict[str, Measurement] = {}
 
 
 def isolated(case: Case) -> Measurement:
@@ -38,97 +45,79 @@ def row(*cells: object) -> str:
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
+def share(found: Measurement) -> str:
+    return f"{found.rate / found.bound:.2%}"
+
+
+def peer(base: Case, name: str) -> Measurement:
+    """A peer takes one channel at a time, so a few channels give its time. It cannot protect a primary user."""
+    if name not in _peers:
+        _peers[name] = isolated(
+            replace(base, method=name, primary=False, samples=min(base.samples, PEER_SAMPLES), threads=1)
+        )
+    return _peers[name]
 
 
 def methods(base: Case, output: Path) -> Iterator[str]:
     results: Results = {}
+    manifold, extraction = (peer(base, name) for name in PEERS)
+    header = "Method", "Preset", "Of bound", "ms a channel", "Speed / MO-AltMin", "Speed / PE-AltMin", "Peak MB"
     for primary in (False, True):
-        yield table(
-            "One primary user" if primary else "No primary user",
-            *(
-                "Method",
-                "Preset",
-                "Batch",
-                "bit/s/Hz",
-                "Of bound",
-                "ms a channel",
-                "Speed / MO peer",
-                "Peak MB",
-                "Process memory / MO peer",
-            ),
-        )
+        yield table("One primary user" if primary else "No primary user", *header)
         cases = [(name, "default") for name in PEERS if not primary]
-        cases += [(name, preset) for name in METHODS for preset in presets(name) if primary or name != "cvxpy"]
+        cases += [(name, preset) for name in SINGLE_LINK for preset in presets(name) if primary or name != "cvxpy"]
         for name, preset in cases:
-            samples = min(base.samples, 4) if name == "cvxpy" else base.samples
+            samples = min(base.samples, {"cvxpy": 2}.get(name, PEER_SAMPLES if preset == "paper" else base.samples))
             case = replace(base, method=name, preset=preset, primary=primary, samples=samples)
-            found = results[name, preset, primary] = isolated(case)
-            peer = results["MO-AltMin, pymanopt", "default", False]
-            yield row(
-                *(
-                    name,
-                    preset,
-                    samples,
-                    f"{found.rate:.3f}",
-                    f"{found.rate / found.bound:.2%}",
-                    f"{1e3 * found.seconds:.3g}",
-                ),
-                *(
-                    f"{peer.seconds / found.seconds:.3g}",
-                    f"{found.peak_mb:.0f}",
-                    f"{found.process_mb / peer.process_mb:.2f}",
-                ),
-            )
-    yield from targets(results)
+            found = results[name, preset, primary] = peer(base, name) if name in PEERS else isolated(case)
+            speeds = (f"{other.seconds / found.seconds:.3g}" for other in (manifold, extraction))
+            yield row(name, preset, share(found), f"{1e3 * found.seconds:.3g}", *speeds, f"{found.peak_mb:.0f}")
     plot(results, output / "benchmark.png")
 
 
-def targets(results: Results) -> Iterator[str]:
-    manifold, extraction = (results[name, "default", False] for name in PEERS)
-    fast = results["joint", "fast", False]
-    yield table("Targets", "Solve", "Against", "Ratio", "Target", "")
-    for solve, ours, against, peer, target in [
-        ("joint, fast, no primary", fast, "PE-AltMin peer's speed", extraction, 2),
-        ("joint, one primary", results["joint", "default", True], "MO-AltMin peer's speed", manifold, 4),
-        ("admm, one primary", results["admm", "default", True], "MO-AltMin peer's speed", manifold, 3),
-        ("digital, one primary", results["digital", "default", True], "MO-AltMin peer's speed", manifold, 100),
-        (
-            "digital, one primary",
-            results["digital", "default", True],
-            "cvxpy's speed",
-            results["cvxpy", "default", True],
-            5000,
-        ),
-    ]:
-        ratio = peer.seconds / ours.seconds
-        yield row(solve, against, f"{ratio:.1f}", target, verdict(ratio >= target))
-    best = max(manifold.rate, results["mo-altmin", "default", False].rate)
-    yield row(
-        "joint, fast, no primary",
-        "the better MO-AltMin's rate",
-        f"{fast.rate / best:.4f}",
-        1,
-        verdict(fast.rate > best),
-    )
+def batches(base: Case, _: Path) -> Iterator[str]:
+    yield table("Batch size, one primary user", "Method", "Batch", "ms a channel", "Speed / MO-AltMin")
+    manifold = peer(base, next(iter(PEERS)))
+    for method, samples in itertools.product(("joint", "admm", "digital"), (1, 16)):
+        found = isolated(replace(base, method=method, samples=samples))
+        yield row(method, samples, f"{1e3 * found.seconds:.3g}", f"{manifold.seconds / found.seconds:.3g}")
+
+
+def threads(base: Case, _: Path) -> Iterator[str]:
+    yield table(f"Threads, joint, batch {8 * base.samples:,}", "Threads", "ms a channel", "Speed-up")
+    times = [isolated(replace(base, samples=8 * base.samples, threads=count)).seconds for count in (1, 2)]
+    for count, seconds in enumerate(times, 1):
+        yield row(count, f"{1e3 * seconds:.3g}", f"{times[0] / seconds:.2f}")
+
+
+def users(base: Case, _: Path) -> Iterator[str]:
+    header = "Method", "Users x antennas", "Batch", "bit/s/Hz", "ms a channel", "Speed / WMMSE peer", "Process MB"
+    yield table("Single-antenna users, no primary user", *header)
+    few = replace(base, users=4, primary=False)
+    cases = [
+        replace(few, method=name)
+        for name in (WMMSE_PEER, "digital", "joint", "admm-frobenius", "wmmse", "zf", "phased-zf")
+    ]
+    cases += [
+        replace(few, method=name, users=64, tx=256, samples=max(base.samples // 32, 1)) for name in ("digital", "joint")
+    ]
+    measured = map(isolated, cases)
+    wmmse = next(measured)
+    for case, found in zip(cases, itertools.chain([wmmse], measured), strict=True):
+        speed = f"{wmmse.seconds / found.seconds:.3g}" if case.users == few.users else ""
+        numbers = f"{found.rate:.4f}", f"{1e3 * found.seconds:.3g}", speed, f"{found.process_mb:.0f}"
+        yield row(case.method, f"{case.users} x {case.tx}", case.samples, *numbers)
 
 
 def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
-    colours = {name: f"C{index}" for index, name in enumerate(METHODS)} | dict(
-        zip(PEERS, ("black", "grey"), strict=True)
-    )
-    markers = {"default": "o", "fast": "^", "paper": "s"}
     lines = {}
     for primary, axes in zip((False, True), figure.subplots(1, 2), strict=True):
         for (name, preset, with_primary), found in results.items():
-            if with_primary == primary and name != "cvxpy":
+            if with_primary == primary and name != "cvxpy" and preset != "paper":
                 label = name if preset == "default" else f"{name} ({preset})"
-                marker = "X" if name in PEERS else markers[preset]
-                (lines[label],) = axes.plot(
-                    1e3 * found.seconds, 100 * found.rate / found.bound, marker, color=colours[name]
-                )
+                look = style(Method(name=name, preset=preset)) | {"linestyle": "", "markersize": 8}  # type: ignore[arg-type]
+                (lines[label],) = axes.plot(1e3 * found.seconds, 100 * found.rate / found.bound, **look)
         axes.set(
             xscale="log",
             xlabel="ms a channel",
@@ -141,21 +130,18 @@ def plot(results: Results, path: Path) -> None:
 
 
 def scaling(base: Case, _: Path) -> Iterator[str]:
-    yield table("Scaling, one primary user", "Method", "From", "To", "Time ratio", "Limit", "", "Of bound", "Peak MB")
+    yield table("Scaling, one primary user", "Method", "From", "To", "Time ratio", "Of bound", "Peak MB")
     few = max(base.samples // 8, 1)
     for method in ("joint", "admm", "digital"):
-        for key, low, high, limit, samples in [
-            ("samples", base.samples, 10 * base.samples, 15, base.samples),
-            ("tx", 64, 640, 15, 2 * few),
-            ("subcarriers", 16, 160, 10, max(few // 4, 1)),
+        for key, low, high, samples in [
+            ("samples", base.samples // 2, 5 * base.samples, 0),
+            ("tx", 64, 640, 2 * few),
+            ("subcarriers", 16, 160, max(few // 4, 1)),
         ]:
             case = replace(base, method=method, samples=samples)
             small, large = (isolated(replace(case, **{key: size})) for size in (low, high))  # type: ignore[arg-type]
             ratio = large.seconds / small.seconds * (10 if key == "samples" else 1)
-            yield row(
-                *(method, f"{low} {key}", high, f"{ratio:.1f}", limit, verdict(ratio <= limit)),
-                *(f"{large.rate / large.bound:.2%}", f"{large.peak_mb:.0f}"),
-            )
+            yield row(method, f"{low} {key}", high, f"{ratio:.1f}", share(large), f"{large.peak_mb:.0f}")
 
 
 def large(base: Case, _: Path) -> Iterator[str]:
@@ -181,10 +167,11 @@ def large(base: Case, _: Path) -> Iterator[str]:
 
 def operators(base: Case, _: Path) -> Iterator[str]:
     yield table(
-        "Calls in one iteration, on a GPU's code path", "Step", "Operators, views aside", "Waits for the device"
+        "A whole solve of 16 channels, one primary user", "Method", "Preset", "Operator calls", "Waits for a GPU"
     )
-    for name, (calls, waits) in count_operators(replace(base, samples=4)).items():
-        yield row(name, calls, waits)
+    for method, preset in [("joint", "default"), ("joint", "fast"), ("admm", "default"), ("digital", "default")]:
+        counts = count_operators(replace(base, method=method, preset=preset, samples=16))
+        yield row(method, preset, *(f"{count:,}" for count in counts))
 
 
 def processes(base: Case, _: Path) -> Iterator[str]:
@@ -215,7 +202,9 @@ def processes(base: Case, _: Path) -> Iterator[str]:
         yield row(count, f"{seconds[-1]:.0f}", f"{seconds[0] / seconds[-1]:.2f}")
 
 
-SECTIONS = {section.__name__: section for section in (methods, scaling, large, operators, processes)}
+SECTIONS = {
+    section.__name__: section for section in (methods, batches, threads, operators, users, scaling, large, processes)
+}
 
 
 def main() -> None:

@@ -1,11 +1,10 @@
-"""One measurement for `benchmark.py`: rate, time and peak memory, or the calls in an iteration."""
+"""One measurement for `benchmark.py`: rate, time and peak memory, or the operator calls."""
 
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,22 +14,17 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from torchhybrid.engine.job import plan
-from torchhybrid.engine.normalised import normalise
-from torchhybrid.engine.pipeline import make_task
-from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.design import design_arrays
-from torchhybrid.solvers.joint.objective import Landscape, evaluate_phases
 
 PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
-HARDWARE = th.Hardware(streams=4)
-REPEAT_FOR_SECONDS = 4
+WMMSE_PEER = "WMMSE, NumPy"
+REPEAT_FOR_SECONDS = 3
 DRAWN_AT_ONCE = 2560
 
 
 @dataclass(frozen=True)
 class Case:
-    """The paper's scenario at 0 dB with 16 receive antennas, 4 streams and 4 chains."""
+    """The paper's scenario at 0 dB with 16 receive antennas, 4 streams and 4 chains; or single-antenna `users`."""
 
     method: str = "joint"
     preset: str = "default"
@@ -41,11 +35,18 @@ class Case:
     device: str = "cpu"
     precision: str = "complex128"
     threads: int = 1
+    users: int | None = None
+
+    @property
+    def hardware(self) -> th.Hardware:
+        return th.Hardware(streams=1 if self.users else 4)
 
     def scenario(self) -> th.Scenario:
         drawn = th.channels.draw_scenario(
             min(self.samples, DRAWN_AT_ONCE),
             tx=self.tx,
+            rx=1 if self.users else 16,
+            users=self.users,
             max_interference=1.0 if self.primary else None,
             band=th.channels.Band(self.subcarriers) if self.subcarriers else None,
             dtype=getattr(torch, self.precision),
@@ -92,12 +93,16 @@ def peak_memory(device: str) -> Iterator[list[int]]:
 
 
 def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
+    if case.method == WMMSE_PEER:
+        return lambda: [
+            (peers.wmmse(cell[:, 0]), np.ones((case.users or 1, 1, 1))) for cell in scenario.channel.numpy(force=True)
+        ]
     if case.method in PEERS:
         channels, rng = scenario.channel.numpy(force=True), np.random.default_rng(0)
-        return lambda: [peers.design(PEERS[case.method], channel, HARDWARE.streams, rng) for channel in channels]
+        return lambda: [peers.design(PEERS[case.method], channel, case.hardware.streams, rng) for channel in channels]
 
     def solve() -> th.Design:
-        design = th.solve(scenario, HARDWARE, case.method, case.preset)
+        design = th.solve(scenario, case.hardware, case.method, case.preset)
         design.rate.cpu()  # waits for a GPU
         return design
 
@@ -106,7 +111,7 @@ def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
 
 def measure(case: Case) -> Measurement:
     torch.set_num_threads(case.threads)
-    warm_up = replace(case, samples=1, tx=8, subcarriers=None)
+    warm_up = replace(case, samples=1, tx=8, subcarriers=None, users=case.users and 2)
     _runner(warm_up, warm_up.scenario())()
     scenario, times = case.scenario(), []
     run = _runner(case, scenario)
@@ -122,9 +127,12 @@ def measure(case: Case) -> Measurement:
         result = timed()
     while sum(times) < REPEAT_FOR_SECONDS:
         timed()
-    if case.method in PEERS:
+    if case.method in (*PEERS, WMMSE_PEER):
         precoder, combiner = (torch.from_numpy(np.array(end)).to(case.device) for end in zip(*result, strict=True))
-        rate, bound = th.ops.rate(scenario.channel, precoder, combiner), th.solve(scenario, HARDWARE, "digital").bound
+        rate, bound = (
+            th.ops.rate(scenario.channel, precoder, combiner, multiuser=scenario.multiuser),
+            th.solve(scenario, case.hardware, "digital").bound,
+        )
         output = 0
     else:
         rate, bound, output = result.rate, result.bound, sum(a.nbytes for a in design_arrays(result).values())
@@ -144,23 +152,9 @@ class _Counter(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-def count_operators(case: Case) -> dict[str, tuple[int, int]]:
-    """Each solver's step on `meta` tensors, which take the same branches as a GPU's."""
-    scenario, rows, joint = case.scenario(), range(case.samples), th.solvers.Joint()
-    task = make_task(plan(joint, scenario, HARDWARE), rows, normalise(scenario, rows))[0]
-    landscape = Landscape.of(task, task.dtype)
-    phases = torch.ones(case.samples, 4 * (64 + 16), dtype=task.dtype.to_real(), device=case.device)
-    first, second, third = th.solvers.AdmmPrecoder(), th.solvers.AdmmCombiner(), th.solvers.FrobeniusPrecoder()
-    steps: dict[str, tuple[Any, Any]] = {
-        "Algorithm 1": (first, first.prepare(task)),
-        "Algorithm 2": (second, second.prepare(task, task.optimum.precoder)),
-        "Algorithm 3": (third, third.prepare(task)),
-        "joint, L-BFGS": (joint, joint.init(landscape, evaluate_phases(landscape, phases), phases > 0)),
-    }
-    counts = {}
-    for name, (solver, trees) in steps.items():
-        data, state = map(partial(map_tensors, lambda tensor: tensor.to("meta")), trees)
-        with _Counter() as counter:
-            solver.step(data, state, 1)
-        counts[name] = counter.calls, counter.waits
-    return counts
+def count_operators(case: Case) -> tuple[int, int]:
+    """The operator calls of a whole solve, views aside, and how many of them would wait for a GPU."""
+    run = _runner(case, case.scenario())
+    with _Counter() as counter:
+        run()
+    return counter.calls, counter.waits

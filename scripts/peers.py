@@ -1,6 +1,6 @@
-"""PE-AltMin and MO-AltMin as a Python user runs them today: NumPy and pymanopt, one channel at a time.
+"""PE-AltMin, MO-AltMin and WMMSE as a Python user runs them today: NumPy and pymanopt, one channel at a time.
 
-Written from Yu, Shen, Zhang and Letaief (2016): random starts, the top singular vectors as the
+The first two are written from Yu, Shen, Zhang and Letaief (2016): random starts, the top singular vectors as the
 targets, equal power, and an outer tolerance of 1e-3. `benchmark.py` times them.
 """
 
@@ -60,3 +60,25 @@ def design(fit: Fit, channel: np.ndarray, streams: int, rng: np.random.Generator
         for target in (right[:streams].conj().T, left[:, :streams])
     )
     return precoder / np.linalg.norm(precoder), combiner
+
+
+def wmmse(channel: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
+    """Shi, Razaviyayn, Luo and He (2011) for single-antenna users [user, tx], at unit power and noise.
+
+    It starts from the matched filter, and finds the multiplier by bisection on one eigendecomposition.
+    """
+    precoder, before = channel.conj().T / np.linalg.norm(channel), -np.inf
+    while True:
+        received = channel @ precoder
+        filters = received.diagonal() / (1 + (abs(received) ** 2).sum(1))
+        weights = 1 / (1 - (filters.conj() * received.diagonal()).real)
+        if (rate := np.log2(weights).sum()) - before <= tolerance:
+            return precoder
+        values, vectors = np.linalg.eigh((channel.conj().T * (weights * abs(filters) ** 2)) @ channel)
+        target = vectors.conj().T @ (channel.conj().T * (weights * filters))
+        powers = (abs(target) ** 2).sum(1)
+        low, high = 0.0, powers.sum() ** 0.5
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if (powers / (values + middle) ** 2).sum() > 1 else (low, middle)
+        precoder, before = vectors @ (target / (values + high)[:, None]), rate

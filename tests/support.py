@@ -1,17 +1,21 @@
 """Small scenarios, and a NumPy judge of a design that shares no code with the package."""
 
+import os
+import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import torchhybrid as th
 from torchhybrid.channels import draw_scenario
 
 ROOT = Path(__file__).parents[1]
+SEED_SHIFT = int(os.environ.get("TORCHHYBRID_SEED_SHIFT", 0))  # other draws show a test that passes by luck
 FLEXIBLE = ["joint", "admm", "admm-frobenius"]
 BASELINES = ["omp", "pe-altmin", "mo-altmin", "sohrabi-yu"]
 MULTIUSER = ["joint", "digital", "admm-frobenius", "wmmse", "zf", "rzf", "bd", "phased-zf", "hybrid-bd", "two-stage"]
@@ -20,7 +24,7 @@ METHODS = [*FLEXIBLE, *BASELINES, "digital", "unfolded"]
 
 def small(samples=3, **settings):
     defaults = {"tx": 12, "rx": 6, "primary_rx": 3, "primary_tx": 4, "primary_streams": 2, "max_interference": 0.3}
-    return draw_scenario(samples, **defaults | settings)
+    return draw_scenario(samples, **defaults | settings | {"seed": settings.get("seed", 0) + SEED_SHIFT})
 
 
 def cell(samples=3, **settings):
@@ -28,7 +32,17 @@ def cell(samples=3, **settings):
 
 
 def gaussian(*shape, seed=0):
-    return torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(seed))
+    return torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(seed + SEED_SHIFT))
+
+
+def margin(dtype, stops_at=5e-5):
+    """How far rounding may move a rate.
+
+    A sample's place in a vector lane changes its rounding, and iterations amplify that: in double
+    precision by up to 1e10, and in single until the solver's stopping tolerance ends it, give or take
+    the last few checks. A neighbour's data would move the rate by far more.
+    """
+    return 1e-5 if dtype == torch.complex128 else 20 * stops_at
 
 
 def quick(scenario, hardware, method, **settings):
@@ -92,6 +106,7 @@ def assert_keeps_promises(design, scenario, hardware):
         assert end.baseband.device == scenario.channel.device
         if not end.digital:
             options = (hardware.connectivity, hardware.phase_bits)
+            chains = end.analog.shape[-1] if scenario.multiuser and index == 0 else chains
             assert_realisable(end, chains, *(o[index] if isinstance(o, tuple) else o for o in options), slack)
         baseband = _array(end.baseband) if scenario.wideband else _array(end.baseband)[..., None, :, :]
         matrices.append(_array(end.analog)[..., None, :, :] @ baseband)
@@ -101,8 +116,9 @@ def assert_keeps_promises(design, scenario, hardware):
     assert design.rate.shape == design.bound.shape == design.status.shape == batch
     assert design.rate.dtype == scenario.dtype.to_real()
 
-    def link(tensor):
+    def link(tensor, user=None):
         array = _array(tensor) if scenario.wideband else _array(tensor)[..., None, :, :]
+        array = array[..., user, :, :, :] if user is not None and scenario.multiuser else array
         return np.broadcast_to(array, precoder.shape[:-2] + array.shape[-2:])
 
     def level(tensor):
@@ -111,13 +127,23 @@ def assert_keeps_promises(design, scenario, hardware):
     assert (np.linalg.norm(precoder, axis=(-2, -1)) ** 2 <= level(scenario.max_power) * (1 + slack)).all()
     for leak, limit in zip(_each(scenario.to_primary), _each(scenario.max_interference), strict=True):
         assert (np.linalg.norm(link(leak) @ precoder, axis=(-2, -1)) ** 2 <= level(limit) * (1 + slack)).all()
-    channel = link(scenario.channel)
-    jammer = np.concatenate([channel[..., :0], *map(link, _each(scenario.from_primary))], -1)
-    rates = np.zeros(precoder.shape[:-2])
-    for i in np.ndindex(rates.shape):
-        rates[i] = true_rate(channel[i], precoder[i], combiner[i], jammer[i], level(scenario.noise_power)[i])
-    np.testing.assert_allclose(design.rate.numpy(force=True), rates.mean(-1), rtol=1e-5, atol=1e-9)
+    rates, streams = np.zeros((*precoder.shape[:-2], scenario.users)), precoder.shape[-1] // scenario.users
+    for user in range(scenario.users):
+        channel, own = link(scenario.channel, user), np.arange(precoder.shape[-1]) // streams == user
+        others = [channel @ precoder[..., ~own], *(link(jammer, user) for jammer in _each(scenario.from_primary))]
+        jammer, receiver = np.concatenate(others, -1), combiner[..., user, :, :, :] if scenario.multiuser else combiner
+        for i in np.ndindex(rates.shape[:-1]):
+            rates[i][user] = true_rate(
+                channel[i], precoder[i][:, own], receiver[i], jammer[i], level(scenario.noise_power)[i]
+            )
+    weights = 1 if scenario.weights is None else scenario.weights.numpy(force=True)
+    np.testing.assert_allclose(design.rate.numpy(force=True), (rates.mean(-2) * weights).sum(-1), rtol=1e-5, atol=1e-9)
+    if scenario.multiuser:
+        np.testing.assert_allclose(design.user_rates.numpy(force=True), rates.mean(-2), rtol=1e-5, atol=1e-9)
     assert (design.rate <= design.bound * (1 + slack) + 1e-9).all()
+
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 
 
 def command(*words, processes=1):
@@ -131,12 +157,17 @@ def command(*words, processes=1):
     return [sys.executable, *(launcher if processes > 1 else []), *map(str, words)]
 
 
-def stop_when(words, ready, signal):
+def stop_when(words, ready, stop):
     """Start a command, signal it once `ready()` holds, and return its exit code and errors."""
-    with subprocess.Popen(command(*words), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    # A background job starts with SIGINT ignored, which a child would inherit.
+    restore = (
+        "import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_DFL); os.execv(sys.argv[1], sys.argv[1:])"
+    )
+    words = command("-c", restore, *command(*words))
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         deadline = time.monotonic() + 300
         while not ready() and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.01)
-        process.send_signal(signal)
+        process.send_signal(getattr(signal, stop))
         errors = process.communicate()[1]
     return process.returncode, errors

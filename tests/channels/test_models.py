@@ -77,3 +77,15 @@ def test_gradient_ascent_finds_no_error_worse_than_the_worst_case():
     assert float(((leak + worst) @ precoder).norm()) == pytest.approx(
         float(((leak + error) @ precoder).norm(dim=(1, 2)).max())
     )
+
+
+def test_gains_as_given_do_not_depend_on_padding_and_delays_can_be_seconds():
+    def channel(gains, delays):
+        angles = [0.0] * len(gains)
+        paths = ch.Paths(gains, angles, angles, delays=delays)
+        return ch.multipath_channel(paths, 2, 3, ch.Band(3), normalise=False, subcarrier_spacing=1e6)
+
+    # A quarter of a microsecond turns the phase by a quarter for each megahertz.
+    expected = 2e-5 * torch.tensor([1j, 1, -1j], dtype=torch.complex128)[:, None, None].expand(3, 2, 3)
+    for padding in ([], [0.0] * 17):
+        torch.testing.assert_close(channel([2e-5, *padding], [0.25e-6, *padding]), expected, atol=1e-15, rtol=0)

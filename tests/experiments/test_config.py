@@ -24,6 +24,8 @@ def loaded(tmp_path, content, *overrides):
         TEXT.replace("\n", "\r\n").encode("utf-16"),
         TEXT.replace("0.0001", "1e-4").replace("1000", "1e3"),
         TEXT.replace("0.0001", "-10 dBm"),
+        TEXT.replace("[-10, 0]", "-10:10:5"),
+        TEXT.replace("[-10, 0]", "[-10:10:0]"),
         TEXT.replace("'", "").replace("-10", "−10"),
     ],
 )
@@ -38,6 +40,10 @@ def test_a_config_as_people_save_and_type_it(tmp_path, content):
 )
 def test_powers(text, power):
     assert watts(text) == pytest.approx(power)
+
+
+def test_a_range_ends_on_its_last_value_whatever_the_rounding(tmp_path):
+    assert loaded(tmp_path, TEXT, "sweep.snr_db=0:0.1:0.3").sweep == {"snr_db": [0, 0.1, 0.2, 0.3]}
 
 
 def test_overrides(tmp_path):
@@ -71,8 +77,15 @@ def test_overrides(tmp_path):
         ("name: ../outside", "one folder"),
         ("name: /tmp/outside", "one folder"),
         ("name: ..", "one folder"),
+        ("snr_db: [0, 10]", "write sweep.snr_db"),
+        ("snr_db: -10:5:20", "write sweep.snr_db"),
+        ("sweep: {snr_db: 10:5:0}", "first:step:last"),
+        ("layers: 10", "torchhybrid train"),
+        ("methods: [mine.py:steered]", "no file 'mine.py'"),
+        ("users: 2\nmethods: [admm]", "several users. These methods can: joint"),
+        ("users: 3\nweights: [1, 2]", "weights lists 2 values"),
         ("device: tpu", "device must be"),
-        ("format_version: 2", "Upgrade"),
+        ("format_version: 99", "Upgrade"),
         ("samples: 1e12", "samples.*100000000"),
         ("samples: 1e8", "past the limit"),
         ("tx: [1000, 1000]", "past the limit"),

@@ -2,6 +2,7 @@ import csv
 import errno
 import os
 import signal
+import socket
 import subprocess
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import scipy.stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchhybrid as th
-from tests.support import command, small, stop_when
+from tests.support import command, posix_only, small, stop_when
 
 CONFIG = """
 tx: 12
@@ -118,10 +119,11 @@ def test_only_the_plain_design_breaks_the_budget(cli):
     assert robust == 0
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@posix_only
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_a_stopped_sweep_resumes_to_the_results_of_an_unbroken_one(cli, stop):
     code, errors = stop_when(["-m", "torchhybrid", "run", "s.yaml"], lambda: len(chunks()) >= 7, stop)
-    assert code == (130 if stop == signal.SIGINT else -stop)
+    assert code == (130 if stop == "SIGINT" else -signal.SIGKILL)
     assert "Traceback" not in errors
     done = {path: path.stat().st_mtime_ns for path in chunks()}
     assert 7 <= len(done) < 18
@@ -161,3 +163,30 @@ def test_a_failed_write_of_curves_names_the_place(cli, monkeypatch):
     code, printed = cli("run", "s.yaml")
     assert code == 2
     assert "Cannot write runs/s/tensorboard" in printed
+
+
+def slurm(rank, **more):
+    """What `srun -n 2` gives a task."""
+    names = {"NTASKS": 2, "PROCID": rank, "LOCALID": rank, "NODEID": 0, "JOB_NAME": "job", "NODELIST": "127.0.0.1"}
+    return {f"SLURM_{name}": str(value) for name, value in (names | more).items()}
+
+
+def test_sruns_tasks_share_a_sweep(cli):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    words = command("-m", "torchhybrid", "run", "s.yaml", "name=two")
+    tasks = [
+        subprocess.Popen(words, env=os.environ | meeting | slurm(rank), stdout=subprocess.PIPE, text=True)
+        for rank in (0, 1)
+    ]
+    assert ["Results are in" in task.communicate(timeout=300)[0] for task in tasks] == [True, False]
+    cli("run", "s.yaml")
+    np.testing.assert_equal(results("two"), results())
+
+
+def test_a_batch_script_without_srun_works_alone(cli, monkeypatch):
+    for name, value in (slurm(0) | {"ENVIRONMENT": "BATCH"}).items():
+        monkeypatch.setenv(name, value)
+    assert cli("run", "s.yaml", "methods=digital")[0] == 0
+    assert (results()["rate"] > 0).all()

@@ -8,30 +8,18 @@ import torch
 from scipy.io import savemat
 
 import torchhybrid as th
+from tests.files.writers import write_v73
 from tests.support import gaussian
 from torchhybrid.files import python_formats as formats
 from torchhybrid.files.channels import ChannelFile
 
 H = gaussian(5, 3, 4).numpy()
+pytestmark = pytest.mark.filterwarnings("ignore::torchhybrid.files.axes.ChannelNotice")
 
 
 def write_hdf5(path, arrays):
     with h5py.File(path, "w") as file:
         file.update(arrays)
-
-
-def write_mat73(path, arrays):
-    """As MATLAB does: a 512-byte header, reversed axes and a real/imag compound."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            parts = np.empty(array.T.shape, [("real", array.real.dtype), ("imag", array.real.dtype)])
-            parts["real"], parts["imag"] = array.T.real, array.T.imag
-            file[name] = parts if np.iscomplexobj(array) else array.T
-            file[name].attrs["MATLAB_class"] = np.bytes_("double")
-        file["note"] = np.full((3, 9), 65, np.uint16)
-        file["note"].attrs["MATLAB_class"] = np.bytes_("char")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 def through_handle(save):
@@ -48,7 +36,7 @@ WRITERS = {
     "zipped.npz": through_handle(lambda file, arrays: np.savez_compressed(file, **arrays)),
     "v5.mat": through_handle(savemat),
     "v7.mat": through_handle(lambda file, arrays: savemat(file, arrays, do_compression=True)),
-    "v73.mat": write_mat73,
+    "v73.mat": lambda path, arrays: write_v73(path, arrays | {"note": "some text"}),
     "hdf.h5": write_hdf5,
     "torch.pt": lambda path, arrays: torch.save({k: th.Scenario(v).channel for k, v in arrays.items()}, path),
 }

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.support import assert_keeps_promises, command, gaussian, small, stop_when
+from tests.experiments.test_sweep import slurm
+from tests.support import assert_keeps_promises, command, gaussian, posix_only, small, stop_when
 from torchhybrid.channels import Band
 from torchhybrid.learning import FeasibilityLayer, ScenarioData, UnfoldedAdmm, load_solver
 
@@ -112,9 +113,10 @@ def test_training_on_a_file(cli, config, tmp_path):
     assert torch.load(tmp_path / "runs/net/last.ckpt")["global_step"] == 12
 
 
+@posix_only
 def test_killed_training_resumes_to_the_weights_of_an_unbroken_run(cli, config, tmp_path):
     checkpoint = tmp_path / "runs/net/last.ckpt"
-    code, _ = stop_when(["-m", "torchhybrid", "train", config, "epochs=8"], checkpoint.exists, signal.SIGKILL)
+    code, _ = stop_when(["-m", "torchhybrid", "train", config, "epochs=8"], checkpoint.exists, "SIGKILL")
     assert code == -signal.SIGKILL
     assert 0 < torch.load(checkpoint)["global_step"] < 32
     assert "Resuming" in cli("train", config, "epochs=8")[1]
@@ -141,3 +143,12 @@ def test_two_processes_end_with_the_same_weights(cli, config, tmp_path):
     cli("train", config, "name=alone")
     alone = load_solver("runs/alone/last.ckpt").state_dict()
     assert not torch.equal(first["precoder.schedule.steps"], alone["precoder.schedule.steps"]), "rank 1 added no data"
+
+
+@pytest.mark.parametrize("layout", [{}, {"NTASKS_PER_NODE": 2}])
+def test_one_device_trains_in_a_slurm_job_with_several_tasks(cli, config, tmp_path, monkeypatch, layout):
+    for rank in (1, 0):
+        for name, value in slurm(rank, **layout).items():
+            monkeypatch.setenv(name, value)
+        assert cli("train", config, "epochs=1")[0] == 0
+        assert (tmp_path / "runs/net/last.ckpt").exists() == (rank == 0)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.support import small
+from tests.support import cell, small
 from torchhybrid.channels import Band
 
 H, G = np.ones((2, 4, 8)), np.ones((2, 3, 8))
@@ -56,6 +56,21 @@ REFUSED = {
     "'pe-altmin' cannot handle phase_bits.*omp": lambda: th.solve(small(), th.Hardware(2, phase_bits=2), "pe-altmin"),
     "'sohrabi-yu' cannot handle wideband": lambda: th.solve(small(band=Band(2)), TWO, "sohrabi-yu"),
     "'joint' cannot handle unroll.*admm": lambda: th.solve(small(), TWO, unroll=3),
+    "weights must be finite and not negative": lambda: cell(weights=[1, -1, 1]),
+    "weights has shape .2. but channel .* has 3 users": lambda: cell(weights=[1, 1]),
+    "pass multiuser=True": lambda: th.Scenario(H, weights=[1, 1]),
+    r"must be \[..., user, rx, tx\]": lambda: th.Scenario(H[0], multiuser=True),
+    "lack its user axis": lambda: th.Scenario(H, G, max_interference=1, multiuser=True),
+    "same batch and user axes": lambda: cell().replace(from_primary=cell().from_primary[:, 0]),
+    "3 x 1 streams, but tx_chains is 2": lambda: th.solve(cell(), th.Hardware(1, 2), "phased-zf"),
+    "'admm' cannot handle several users.*joint, admm-frobenius, digital, wmmse": lambda: th.solve(cell(), TWO, "admm"),
+    "Did you mean 'equal'": lambda: th.solve(cell(), TWO, "zf", power="equals"),
+    "the other way round": lambda: th.evaluate(small(), th.solve(small(), TWO, "omp")),
+    r"band must be a Band, such as Band\(8\)": lambda: th.channels.draw_channel(1, band=8),
+    "design must be a Design": lambda: th.energy_efficiency(small()),
+    "precoder has 4 rows": lambda: th.ops.rate(H, H, H),
+    "returns .precoder, combiner. as Beamformers": lambda: th.solve(small(), TWO, lambda *_: H),
+    "precoder's analog stage has shape": lambda: th.complete(small(), TWO, th.Beamformer(H)),
     "The design is for": lambda: th.evaluate(th.solve(small(), TWO, "omp"), small(tx=9)),
 }
 

@@ -53,6 +53,14 @@ def test_a_stored_config_runs_again_and_leaves_the_old_results_alone(release, cl
     np.testing.assert_allclose(new["rate"], old["rate"], rtol=1e-6)
 
 
+def test_a_run_folder_opens_whole(release):
+    results, stored = th.load_results(release / "sweep"), np.load(release / "sweep/results.npz")
+    for name in ("rate", "bound", "power", "interference", "efficiency", "status"):
+        np.testing.assert_array_equal(getattr(results, name), stored[name])
+    np.testing.assert_allclose(th.solve(results.scenario(1), results.hardware(1), "digital").rate, results.rate[1, 0])
+    assert len(results.figure().axes[0].lines) == len(results.methods) == 2
+
+
 def test_a_stored_training_config_runs(release, cli):
     assert cli("train", release / "trained/config.yaml", "epochs=1", "steps_per_epoch=1")[0] == 0
     assert th.learning.load_solver("trained/last.ckpt").layers == 4

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, METHODS, assert_keeps_promises, gaussian, quick, small
+from tests.support import FLEXIBLE, METHODS, assert_keeps_promises, gaussian, margin, quick, small
 from torchhybrid.channels import Band, Geometric, worst_case_error
 from torchhybrid.problem.batches import select
 
@@ -46,9 +46,25 @@ def test_samples_are_independent_of_neighbours_and_chunks(method):
     together = quick(scenario, HARDWARE, method, **settings)
     chunked = quick(scenario, HARDWARE, method, chunk_size=2, **settings)
     alone = quick(select(scenario, range(3, 4)), HARDWARE, method, **settings)
-    torch.testing.assert_close(chunked.rate, together.rate, rtol=1e-5, atol=0)
-    torch.testing.assert_close(alone.rate, together.rate[3:4], rtol=1e-5, atol=0)
+    torch.testing.assert_close(chunked.rate, together.rate, rtol=margin(scenario.dtype), atol=0)
+    torch.testing.assert_close(alone.rate, together.rate[3:4], rtol=margin(scenario.dtype), atol=0)
     assert torch.equal(chunked.status, together.status)
+
+
+@every_method
+def test_a_neighbours_data_never_reaches_a_sample(method, dtype):
+    """In the same place of the same batch the rounding is the same too, so any difference is coupling."""
+    scenario, settings = small(5, tx=33, dtype=dtype), {"check_every": 100} if method in FLEXIBLE else {}
+    louder = scenario.replace(noise_power=torch.tensor([1e-3, 1e2, 1, 1e-3, 1e2]))
+    first, second = (quick(each, HARDWARE, method, **settings).rate[2] for each in (scenario, louder))
+    torch.testing.assert_close(first, second, rtol=1e-6 if method in FLEXIBLE else margin(dtype), atol=0)
+
+
+@pytest.mark.parametrize("method", ["joint", "admm"])
+def test_chunks_agree_to_the_solvers_tolerance_where_products_are_in_single_precision(method):
+    scenario = small(5, tx=33)
+    together, chunked = (th.solve(scenario, HARDWARE, method, chunk_size=size).rate for size in (5, 2))
+    torch.testing.assert_close(chunked, together, rtol=margin(torch.complex64), atol=0)
 
 
 @every_method
@@ -120,7 +136,9 @@ class TestDegenerateBatches:
         assert_keeps_promises(design, silent, hardware)
         assert design.rate[1] == design.bound[1] == 0
         assert (design.status == th.Status.NO_SIGNAL).tolist() == [False, True, False]
-        torch.testing.assert_close(design.rate[::2], quick(scenario, hardware, method).rate[::2], rtol=1e-4, atol=0)
+        torch.testing.assert_close(
+            design.rate[::2], quick(scenario, hardware, method).rate[::2], rtol=margin(dtype), atol=0
+        )
 
     def test_an_empty_batch(self, method, dtype):
         design = quick(small(0, dtype=dtype), HARDWARE, method, history=True)

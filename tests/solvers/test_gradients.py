@@ -86,6 +86,7 @@ def test_no_graph_is_kept_when_nothing_asks_for_one():
     ("method", "unroll"),
     [(m, None) for m in FLEXIBLE] + [(m, "all") for m in ("admm", "admm-frobenius", "digital")] + [("admm", 3)],
 )
+@pytest.mark.filterwarnings("ignore:This method does not maximise")
 @pytest.mark.parametrize("hardware", [th.Hardware(3), th.Hardware(2, 4, 3, "subarray", 1)], ids=["ideal", "one bit"])
 def test_gradients_stay_finite_on_degenerate_samples(method, unroll, hardware, dtype):
     scenario = small(4, model=Geometric(1), dtype=dtype)

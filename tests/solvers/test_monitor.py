@@ -44,7 +44,7 @@ def test_points_arrive_in_blocks_while_the_solve_runs(tmp_path):
     precoder = Counting(iterations=3 * monitor.BLOCK, residual_tolerance=0.0)
     solver = th.solvers.Transceiver(precoder, th.solvers.DigitalCombiner())
     th.solve(small(), th.Hardware(2), solver, logger=Watching(tmp_path))
-    assert flushed_at == [monitor.BLOCK, 2 * monitor.BLOCK, 3 * monitor.BLOCK]
+    assert flushed_at[:-1] == [monitor.BLOCK, 2 * monitor.BLOCK, 3 * monitor.BLOCK]
 
 
 def test_nothing_is_measured_without_a_logger(monkeypatch):
@@ -62,3 +62,28 @@ def test_history_follows_the_batch_through_chunks_and_early_stops():
     assert whole["precoder/interference_1"].shape[1:] == (2, 3)
     assert (whole["precoder/converged"].diff(dim=0) >= 0).all()
     torch.testing.assert_close(chunked, whole)
+
+
+@pytest.mark.parametrize("method", ["joint", "admm", "pe-altmin", "mo-altmin", "sohrabi-yu", "wmmse", "omp"])
+def test_the_first_tag_overlays_every_method_and_a_second_solve_goes_on(method, tmp_path):
+    logger = TensorBoardLogger(tmp_path)
+    designs = [quick(small(seed=seed), th.Hardware(2), method, logger=logger) for seed in (0, 1)]
+    events = EventAccumulator(logger.log_dir).Reload()
+    tags = sorted(events.Tags()["scalars"])
+    assert tags[0] == "achieved/rate"
+    assert (len(tags) > 1) == (method != "omp")
+    for tag in tags:
+        assert [point.step for point in events.Scalars(tag)] == list(range(len(events.Scalars(tag))))
+    assert events.Scalars(tags[0])[-1].value == pytest.approx(float(designs[1].rate.mean()))
+
+
+def test_the_history_plot_lays_the_stages_end_to_end():
+    design = quick(small(), th.Hardware(2), "admm", history=True)
+    precoder, combiner = th.plots.plot_history(design).lines
+    assert combiner.get_xdata()[0] == precoder.get_xdata()[-1] + 1
+    assert combiner.get_ydata() == pytest.approx(design.history["combiner/rate"].mean(1).numpy())
+
+
+def test_progress_shows_a_bar(capsys):
+    th.solve(small(), th.Hardware(2), "digital", progress=True, chunk_size=1)
+    assert "100%" in capsys.readouterr().err

@@ -15,6 +15,8 @@ from torchhybrid.engine.pipeline import make_task
 from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint, OmpCombiner, Transceiver
 from torchhybrid.solvers.admm.algorithm1 import lagrangian_gradient
+from torchhybrid.solvers.joint import objective
+from torchhybrid.solvers.joint.uplink import Uplink
 
 
 def share(design):
@@ -221,7 +223,9 @@ class TestRobust:
 
 def test_restarts_try_other_paths_on_a_band():
     scenario, hardware = draw_scenario(8, tx=32, rx=8, primary_rx=4, band=Band(8)), th.Hardware(2)
-    once, often = (th.solve(scenario, hardware, iterations=40, warm_iterations=40, restarts=n).rate for n in (1, 4))
+    once, often = (
+        th.solve(scenario, hardware, iterations=40, warm_iterations=40, band_trials=1, restarts=n).rate for n in (1, 4)
+    )
     assert (often / once).max() > 1.01
 
 
@@ -231,3 +235,44 @@ def test_digital_reaches_the_bound_on_parallel_channels_where_streams_tie(stream
     design = th.solve(th.Scenario(channel, leak, max_interference=0.5), th.Hardware(streams), "digital", unroll="all")
     torch.testing.assert_close(design.rate, design.bound, rtol=1e-5, atol=0)
     assert torch.autograd.grad(design.rate.sum(), channel)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("band", "hardware"),
+    [
+        (None, th.Hardware(2, phase_bits=1)),
+        (None, th.Hardware(2, connectivity="subarray", phase_bits=2)),
+        (Band(4), th.Hardware(2, phase_bits=2)),
+        (Band(12), th.Hardware(2)),
+    ],
+    ids=["one bit", "few-bit subarrays", "few-bit band", "band"],
+)
+def test_joint_is_at_or_above_admm_on_any_hardware(band, hardware):
+    scenario = draw_scenario(8, tx=24, rx=8, primary_rx=4, max_interference=3.0, band=band)
+    assert share(th.solve(scenario, hardware)) >= share(th.solve(scenario, hardware, "admm"))
+
+
+def test_annealing_finds_the_best_one_bit_beam_of_a_small_array():
+    channel = gaussian(6, 1, 8)
+    signs = 1 - 2.0 * (torch.arange(256)[None] >> torch.arange(8)[:, None] & 1)
+    best = (1 + (channel[:, 0] @ signs.to(channel.dtype)).abs().amax(1) ** 2 / 8).log2()
+    torch.testing.assert_close(th.solve(th.Scenario(channel), th.Hardware(1, phase_bits=1)).rate, best)
+
+
+def test_a_very_deep_null_is_still_found():
+    assert share(th.solve(draw_scenario(4, snr_db=10, max_interference=1e-8), th.Hardware(4))) > 0.93
+
+
+@pytest.mark.parametrize("users", [None, 2])
+@pytest.mark.parametrize("ends", ["both", "tx", "rx"])
+def test_the_objectives_gradient_is_autograds(users, ends):
+    scenario = small(band=Band(2), max_interference=[0.3, 1.0], users=users).replace(to_primary_error=0.1)
+    task = _task(scenario, th.Hardware(2, 5, 3))
+    uplink = Uplink.of(
+        task.problem, task.tx if ends != "rx" else None, task.rx if ends != "tx" else None, 2, task.dtype
+    )
+    count = uplink.layout.phases + 2 * math.prod(uplink.layout.basebands)
+    variables = gaussian(3, 1, count).real.clone().requires_grad_()
+    at = objective.operate(uplink, variables, torch.tensor([0.5, 0.3, 0.2]).double().expand(3, 2, -1))
+    (expected,) = torch.autograd.grad(at.rate.value.sum(), variables)
+    torch.testing.assert_close(-2 * objective.gradient(uplink, at), expected)

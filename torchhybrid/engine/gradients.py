@@ -16,7 +16,7 @@ from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Component, Ends, Solver, Stage, Task, Transceiver
 from torchhybrid.solvers.baseband import best_baseband
 
-MAX_AMPLIFICATION = 1e5
+MAX_AMPLIFICATION = 1e4
 
 
 def budget_term(budgets: Budgets, precoder: Tensor, multipliers: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchhybrid.engine.job import fitted, plan, require_shape
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.autograd import refuse_transforms
 from torchhybrid.ops.checks import as_real
+from torchhybrid.ops.linalg import finite
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact
 from torchhybrid.problem.batches import over_batch, select, unflatten
@@ -119,7 +120,7 @@ def complete(
             f"The precoder has {tx[1].shape[-1]} columns, which {scenario.users} user(s) cannot share equally."
         )
     # NaN would stop the whole batch. `evaluate` sees the matrices as they were given, and marks those samples.
-    start, kept = (map_tensors(lambda tensor: tensor.nan_to_num(0, 0, 0), ends) for ends in (analog, basebands))
+    start, kept = (map_tensors(finite, ends) for ends in (analog, basebands))
     filled = run(replace(job, start=start, basebands=kept))
     ends = [
         Beamformer(

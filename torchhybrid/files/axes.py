@@ -131,7 +131,7 @@ def _chosen(label: str, array: Array, axes: Axes, name: str) -> Layout:
     """The layout that fits. MATLAB drops last axes of size 1, so there a longer one may."""
     shape, options, kind = array.shape[array.cells :], layouts(axes), preset(axes)
     if kind == "deepmimo" and array.matlab and (array.cells or re.search(r"[.}]channel$", name)) and len(shape) <= 3:
-        return _parse(DEEPMIMO_MATLAB)
+        return _parse(f"{DEEPMIMO_MATLAB} batch")
     exact = [layout for layout in options if len(layout.own) == len(shape)]
     longer = sorted(
         (layout for layout in options if len(layout.own) > len(shape) and array.matlab), key=lambda x: len(x.own)

@@ -42,6 +42,11 @@ def safe_reciprocal(values: Tensor) -> Tensor:
     return (values > least) / values.clamp_min(least)
 
 
+def finite(tensor: Tensor) -> Tensor:
+    """NaN and infinity become 0. Unlike `nan_to_num`, it has a gradient for complex numbers."""
+    return tensor.masked_fill(~tensor.isfinite(), 0)
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 

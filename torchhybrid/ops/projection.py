@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, energy, inverse_root, regular_gram
-from torchhybrid.ops.multipliers import Dual, implicit_shift, search, solve_free
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, inverse_root, regular_gram
+from torchhybrid.ops.multipliers import Dual, implicit_shift, newton_step, newton_target, search
 
 
 class Quadratic(NamedTuple):
@@ -81,12 +81,15 @@ def project(
     return nearest, dual.multipliers
 
 
-def _diagonal_usage(powers: Tensor, costs: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-    """The usage and half the Hessian of `quadratic_dual` for diagonal costs, from each coordinate's power."""
+def _diagonal_step(powers: Tensor, costs: Tensor, multipliers: Tensor) -> Tensor:
+    """Newton's step for each of two diagonal costs apart, from each coordinate's power.
+
+    The factor below 1 keeps two budgets that repeat each other from swinging.
+    """
     operator = (multipliers[..., None, :] @ costs).add_(1)
     shares = costs / operator
     weighted = shares * (powers[..., None, :] / operator)
-    return weighted.sum(-1), weighted @ shares.mT
+    return newton_target(weighted.sum(-1)) / (weighted * shares).sum(-1).add_(1e-49) * (0.9 / 2)
 
 
 def track_projection(
@@ -98,15 +101,10 @@ def track_projection(
     inside = adjoint @ matrix
     if costs.is_complex():
         dual = quadratic_dual(_distance(matrix, inside, costs), multipliers)
-        usage, half = dual.usage, dual.hessian / 2
+        step = newton_step(dual, torch.full_like(dual.value, 0.9))
     else:
-        usage, half = _diagonal_usage(_powers(matrix, inside), costs[..., 0], multipliers)
-    right = (usage.sqrt() - 1) * usage.clamp_min(1e-9)  # half of `newton_target`
-    # The damping keeps budgets that repeat each other from taking long steps in opposite directions.
-    diagonal(half).mul_(1.02).add_(1e-49)
-    multipliers = (
-        multipliers + solve_free(half, right, torch.maximum(multipliers, right) <= 0, multipliers)
-    ).clamp_min(0)
+        step = _diagonal_step(_powers(matrix, inside), costs[..., 0], multipliers)
+    multipliers = (multipliers + step).clamp_min(0)
     return _shrunk(matrix, inside, basis, costs, multipliers), multipliers
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchhybrid.ops.blocks import user_rates
 from torchhybrid.ops.checks import require_type
-from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.ops.linalg import DOUBLE, energy, finite
 from torchhybrid.ops.modes import exact
 from torchhybrid.problem.design import Design, exact_matrix, phases, require_design
 from torchhybrid.problem.hardware import Hardware, shifters, sized
@@ -115,21 +115,21 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     require_type("scenario", scenario, Scenario, "a Scenario")
     require_type("hardware", hardware, Hardware | None, "a Hardware")
     precoder, combiner = _matrices(design, scenario)
-    finite = precoder.isfinite().flatten(-3).all(-1) & combiner.isfinite().flatten(-4).all(-1)
-    precoder, combiner = (matrix.nan_to_num(0, 0, 0) if not finite.all() else matrix for matrix in (precoder, combiner))
+    usable = precoder.isfinite().flatten(-3).all(-1) & combiner.isfinite().flatten(-4).all(-1)
+    precoder, combiner = finite(precoder), finite(combiner)
     channel = by_subcarrier(scenario.channel, scenario)
     shape = (*precoder.shape[:-2], *channel.shape[-3:-1], -1)
     jammers = [by_subcarrier(link, scenario).expand(shape) for link in listed(scenario.from_primary)]
     noise = scenario.noise_power.sqrt()[..., None, None, None]
     each = user_rates(channel, precoder, combiner, torch.cat(jammers, -1) if jammers else None, noise).mean(-2)
-    each = each.masked_fill(~finite[..., None], torch.nan)
+    each = each.masked_fill(~usable[..., None], torch.nan)
     rate = (each if scenario.weights is None else each * scenario.weights).sum(-1)
 
     power = energy(precoder)
     leaks = [link if scenario.wideband else link[..., None, :, :] for link in listed(scenario.to_primary)]
     leaked = [energy(link.to(DOUBLE) @ precoder) for link in leaks]
     with torch.no_grad():
-        excess = {"finite": ~finite, **_budget_excess(scenario, power, leaked)}
+        excess = {"finite": ~usable, **_budget_excess(scenario, power, leaked)}
         excess |= _hardware_excess(design, scenario, hardware) if hardware else {}
         parts = [part for end in (design.precoder, design.combiner) for part in (phases(end), end.baseband)]
         allowed = slack(scenario.dtype, *(part.dtype for part in parts if part is not None))

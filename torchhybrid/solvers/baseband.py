@@ -14,6 +14,7 @@ from torchhybrid.solvers.joint.ascent import Ascent, Blend
 from torchhybrid.solvers.joint.users import EXACT, best_precoder
 
 SINGLE_PRECISION_TOLERANCE = 1e-6
+SINGLE_PRECISION_ANTENNAS = 32  # on a smaller array the products are not what takes the time
 
 
 def realised(analog: Tensor, shifters: Shifters) -> Tensor:
@@ -92,5 +93,10 @@ def working_dtype(task: Task, single_precision: bool, tolerance: float) -> torch
     A search on a grid would turn single precision's rounding, which depends on a sample's place in
     the batch, into another design.
     """
-    delicate = tolerance < SINGLE_PRECISION_TOLERANCE or task.tx.bits or task.rx.bits
+    delicate = (
+        task.tx.antennas < SINGLE_PRECISION_ANTENNAS
+        or tolerance < SINGLE_PRECISION_TOLERANCE
+        or task.tx.bits
+        or task.rx.bits
+    )
     return DOUBLE if delicate and not single_precision else torch.complex64

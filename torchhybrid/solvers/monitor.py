@@ -89,6 +89,15 @@ class Monitor:
         if self._iterations % BLOCK == 0:
             self.flush()
 
+    def amend(self, group: str, values: dict[str, Tensor]) -> None:
+        """One more iteration, in which the group's other curves stay where they were."""
+        curves = {
+            name.partition("/")[2]: points[-1]
+            for name, points in self._chunks[-1].items()
+            if name.startswith(f"{group}/")
+        }
+        self.record(group, curves | values)
+
     def _queue(self, group: str, values: dict[str, Tensor]) -> None:
         if self._logger is not None and values and all(map(len, values.values())):
             self._pending.append((group, values))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.factorisation import initial_analog, product
-from torchhybrid.ops.linalg import DOUBLE, squared, whiten
+from torchhybrid.ops.linalg import squared, whiten
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.phases import Shifters, unit_modulus
 from torchhybrid.ops.projection import orthonormalise
@@ -61,8 +61,8 @@ class ElementwiseAscent(AnalogGain):
     def ascend(
         self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        link = link[:, 0].to(task.dtype)
-        analog = initial_analog(digital, shifters).to(task.dtype)
+        link = link[:, 0]
+        analog = initial_analog(digital, shifters)
         value = information(link @ analog)
 
         def finished(_: Tensor, state: SweepState) -> Tensor:
@@ -77,7 +77,7 @@ class ElementwiseAscent(AnalogGain):
             2,
             analog_observer(task, precoder),
         )
-        return state.analog.to(DOUBLE), converged
+        return state.analog, converged
 
 
 class GainPrecoder(AnalogGain, Precoder):

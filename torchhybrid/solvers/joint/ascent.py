@@ -217,17 +217,18 @@ def _observer(monitor: Monitor, group: str, weight: Tensor | float) -> Callable[
     before: Tensor | None = None
 
     def snapshot(data: Data, state: State) -> Point:
-        return state.point._replace(gradient=state.point.gradient.norm(dim=-1) * data.unit)
+        gradient = state.point.gradient.norm(dim=-1) * data.unit
+        return state.point._replace(value=Best.of(state.point, data.unit).merit.clamp_min(0), gradient=gradient)
 
     def measure(latest: Point) -> dict[str, Tensor]:
         nonlocal before
         moved = latest.variables - (latest.variables if before is None else before)
-        before, value = latest.variables, latest.value.nan_to_num(0)
+        before, value = latest.variables, latest.value
         return {
             "residual": latest.gradient[:, 0] / value.clamp_min(1e-60),
             "change": moved.square().mean((1, 2)).sqrt(),
             "rate": weight * value / NATS_PER_BIT,
-            **budget_shares(latest.usage.nan_to_num(0)),
+            **budget_shares((latest.usage / latest.usage.amax(-1, keepdim=True)).nan_to_num(0)),
         }
 
     return monitor.observer(group, snapshot, measure)

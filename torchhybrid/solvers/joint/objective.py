@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
-from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root
+from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
 from torchhybrid.solvers.joint.uplink import Uplink
 
 
@@ -194,5 +194,5 @@ def downlink_baseband(uplink: Uplink, at: Operation) -> Tensor:
     if uplink.layout.basebands[1] == 1:
         baseband = filter_ @ torch.linalg.cholesky_ex(error).L
     else:
-        baseband = filter_ @ error * (uplink.weights / diagonal(error)).sqrt()[..., None, :]
-    return (baseband * at.level[..., None].rsqrt()).nan_to_num(0, 0, 0)
+        baseband = filter_ @ error * safe_sqrt(uplink.weights / diagonal(error))[..., None, :]
+    return baseband * safe_sqrt(safe_reciprocal(at.level))[..., None]

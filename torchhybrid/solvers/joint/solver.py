@@ -28,6 +28,7 @@ from torchhybrid.solvers.joint.starts import (
 )
 from torchhybrid.solvers.joint.uplink import Uplink
 from torchhybrid.solvers.joint.users import DIGITAL
+from torchhybrid.solvers.monitor import budget_shares
 
 TRIAL_ITERATIONS = 30
 WARM_GROWTH = 30.0
@@ -55,8 +56,8 @@ class Joint(Solver):
         memory: L-BFGS pairs.
         grid_rounds, grid_iterations: few-bit phases are pinned in this many rounds, of this length.
         grid_sweeps: passes of the annealed search over single shifters that follows.
-        single_precision: multiply by the links in complex64 even for few-bit phases or a tolerance
-            below 1e-6, as is done otherwise. The last baseband is exact in any case.
+        single_precision: multiply by the links in complex64 even for few-bit phases, a tolerance
+            below 1e-6 or under 32 antennas, as is done otherwise. The last baseband is exact in any case.
 
     >>> design = th.solve(scenario, hardware, Joint(iterations=300, restarts=2))
     """
@@ -91,7 +92,14 @@ class Joint(Solver):
         uplink = Uplink.of(
             task.problem, tx, rx, task.streams, working_dtype(task, self.single_precision, self.tolerance)
         )
-        return reduce(lambda first, second: _better(task, first, second), self._designs(task, uplink))
+        precoder, combiner = reduce(lambda first, second: _better(task, first, second), self._designs(task, uplink))
+        if task.monitor:  # the last point is the exact baseband's
+            rate, usage = (
+                task.problem.sum_rate(precoder.matrix, combiner.matrix),
+                task.problem.budgets.usage(precoder.matrix),
+            )
+            task.monitor.amend("joint", {"rate": rate.mean(1), "converged": precoder.converged, **budget_shares(usage)})
+        return precoder, combiner
 
     def _designs(self, task: Task, uplink: Uplink) -> Iterator[_Design]:
         layout, blend = uplink.layout, hybrid_blend(task)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
-from torchhybrid.ops.linalg import DOUBLE, energy, fix_column_phases, shifted, squared, thin_qr, trace
+from torchhybrid.ops.linalg import DOUBLE, energy, finite, fix_column_phases, shifted, squared, thin_qr, trace
 from torchhybrid.ops.loop import detach, map_tensors
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import improve
@@ -65,7 +65,7 @@ def _optimise(
         guess, _, converged = ascent.run(detach(uplink), guess, monitor=monitor, group="digital")
         variables = _switch_off(uplink, guess)
         at = operate(uplink, variables, guess.blend.weights)
-        precoder, multipliers = downlink_baseband(uplink, at), (at.blend * at.level).nan_to_num(0)
+        precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
         if multipliers.shape[-1] > 1:  # the blend is only nearly right, and WMMSE meets every budget exactly
             links = problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets
             precoder, multipliers = improve(*links, problem.budgets.saturate(precoder), multipliers, WMMSE_STEPS)
