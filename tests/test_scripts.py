@@ -1,4 +1,3 @@
-import re
 import runpy
 import subprocess
 
@@ -7,9 +6,7 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.support import ROOT, command
-from torchhybrid.solvers.base import FEATURES
-from torchhybrid.solvers.registry import METHODS, supporters
+from tests.support import ROOT, command, small
 
 
 def script(name):
@@ -21,17 +18,23 @@ def test_a_network_learns_phases_through_the_feasibility_layer():
     assert after > before + 0.05
 
 
-def test_the_denoiser_beats_the_raw_estimate():
-    raw, denoised = script("learn_denoiser.py")["train"](steps=30, tx=16, rx=4)
-    assert denoised > 1.03 * raw
+def test_a_network_for_several_users_lands_between_phased_zf_and_joint():
+    rates = script("learn_users.py")["train"](steps=12, tx=8, users=2)
+    assert rates["phased-zf"] < rates["network"] < rates["joint"]
 
 
-def test_the_readme_script_is_the_one_that_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    design = script("first_design.py")["design"]
-    assert design.rate.mean() > 0.95 * design.bound.mean()
-    assert list(tmp_path.rglob("events.out.tfevents.*"))
-    assert (ROOT / "scripts/first_design.py").read_text() in (ROOT / "README.md").read_text()
+def test_the_short_own_method_climbs():
+    scenario, ascent = small(), script("own_method.py")["ascent"]
+    curve = th.solve(scenario, th.Hardware(2), ascent, steps=10, history=True).history["method/rate"]
+    assert curve[-1].mean() > 1.05 * curve[0].mean()
+    assert len((ROOT / "scripts/own_method.py").read_text().splitlines()) < 30
+
+
+def test_the_wmmse_peer_and_ours_agree():
+    scenario = th.channels.draw_scenario(6, tx=16, rx=1, users=3, max_interference=None)
+    precoders = np.array([script("peers.py")["wmmse"](users[:, 0]) for users in scenario.channel.numpy()])
+    theirs = th.ops.rate(scenario.channel, precoders, np.ones((3, 1, 1)), multiuser=True)
+    torch.testing.assert_close(th.solve(scenario, th.Hardware(1), "wmmse").rate, theirs, rtol=1e-3, atol=0)
 
 
 def test_the_beam_pattern_script(tmp_path):
@@ -46,11 +49,3 @@ def test_our_baselines_are_as_good_as_the_benchmarks_peers(fit):
     theirs = th.ops.rate(channel, *(torch.from_numpy(np.array(end)) for end in zip(*ends, strict=True)))
     ours = th.solve(th.Scenario(channel), th.Hardware(2), fit.replace("_", "-")).rate
     assert theirs.mean() * 0.998 < ours.mean() < theirs.mean() * 1.03
-
-
-def test_the_support_table_in_the_docs_is_true():
-    rows = re.findall(r'^\| `"([\w-]+)"` \|((?: (?:yes|no|n/a) \|)+)$', (ROOT / "docs/hardware.md").read_text(), re.M)
-    assert [name for name, _ in rows] == list(METHODS)
-    for name, cells in rows:
-        stated = [cell != "no" for cell in cells.replace("|", " ").split()]
-        assert stated == [True, True, *(name in supporters(feature) for feature in FEATURES)], name

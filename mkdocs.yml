@@ -1,0 +1,52 @@
+site_name: torchhybrid
+site_description: Hybrid analog-digital precoders and combiners for shared spectrum, in PyTorch
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+hooks: [scripts/site_hooks.py]
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            heading_level: 3
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - problem.md
+  - Tutorials:
+      - tutorials/first_design.md
+      - tutorials/own_algorithm.md
+      - tutorials/several_users.md
+      - tutorials/network.md
+  - Manual:
+      - interface.md
+      - hardware.md
+      - users.md
+      - own_methods.md
+      - files.md
+      - sweeps.md
+      - learning.md
+  - Reference:
+      - api.md
+      - algorithms.md
+      - benchmark.md
+      - reproduction.md
+      - contributing.md

@@ -1,0 +1,88 @@
+"""The manual runs: its Python blocks, its `torchhybrid` commands and the docstrings' examples."""
+
+import doctest
+import inspect
+import re
+import runpy
+import shlex
+
+import pytest
+from matplotlib import pyplot
+
+import torchhybrid as th
+from tests.support import ROOT
+from torchhybrid.solvers.base import FEATURES
+from torchhybrid.solvers.registry import METHODS, option_names, supporters
+
+RUNNER = runpy.run_path(str(ROOT / "scripts/run_page.py"))
+PAGES = [page for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))) if RUNNER["blocks"](page)]
+SMALL = {
+    "run": ["samples=2"],
+    "train": ["epochs=1", "steps_per_epoch=1", "batch_size=2", "validation_samples=2", "layers=2"],
+}
+PUBLIC = {
+    f"{module.__name__}.{name}": item
+    for module in (th, th.channels, th.ops, th.plots, th.learning, th.solvers)
+    for name in module.__all__
+    if not inspect.ismodule(item := getattr(module, name))
+}
+
+
+def run_page(page, cli, **sizes):
+    namespace = {"__name__": "page"}
+    for language, text in RUNNER["blocks"](page):
+        assert language in ("python", "sh", "text"), "a block is run, or is plainly a fragment"
+        if language == "python":
+            text = re.sub(
+                r"^(SAMPLES|STEPS) = \d+", lambda match: f"{match[1]} = {sizes.get(match[1], 2)}", text, flags=re.M
+            )
+            RUNNER["run_block"](text, page, namespace)
+        for line in text.splitlines() if language == "sh" else ():
+            if "pip install" in line:  # `.ci/run` installs in the same way, and this is the README's pytest
+                line = line.rpartition(" && ")[2].removeprefix("pytest")
+            if words := shlex.split(line, comments=True):
+                assert words[0] == "torchhybrid"
+                code, printed = cli(*words[1:], *SMALL.get(words[1], []))
+                assert code == 0, printed
+    pyplot.close("all")
+    return namespace
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "network"], ids=lambda page: page.stem)
+def test_a_page_runs_and_makes_its_pictures(page, cli, tmp_path):
+    run_page(page, cli)
+    for picture in re.findall(r"!\[.*?\]\((.*?)\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / picture).exists()
+        assert page.parent.name != "tutorials" or (tmp_path / picture).exists()
+
+
+def test_the_tutorials_denoiser_beats_the_raw_estimate(cli):
+    names = run_page(ROOT / "docs/tutorials/network.md", cli, SAMPLES=64, STEPS=30)
+    assert names["denoised"] > 1.03 * names["raw"]
+
+
+def test_every_public_name_is_in_the_reference_and_has_an_example_that_runs(cli):
+    page = ROOT / "docs/api.md"
+    namespace = run_page(page, cli) | {"checkpoint": ROOT / "tests/released/0.1.0/trained/last.ckpt"}
+    listed = re.findall(r"^::: .*\.(\w+)$", page.read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted(name.rpartition(".")[2] for name in PUBLIC)
+    for name, item in PUBLIC.items():
+        example, report = doctest.DocTestParser().get_doctest(item.__doc__, dict(namespace), name, None, 0), []
+        assert example.examples, name
+        assert not doctest.DocTestRunner().run(example, out=report.append).failed, "".join(report)
+    pyplot.close("all")
+
+
+def test_the_support_table_is_true():
+    text = (ROOT / "docs/hardware.md").read_text(encoding="utf-8")
+    rows = re.findall(r'^\| `"([\w-]+)"` \|((?: (?:yes|no|n/a) \|)+)$', text, re.M)
+    assert [name for name, _ in rows] == list(METHODS)
+    for name, cells in rows:
+        assert [cell != "no" for cell in cells.replace("|", " ").split()] == [
+            name in supporters(f) for f in FEATURES
+        ], name
+
+
+def test_every_option_is_listed():
+    text = (ROOT / "docs/algorithms.md").read_text(encoding="utf-8").partition("## Options")[2]
+    assert {option for method in METHODS for option in option_names(method)} <= set(re.findall(r"`(\w+)`", text))
