@@ -27,7 +27,7 @@ from torchhybrid.solvers.registry import presets
 
 Results = dict[tuple[str, str, bool], Measurement]
 
-SINGLE_LINK = ("joint", "admm", "admm-frobenius", "omp", "pe-altmin", "mo-altmin", "sohrabi-yu", "digital", "cvxpy")
+SINGLE_LINK = ("joint", "admm", "digital", "admm-frobenius", "omp", "pe-altmin", "mo-altmin", "sohrabi-yu")
 PEER_SAMPLES = 64
 _peers: dict[str, Measurement] = {}
 
@@ -65,10 +65,9 @@ def methods(base: Case, output: Path) -> Iterator[str]:
     for primary in (False, True):
         yield table("One primary user" if primary else "No primary user", *header)
         cases = [(name, "default") for name in PEERS if not primary]
-        cases += [(name, preset) for name in SINGLE_LINK for preset in presets(name) if primary or name != "cvxpy"]
+        cases += [(name, preset) for name in SINGLE_LINK for preset in presets(name) if preset != "paper"]
         for name, preset in cases:
-            samples = min(base.samples, {"cvxpy": 2}.get(name, PEER_SAMPLES if preset == "paper" else base.samples))
-            case = replace(base, method=name, preset=preset, primary=primary, samples=samples)
+            case = replace(base, method=name, preset=preset, primary=primary)
             found = results[name, preset, primary] = peer(base, name) if name in PEERS else isolated(case)
             speeds = (f"{other.seconds / found.seconds:.3g}" for other in (manifold, extraction))
             yield row(name, preset, share(found), f"{1e3 * found.seconds:.3g}", *speeds, f"{found.peak_mb:.0f}")
@@ -78,7 +77,7 @@ def methods(base: Case, output: Path) -> Iterator[str]:
 def batches(base: Case, _: Path) -> Iterator[str]:
     yield table("Batch size, one primary user", "Method", "Batch", "ms a channel", "Speed / MO-AltMin")
     manifold = peer(base, next(iter(PEERS)))
-    for method, samples in itertools.product(("joint", "admm", "digital"), (1, 16)):
+    for method, samples in itertools.product(("joint", "digital"), (1, 16)):
         found = isolated(replace(base, method=method, samples=samples))
         yield row(method, samples, f"{1e3 * found.seconds:.3g}", f"{manifold.seconds / found.seconds:.3g}")
 
@@ -114,7 +113,7 @@ def plot(results: Results, path: Path) -> None:
     lines = {}
     for primary, axes in zip((False, True), figure.subplots(1, 2), strict=True):
         for (name, preset, with_primary), found in results.items():
-            if with_primary == primary and name != "cvxpy" and preset != "paper":
+            if with_primary == primary:
                 label = name if preset == "default" else f"{name} ({preset})"
                 look = style(Method(name=name, preset=preset)) | {"linestyle": "", "markersize": 8}  # type: ignore[arg-type]
                 (lines[label],) = axes.plot(1e3 * found.seconds, 100 * found.rate / found.bound, **look)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -103,8 +104,8 @@ class LinkFiles:
         channel, *jammers = (link[:, :users] for link in (links[0], *links[1 + primaries :]))
         return Scenario(
             channel,
-            links[1 : 1 + primaries],
-            jammers,
+            one_or_list(links[1 : 1 + primaries]),
+            one_or_list(jammers),
             noise_power=noise_power,
             max_power=max_power,
             max_interference=limits * primaries if limits and len(limits) == 1 else limits,
@@ -112,6 +113,11 @@ class LinkFiles:
             multiuser=self.users is not None,
             weights=weights,
         )
+
+
+def one_or_list(items: list[Any]) -> Any:
+    """One primary user's link or budget stands alone, as users' own methods expect it to."""
+    return items[0] if len(items) == 1 else items or None
 
 
 def finite_samples(links: list[Tensor]) -> Tensor:

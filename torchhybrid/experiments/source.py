@@ -12,7 +12,7 @@ from torchhybrid.channels.arrays import antenna_count
 from torchhybrid.channels.models import Band, Clustered, Geometric, Model, Rayleigh
 from torchhybrid.channels.scenarios import draw_scenario
 from torchhybrid.experiments.config import MAX_ANTENNAS, Setting
-from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples
+from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples, one_or_list
 from torchhybrid.problem.scenario import Scenario
 
 MAX_BATCH_ENTRIES = 2**29
@@ -161,7 +161,7 @@ class Source:
             rx=setting.rx,
             tx=setting.tx,
             max_power=setting.max_power,
-            max_interference=self._limits() or None,
+            max_interference=one_or_list(self._limits()),
             primary_rx=setting.primary_rx,
             primary_tx=setting.primary_tx,
             primary_streams=setting.primary_streams,

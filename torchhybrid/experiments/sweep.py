@@ -127,7 +127,7 @@ def _measure(plan: Plan, piece: Piece, device: torch.device, logger: EventFile |
     real = evaluate(design, truth)
     shares = real.power[..., None] * 0
     if truth.to_primary is not None:
-        shares = real.interference / torch.stack(listed(truth.max_interference))
+        shares = real.interference.reshape(*real.power.shape, -1) / torch.stack(listed(truth.max_interference))
     measures = {
         "rate": real.rate,
         "bound": design.bound if known is truth else solve(truth, hardware, "digital", iterations=0).bound,

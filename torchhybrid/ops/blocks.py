@@ -79,7 +79,7 @@ def nearest_phases(matrix: Any, bits: int | None = None, mask: Any = None) -> Te
     if mask is not None:
         mask = as_tensor("mask", mask).to(matrix.device)
         common_batch({"matrix": matrix.shape, "mask": mask.shape})
-    return unit_modulus(matrix + (matrix == 0) * 1.0, bits, mask)
+    return unit_modulus(matrix, bits, mask)
 
 
 @exact

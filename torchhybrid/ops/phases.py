@@ -31,7 +31,7 @@ def grid_offset(angles: Tensor, bits: int) -> tuple[Tensor, Tensor]:
 
 def unit_modulus(matrix: Tensor, bits: int | None = None, mask: Tensor | None = None) -> Tensor:
     """Π_F: z / |z|, and 1 for 0. Rounding to `bits` passes the gradient straight through."""
-    phases = (matrix + ((matrix == 0) if recording(matrix) else torch.finfo(matrix.dtype).tiny)).sgn()
+    phases = (matrix + (matrix == 0)).sgn()
     if bits is not None:
         rounded = phasor(grid_offset(phases.detach().angle(), bits)[0])
         phases = rounded + tangent(phases) if recording(phases) else rounded
@@ -40,10 +40,10 @@ def unit_modulus(matrix: Tensor, bits: int | None = None, mask: Tensor | None = 
 
 def continuous(matrix: Tensor) -> Tensor:
     """Π_F inside a solver. An entry that is 0 but for rounding sits on the jump, and gets no gradient."""
-    if recording(matrix):
-        sizes = squared(matrix.detach())
-        matrix = torch.where(sizes > 1e-9 * sizes.mean(-2, keepdim=True), matrix, matrix.detach())
-    return unit_modulus(matrix)
+    if not recording(matrix):
+        return (matrix + torch.finfo(matrix.dtype).tiny).sgn()  # quicker than finding the zeros
+    sizes = squared(matrix.detach())
+    return unit_modulus(torch.where(sizes > 1e-9 * sizes.mean(-2, keepdim=True), matrix, matrix.detach()))
 
 
 @dataclass(frozen=True, eq=False)
