@@ -9,6 +9,7 @@ import argparse
 import itertools
 import multiprocessing
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure
+from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure, speed_ratios
 
 from torchhybrid.experiments.config import Method
 from torchhybrid.experiments.figure import style
@@ -74,12 +75,23 @@ def methods(base: Case, output: Path) -> Iterator[str]:
     plot(results, output / "benchmark.png")
 
 
-def batches(base: Case, _: Path) -> Iterator[str]:
-    yield table("Batch size, one primary user", "Method", "Batch", "ms a channel", "Speed / MO-AltMin")
-    manifold = peer(base, next(iter(PEERS)))
-    for method, samples in itertools.product(("joint", "digital"), (1, 16)):
-        found = isolated(replace(base, method=method, samples=samples))
-        yield row(method, samples, f"{1e3 * found.seconds:.3g}", f"{manifold.seconds / found.seconds:.3g}")
+def ratios(base: Case, _: Path) -> Iterator[str]:
+    yield table("Speed against the peers, timed in turns", "Solve", "Batch", "Peer", "Median ratio", "Range")
+    manifold, extraction = (
+        replace(base, method=name, primary=False, samples=count) for name, count in zip(PEERS, (12, 64), strict=True)
+    )
+    pairs = [(replace(base, samples=samples), manifold) for samples in (1, 16, base.samples)]
+    pairs += [(replace(base, method=method), manifold) for method in ("admm", "digital")]
+    pairs += [(replace(base, preset="fast", primary=False), extraction)]
+    for (ours, theirs), found in zip(pairs, speed_ratios(pairs), strict=True):
+        name = ours.method + (", fast, no primary" if ours.preset == "fast" else "")
+        yield row(
+            name,
+            ours.samples,
+            theirs.method,
+            f"{statistics.median(found):.3g}",
+            f"{min(found):.3g} to {max(found):.3g}",
+        )
 
 
 def threads(base: Case, _: Path) -> Iterator[str]:
@@ -202,7 +214,7 @@ def processes(base: Case, _: Path) -> Iterator[str]:
 
 
 SECTIONS = {
-    section.__name__: section for section in (methods, batches, threads, operators, users, scaling, large, processes)
+    section.__name__: section for section in (ratios, methods, threads, operators, users, scaling, large, processes)
 }
 
 

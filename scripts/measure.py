@@ -142,6 +142,22 @@ def measure(case: Case) -> Measurement:
     )
 
 
+def speed_ratios(pairs: list[tuple[Case, Case]], rounds: int = 5) -> list[list[float]]:
+    """For each solve and its peer, the ratio in each round. A shared machine's speed drifts, so they take turns."""
+    torch.set_num_threads(pairs[0][0].threads)
+    runners = {case: _runner(case, case.scenario()) for pair in pairs for case in pair[::-1]}
+
+    def seconds(case: Case) -> float:
+        start, repeats = time.perf_counter(), 0
+        while time.perf_counter() - start < 0.7:
+            runners[case]()
+            repeats += 1
+        return (time.perf_counter() - start) / (repeats * case.samples)
+
+    times = [{case: seconds(case) for case in runners} for _ in range(rounds)]
+    return [[timing[theirs] / timing[ours] for timing in times] for ours, theirs in pairs]
+
+
 class _Counter(TorchDispatchMode):
     WAITING = ("_local_scalar_dense", "nonzero", "eigh", "svd", "check_errors")
     calls = waits = 0

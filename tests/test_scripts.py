@@ -49,3 +49,13 @@ def test_our_baselines_are_as_good_as_the_benchmarks_peers(fit):
     theirs = th.ops.rate(channel, *(torch.from_numpy(np.array(end)) for end in zip(*ends, strict=True)))
     ours = th.solve(th.Scenario(channel), th.Hardware(2), fit.replace("_", "-")).rate
     assert theirs.mean() * 0.998 < ours.mean() < theirs.mean() * 1.03
+
+
+def test_the_lower_bounds_admit_numpy_1_and_all_have_a_version():
+    assert {"numpy==1.26", "torch==2.6"} <= set(script("lower_bounds.py")["lowest"]())
+
+
+def test_the_tests_collect_without_sigkill():
+    files = "'tests/experiments/test_sweep.py', 'tests/learning/test_training.py'"
+    code = f"import signal, pytest; vars(signal).pop('SIGKILL', 0); exit(pytest.main(['--co', '-n0', {files}]))"
+    subprocess.run(command("-c", code), cwd=ROOT, check=True, capture_output=True)

@@ -51,6 +51,7 @@ def test_everything_combines(method, connectivity):
         th.evaluate(design, known.replace(to_primary=[worst, known.to_primary[1]])).interference[..., 0] <= 0.3 + 1e-6
     ).all()
     assert all(curve.shape[1:] == (2,) for curve in design.history.values())
+    assert method != "digital" or torch.equal(design.rate, quick(known, hardware, method).rate), "watching is harmless"
 
 
 def _channel(factors):

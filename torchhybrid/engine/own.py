@@ -178,7 +178,7 @@ def run_method(
         token = _running.set((monitor, part) if monitor else None)
         try:
             if monitor:
-                monitor.begin_chunk()
+                monitor.begin_chunk(len(rows))
             design = call_method(method, part, hardware, **options)
         finally:
             _running.reset(token)

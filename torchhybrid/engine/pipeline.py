@@ -76,10 +76,9 @@ def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budge
     else:
         split = best_split(links, whitened, users * job.streams)
         loosest = budgets = split_budgets(links, split)
-        if not job.solver.is_digital(job.tx, job.rx, job.streams, users, subcarriers):
+        # The split suits the pooled digital optimum; any other design leaks more.
+        if users > 1 or not job.solver.is_digital(job.tx, job.rx, job.streams, users, subcarriers):
             budgets = split_budgets(links, split.clamp_min(LEAST_HYBRID_SPLIT))
-        elif users > 1:  # the split suits the pooled users, so the design may have room to grow
-            budgets = budgets._replace()
     problem = Problem(links.channel, links.jammer, whitened, budgets, links.weights)
     # Views of their own let the backward pass tell the solver's share of a gradient from the rest.
     seen = detach(problem) if job.unroll is None else map_tensors(lambda tensor: tensor.view_as(tensor), problem)
@@ -114,7 +113,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     task, problem, loosest = make_task(job, rows, links)
     robust = job.scenario.to_primary_error is not None
     if job.monitor:
-        job.monitor.begin_chunk()
+        job.monitor.begin_chunk(len(rows))
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         precoder, combiner = job.solver(task)
         if job.unroll and job.solver.iterates:

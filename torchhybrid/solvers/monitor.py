@@ -44,12 +44,12 @@ class Monitor:
         self._pending: list[tuple[str, dict[str, Tensor]]] = []
         self._iterations = 0
 
-    def begin_chunk(self) -> None:
+    def begin_chunk(self, samples: int) -> None:
+        self._sizes.append(samples)
         self._chunks.append(defaultdict(list))
 
     def end_chunk(self, rate: Tensor) -> None:
         """The overlay ends on the design's own rate."""
-        self._sizes.append(len(rate))
         self._queue("achieved", {OVERLAY: rate.detach().double()})
         self.flush()
 
@@ -68,10 +68,11 @@ class Monitor:
                 finished = converged.index_copy(0, rows, finished)
             latest, converged = seen, finished
             values = {**measure(latest), "converged": converged}
-            if samples := len(values["rate"]):
-                # A combiner's own curves have a row for each user, and the worst one stands for the sample.
+            if samples := self._sizes[-1]:
+                # A curve may have a row for each user or subcarrier; a sample gets the worst, or the mean rate.
                 rows_of = {name: value.double().reshape(samples, -1) for name, value in values.items()}
                 values = {name: v.amin(1) if name in _LOW_IS_WORST else v.amax(1) for name, v in rows_of.items()}
+                values["rate"] = rows_of["rate"].mean(1)
             self.record(group, values)
 
         return observe

@@ -94,10 +94,8 @@ class Joint(Solver):
         )
         precoder, combiner = reduce(lambda first, second: _better(task, first, second), self._designs(task, uplink))
         if task.monitor:  # the last point is the exact baseband's
-            rate, usage = (
-                task.problem.sum_rate(precoder.matrix, combiner.matrix),
-                task.problem.budgets.usage(precoder.matrix),
-            )
+            rate = task.problem.sum_rate(precoder.matrix, combiner.matrix)
+            usage = task.problem.budgets.usage(precoder.matrix)
             task.monitor.amend("joint", {"rate": rate.mean(1), "converged": precoder.converged, **budget_shares(usage)})
         return precoder, combiner
 

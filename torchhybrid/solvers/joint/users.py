@@ -56,11 +56,10 @@ def _optimise(
 ) -> Filling:
     uplink = Uplink.of(problem, None, None, streams, DOUBLE)
     with torch.no_grad():
-        digital = DIGITAL_ENDS
         guess = (
-            first_guess(uplink, digital, blend)
+            first_guess(uplink, DIGITAL_ENDS, blend)
             if baseband is None
-            else Guess(uplink.layout.pack(digital, baseband), blend)
+            else Guess(uplink.layout.pack(DIGITAL_ENDS, baseband), blend)
         )
         guess, _, converged = ascent.run(detach(uplink), guess, monitor=monitor, group="digital")
         variables = _switch_off(uplink, guess)
@@ -74,9 +73,7 @@ def _optimise(
         retraced = _retrace(uplink, variables, guess.blend.weights, at.usage > 0.99 * at.level)
         alive = (energy(precoder) > 0)[..., None, None]
         precoder = precoder + tangent(fix_column_phases(retraced * alive))
-    return Filling(
-        problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None].expand_as(at.rate.value)
-    )
+    return Filling(problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None])
 
 
 def reduced(problem: Problem) -> tuple[Problem, Tensor | None]:
@@ -106,14 +103,12 @@ def best_precoder(
     """
     batch, differentiating = problem.whitened.shape[:2], recording(problem.whitened, problem.weights, *problem.budgets)
     problem, basis = (problem, None) if differentiating else reduced(problem)
-    if monitor is None or differentiating:
 
-        def apart(tensor: Tensor) -> Tensor:
-            return tensor.flatten(0, 1)[:, None]
+    def apart(tensor: Tensor) -> Tensor:
+        return tensor.flatten(0, 1)[:, None]
 
-        links = map_tensors(apart, problem._replace(weights=problem.whitened))
-        problem = links._replace(weights=problem.weights.repeat_interleave(batch[1], 0))
-        blend, baseband = map_tensors(apart, blend), map_tensors(apart, baseband)
-    found = _optimise(problem, streams, ascent, blend, baseband, monitor)
+    weights = problem.weights[:, None].expand(*batch, -1)
+    problem = map_tensors(apart, problem._replace(weights=weights))._replace(weights=weights.flatten(0, 1))
+    found = _optimise(problem, streams, ascent, map_tensors(apart, blend), map_tensors(apart, baseband), monitor)
     found = map_tensors(lambda tensor: tensor.reshape(*batch, *tensor.shape[2:]), found)
     return found if basis is None else found._replace(precoder=basis @ found.precoder)
