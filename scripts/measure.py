@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import peers
@@ -14,6 +15,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
+from torchhybrid.engine import pipeline
 from torchhybrid.problem.design import design_arrays
 
 PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
@@ -169,8 +171,8 @@ class _Counter(TorchDispatchMode):
 
 
 def count_operators(case: Case) -> tuple[int, int]:
-    """The operator calls of a whole solve, views aside, and how many of them would wait for a GPU."""
+    """The operator calls of a whole solve on a GPU's code path, views aside, and how many of them would wait."""
     run = _runner(case, case.scenario())
-    with _Counter() as counter:
+    with patch.object(pipeline, "suits_inference_mode", return_value=False), _Counter() as counter:
         run()
     return counter.calls, counter.waits

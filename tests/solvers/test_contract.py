@@ -79,6 +79,7 @@ def test_inputs_and_global_state_are_untouched(method):
     assert torch.equal(states[0], torch.get_rng_state())
     assert (states[1] == np.random.get_state()[1]).all()
     assert not first.rate.requires_grad
+    assert not any(tensor.is_inference() for tensor in (first.rate, first.precoder.baseband)), "autograd can use them"
 
 
 @every_method

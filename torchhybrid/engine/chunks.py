@@ -54,15 +54,10 @@ def chunks(job: Job, threads: int = 1) -> list[range]:
 
 
 def _threaded(solve: Callable[[range], Result], parts: list[range], threads: int) -> Iterator[Result]:
-    grad, inference, before = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.get_num_threads()
-
-    def work(rows: range) -> Result:
-        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
-            return solve(rows)
-
+    before = torch.get_num_threads()
     pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
     try:
-        yield from pool.map(work, parts)
+        yield from pool.map(solve, parts)
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(before)  # the workers' call also set the count that new threads inherit

@@ -15,7 +15,7 @@ from torchhybrid.engine.robust import LEAST_HYBRID_SPLIT, amplitudes, best_split
 from torchhybrid.ops.autograd import first_order, recording
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal, whiten
-from torchhybrid.ops.loop import detach, join, map_tensors
+from torchhybrid.ops.loop import detach, map_tensors
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.problem.batches import flat_rows
@@ -40,8 +40,11 @@ class _Result(NamedTuple):
 @exact
 def run(job: Job) -> Design:
     scenario, batch = job.scenario, job.scenario.batch_shape
-    threads = thread_count(job, torch.is_grad_enabled() and _wants_gradient(job))
-    result = join(map_chunks(partial(_solve_rows, job), chunks(job, threads), threads, job.progress))
+    differentiating = torch.is_grad_enabled() and _wants_gradient(job)
+    threads = thread_count(job, differentiating)
+    solve = partial(_solve_rows if differentiating else _solve_plainly, job)
+    parts = map_chunks(solve, chunks(job, threads), threads, job.progress)
+    result = map_tensors(lambda *tensors: torch.cat(tensors), *parts)  # also turns inference tensors into ordinary ones
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     warning = None if job.unroll else envelope_warning(job.solver)
     rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
@@ -106,6 +109,16 @@ def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budge
         monitor=job.monitor,
     )
     return task, problem, loosest
+
+
+def suits_inference_mode(device: torch.device) -> bool:
+    """It takes a quarter off a small batch's time on a CPU. On a GPU it would add a copy to each conjugate product."""
+    return device.type == "cpu"
+
+
+def _solve_plainly(job: Job, rows: range) -> _Result:
+    with torch.inference_mode() if suits_inference_mode(job.scenario.device) else torch.no_grad():
+        return _solve_rows(job, rows)
 
 
 def _solve_rows(job: Job, rows: range) -> _Result:

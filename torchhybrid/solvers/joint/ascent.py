@@ -218,7 +218,8 @@ def _observer(monitor: Monitor, group: str, weight: Tensor | float) -> Callable[
 
     def snapshot(data: Data, state: State) -> Point:
         gradient = state.point.gradient.norm(dim=-1) * data.unit
-        return state.point._replace(value=Best.of(state.point, data.unit).merit.clamp_min(0), gradient=gradient)
+        merit = Best.of(state.point, data.unit).merit.maximum(state.best.merit)
+        return state.point._replace(value=merit.clamp_min(0), gradient=gradient)
 
     def measure(latest: Point) -> dict[str, Tensor]:
         nonlocal before
