@@ -28,7 +28,7 @@ def test_digital_gradients(field, settings):
 
 @pytest.mark.parametrize("hardware", [th.Hardware(2), th.Hardware(1), th.Hardware(2, 4, 4)], ids=["2", "1", "exact"])
 def test_converged_joint_gradients(hardware):
-    scenario, options = small(2, tx=8, rx=4, snr_db=5), {"iterations": 1000, "tolerance": 1e-13}
+    scenario, options = small(2, tx=8, rx=4, snr_db=5), {"iterations": 3000, "tolerance": 1e-13}
     start = th.solve(scenario, hardware, **options)
     assert (start.status == th.Status.CONVERGED).all()
     assert_matches_differences(

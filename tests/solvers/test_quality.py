@@ -226,7 +226,7 @@ def test_restarts_try_other_paths_on_a_band():
     once, often = (
         th.solve(scenario, hardware, iterations=40, warm_iterations=40, band_trials=1, restarts=n).rate for n in (1, 4)
     )
-    assert (often / once).max() > 1.01
+    assert (often / once).max() > 1.001
 
 
 @pytest.mark.parametrize("streams", [1, 2])

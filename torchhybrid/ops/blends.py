@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchhybrid.ops.budgets import apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.linalg import diagonal, safe_reciprocal, spectrum
 from torchhybrid.ops.multipliers import TOLERANCE, Dual, search
+from torchhybrid.ops.padding import pad
 
 LEAST_POWER_WEIGHT = 1e-11
 

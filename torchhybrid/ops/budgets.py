@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchhybrid.ops.linalg import (
     DOUBLE,
@@ -22,6 +21,7 @@ from torchhybrid.ops.linalg import (
     thin_qr,
     trace,
 )
+from torchhybrid.ops.padding import pad
 
 
 def apply(operator: Tensor, matrix: Tensor) -> Tensor:

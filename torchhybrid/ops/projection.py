@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, inverse_root, regular_gram
 from torchhybrid.ops.multipliers import Dual, implicit_shift, newton_step, newton_target, search
+from torchhybrid.ops.padding import pad
 
 
 class Quadratic(NamedTuple):

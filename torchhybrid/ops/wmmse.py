@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import energy, shifted, squared, trace, whiten
 from torchhybrid.ops.loop import choose
 from torchhybrid.ops.multipliers import search
+from torchhybrid.ops.padding import pad
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
 from torchhybrid.ops.rate import information, matched_filter, separate
 
