@@ -1,4 +1,4 @@
-"""How far the gradient of default "joint" is from that of the optimum it is heading for: python scripts/gradient_error.py"""
+"""How far the gradient of default "joint" is from that of the optimum it is heading for."""
 
 from typing import Any
 

@@ -4,6 +4,7 @@ python scripts/learn_users.py [--steps 100] [--tx 32] [--users 4]
 """
 
 import argparse
+from typing import Any
 
 import torch
 from torch import nn
@@ -38,10 +39,10 @@ def train(steps: int, tx: int, users: int) -> dict[str, float]:
     network = PhaseNetwork()
 
     def draw(samples: int, seed: int) -> th.Scenario:
-        sizes = {"tx": tx, "rx": 1, "users": users, "primary_rx": 2, "primary_streams": 0}
+        sizes: dict[str, Any] = {"tx": tx, "rx": 1, "users": users, "primary_rx": 2, "primary_streams": 0}
         return th.channels.draw_scenario(
             samples, snr_db=10, max_interference=0.1, seed=seed, dtype=torch.complex64, **sizes
-        )  # type: ignore[arg-type]
+        )
 
     optimiser = torch.optim.Adam(network.parameters(), lr=0.02)
     for step in range(1, steps + 1):

@@ -112,9 +112,8 @@ def plot_history(history: Any, curve: str = "rate", *, label: str | None = None,
         )
     names = [name for name in curves if curve in (name, name.partition("/")[2])]
     if not names:
-        raise ValueError(
-            f"The history has no curve {curve!r}. {suggestion(curve, [*curves, *(n.partition('/')[2] for n in curves)])}"
-        )
+        known = [*curves, *(name.partition("/")[2] for name in curves)]
+        raise ValueError(f"The history has no curve {curve!r}. {suggestion(curve, known)}")
     axes, first, kind = axes or pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1], 1, curve.rpartition("/")[2]
     for name in names:
         mean = as_real(name, curves[name]).detach().cpu()[..., None].flatten(1).mean(1)

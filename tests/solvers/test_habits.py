@@ -158,9 +158,9 @@ class Tf32(EveryOperator):
             bits = tensor.clone(memory_format=torch.contiguous_format).resolve_conj().view(torch.int32)
             return ((bits + 0x1000) & ~0x1FFF).view(tensor.dtype)
 
-        if function.__name__.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm") and args[-1].numel():
-            if self.always or torch.get_float32_matmul_precision() != "highest":
-                args = (*args[:-2], *map(rounded, args[-2:]))
+        product = function.__name__.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm") and args[-1].numel()
+        if product and (self.always or torch.get_float32_matmul_precision() != "highest"):
+            args = (*args[:-2], *map(rounded, args[-2:]))
         return function(*args, **kwargs)
 
 

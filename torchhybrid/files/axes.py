@@ -173,9 +173,8 @@ def _sized(label: str, group: list[Factor], size: int) -> list[tuple[str, int]]:
     known = math.prod(part for _, part in group if part is not None)
     if size != known if all(part is not None for _, part in group) else not known or size % known:
         names = " ".join(name for name, _ in group)
-        raise ValueError(
-            f"The {names!r} axis of {label} has size {size}, not {'a multiple of ' * any(p is None for _, p in group)}{known}."
-        )
+        wanted = f"a multiple of {known}" if any(part is None for _, part in group) else known
+        raise ValueError(f"The {names!r} axis of {label} has size {size}, not {wanted}.")
     return [(name, size // known if part is None else part) for name, part in group]
 
 

@@ -44,7 +44,8 @@ def write_design_arrays(path: str | os.PathLike[str], arrays: StoredArrays, wide
 
             savemat(file, {**header, **arrays}, oned_as="column")
         else:
-            np.savez(file, **header | arrays)
+            entries: dict[str, Any] = {**header, **arrays}
+            np.savez(file, **entries)
 
 
 def read_design_arrays(path: str | os.PathLike[str]) -> tuple[StoredArrays, bool]:
