@@ -7,6 +7,7 @@ from torch.autograd import gradcheck
 from tests.support import gaussian, true_rate
 from torchhybrid.ops import nearest_phases, project_onto_budgets, rate, water_filling
 from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.padding import pad
 from torchhybrid.ops.projection import project, project_baseband
 from torchhybrid.ops.waterfilling import fill
 
@@ -122,3 +123,10 @@ SMOOTH = {
 def test_gradcheck(name):
     function, inputs = SMOOTH[name]
     assert gradcheck(function, [tensor.clone().requires_grad_() for tensor in inputs], eps=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.float32, torch.complex128])
+def test_padding_an_empty_tensor_keeps_its_type(dtype):
+    padded = pad(torch.zeros(2, 0, 0, dtype=dtype), (0, 0, 1, 2))
+    assert (padded.shape, padded.dtype) == ((2, 3, 0), dtype)
+    assert torch.equal(pad(torch.zeros(2, 0, dtype=dtype), (1, 0), value=1), torch.ones(2, 1, dtype=dtype))

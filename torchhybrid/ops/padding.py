@@ -11,4 +11,4 @@ def pad(values: Tensor, widths: tuple[int, ...], value: float = 0) -> Tensor:
     shape = list(values.shape)
     for index, width in enumerate(widths):
         shape[-1 - index // 2] += width
-    return values.new_full(shape, value) + values.sum()  # the empty sum keeps the graph
+    return values.new_full(shape, value) + values.sum(dtype=values.dtype)  # the empty sum keeps the graph
