@@ -71,7 +71,8 @@ def _optimise(
         precoder = fix_column_phases(precoder)
     if recording(problem.whitened, problem.weights, problem.budgets.leaks, problem.budgets.ridge):
         retraced = _retrace(uplink, variables, guess.blend.weights, at.usage > 0.99 * at.level)
-        alive = (energy(precoder) > 0)[..., None, None]
+        powers = squared(retraced.detach()).sum(-2, keepdim=True)  # the phase of a dying stream has no finite gradient
+        alive = (energy(precoder) > 0)[..., None, None] & (powers > 1e-60 * powers.sum(-1, keepdim=True))
         precoder = precoder + tangent(fix_column_phases(retraced * alive))
     return Filling(problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None])
 
