@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 import peers
@@ -15,7 +14,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from torchhybrid.engine import pipeline
 from torchhybrid.problem.design import design_arrays
 
 PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
@@ -173,6 +171,6 @@ class _Counter(TorchDispatchMode):
 def count_operators(case: Case) -> tuple[int, int]:
     """The operator calls of a whole solve on a GPU's code path, views aside, and how many of them would wait."""
     run = _runner(case, case.scenario())
-    with patch.object(pipeline, "suits_inference_mode", return_value=False), _Counter() as counter:
+    with _Counter() as counter:
         run()
     return counter.calls, counter.waits

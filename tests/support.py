@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
 from torchhybrid.channels import draw_scenario
@@ -172,12 +171,3 @@ def stop_when(words, ready, stop):
         process.send_signal(getattr(signal, stop))
         errors = process.communicate()[1]
     return process.returncode, errors
-
-
-class EveryOperator(TorchDispatchMode):
-    """Shows `call` the operators that a device runs. Under inference mode, those made of others arrive whole."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        with self:
-            result = function.decompose(*args, **(kwargs or {}))
-        return self.call(function, args, kwargs or {}) if result is NotImplemented else result

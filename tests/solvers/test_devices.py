@@ -6,9 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, METHODS, MULTIUSER, EveryOperator, cell, quick, small
+from tests.support import FLEXIBLE, METHODS, MULTIUSER, cell, quick, small
 from torchhybrid.channels import Band, draw_scenario, estimate_scenario
 from torchhybrid.engine import chunks
 from torchhybrid.engine.job import plan
@@ -56,12 +57,12 @@ def _task(settings, hardware):
     return make_task(plan(Joint(), scenario, hardware), range(3), normalise(scenario, range(3)))[0]
 
 
-class NoWaiting(EveryOperator):
+class NoWaiting(TorchDispatchMode):
     """`meta` lets these pass, but on CUDA they wait for an error code."""
 
-    def call(self, function, args, kwargs):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         assert not any(name in str(function) for name in ("eigh", "svd", "check_errors", "pinv", "lstsq"))
-        return function(*args, **kwargs)
+        return function(*args, **(kwargs or {}))
 
 
 def _meta(tree):
@@ -111,20 +112,20 @@ def test_baseline_steps_never_read(solver, state, shape):
     assert solver.step(data, state(analog, value, value), 0).analog.shape == analog.shape
 
 
-class Operators(EveryOperator):
+class Operators(TorchDispatchMode):
     """Counts the calls that launch work, and refuses those that CUDA runs one matrix at a time."""
 
     def __init__(self):
         super().__init__()
         self.calls = Counter()
 
-    def call(self, function, args, kwargs):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = str(function)
         assert not any(word in name for word in ("householder", "orgqr", "ormqr", "pinv", "lstsq", "cholesky_inv"))
         assert "svd" not in name or max(args[0].shape[-2:]) <= 32
         assert "linalg_qr" not in name or args[1:] == ("r",)
         self.calls[name] += not (function.is_view or "view" in name)
-        return function(*args, **kwargs)
+        return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize(
@@ -136,8 +137,7 @@ class Operators(EveryOperator):
         ("digital", "default", 1_200),
     ],
 )
-def test_the_operator_calls_of_a_whole_solve(method, preset, most, monkeypatch):
-    monkeypatch.setattr("torchhybrid.engine.pipeline.suits_inference_mode", lambda _: False)  # as on a GPU
+def test_the_operator_calls_of_a_whole_solve(method, preset, most):
     scenario = draw_scenario(16)
     with Operators() as seen:
         th.solve(scenario, th.Hardware(4), method, preset)
@@ -165,10 +165,10 @@ def test_the_ban_would_catch_a_looped_operator():
 def test_eigh_gets_slices_off_the_cpu():
     sizes = []
 
-    class Watch(EveryOperator):
-        def call(self, function, args, kwargs):
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             sizes.extend([len(args[0])] if "eigh" in str(function) else [])
-            return function(*args, **kwargs)
+            return function(*args, **(kwargs or {}))
 
     with Watch():
         values, vectors = linalg.spectrum(torch.empty(700, 3, 4, 4, dtype=torch.complex128, device="meta"))

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 import torch
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from tests.support import METHODS, ROOT, EveryOperator, assert_keeps_promises, cell, gaussian, quick, small
+from tests.support import METHODS, ROOT, assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import draw_scenario
 from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.solvers import convex
@@ -144,14 +145,14 @@ def test_to_takes_what_a_tensor_takes_and_keeps_the_imaginary_parts(args, kwargs
         scenario.to(torch.bfloat16)
 
 
-class Tf32(EveryOperator):
+class Tf32(TorchDispatchMode):
     """Rounds the factors of single-precision products to 10 bits: if the user's setting says so, or `always`."""
 
     def __init__(self, always):
         super().__init__()
         self.always = always
 
-    def call(self, function, args, kwargs):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         def rounded(tensor):
             if not isinstance(tensor, torch.Tensor) or tensor.dtype not in (torch.float32, torch.complex64):
                 return tensor
@@ -161,7 +162,7 @@ class Tf32(EveryOperator):
         product = function.__name__.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm") and args[-1].numel()
         if product and (self.always or torch.get_float32_matmul_precision() != "highest"):
             args = (*args[:-2], *map(rounded, args[-2:]))
-        return function(*args, **kwargs)
+        return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -232,9 +233,9 @@ def test_a_users_validation_step_can_log_without_a_batch_size(tmp_path):
 
 
 def test_a_digital_design_makes_no_identity():
-    class Largest(EveryOperator):
-        def call(self, function, args, kwargs):
-            result = function(*args, **kwargs)
+    class Largest(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
             assert not isinstance(result, torch.Tensor) or result.numel() < 2048**2 or result.dtype == torch.uint8
             return result
 

@@ -44,7 +44,7 @@ def run(job: Job) -> Design:
     threads = thread_count(job, differentiating)
     solve = partial(_solve_rows if differentiating else _solve_plainly, job)
     parts = map_chunks(solve, chunks(job, threads), threads, job.progress)
-    result = map_tensors(lambda *tensors: torch.cat(tensors), *parts)  # also turns inference tensors into ordinary ones
+    result = map_tensors(lambda *tensors: torch.cat(tensors), *parts)
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     warning = None if job.unroll else envelope_warning(job.solver)
     rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
@@ -111,13 +111,8 @@ def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budge
     return task, problem, loosest
 
 
-def suits_inference_mode(device: torch.device) -> bool:
-    """It takes a quarter off a small batch's time on a CPU. On a GPU it would add a copy to each conjugate product."""
-    return device.type == "cpu"
-
-
 def _solve_plainly(job: Job, rows: range) -> _Result:
-    with torch.inference_mode() if suits_inference_mode(job.scenario.device) else torch.no_grad():
+    with torch.no_grad():  # a worker thread does not inherit the mode
         return _solve_rows(job, rows)
 
 
