@@ -186,6 +186,25 @@ def test_the_promises_hold_with_tf32(method, always):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_a_dispatch_mode_inside_inference_mode_changes_nothing(method):
+    with torch.inference_mode(), Tf32(always=False):
+        inside = quick(small(), TWO, method)
+    torch.testing.assert_close(inside.rate, quick(small(), TWO, method).rate)
+
+
+def test_a_users_solver_may_use_autograd_within():
+    class Sloped(th.solvers.DigitalCombiner):
+        def forward(self, task, precoder):
+            with torch.enable_grad():
+                gain = torch.ones((), requires_grad=True)
+                (slope,) = torch.autograd.grad((gain * precoder).norm(), gain)
+            torch.testing.assert_close(slope.double(), precoder.norm(), rtol=1e-6, atol=0)
+            return super().forward(task, precoder)
+
+    th.solve(small(), TWO, th.solvers.Transceiver(th.solvers.DigitalPrecoder(), Sloped()))
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_autocast_changes_nothing(method):
     scenario = small(tx=32, dtype=torch.complex64)
     with torch.autocast("cpu", torch.bfloat16):

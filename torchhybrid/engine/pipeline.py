@@ -16,7 +16,7 @@ from torchhybrid.ops.autograd import first_order, recording
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal, whiten
 from torchhybrid.ops.loop import detach, map_tensors
-from torchhybrid.ops.modes import exact
+from torchhybrid.ops.modes import exact, without_autograd
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, Status
@@ -44,7 +44,7 @@ def run(job: Job) -> Design:
     threads = thread_count(job, differentiating)
     solve = partial(_solve_rows if differentiating else _solve_plainly, job)
     parts = map_chunks(solve, chunks(job, threads), threads, job.progress)
-    result = map_tensors(lambda *tensors: torch.cat(tensors), *parts)
+    result = map_tensors(lambda *tensors: torch.cat(tensors), *parts)  # also turns inference tensors into ordinary ones
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     warning = None if job.unroll else envelope_warning(job.solver)
     rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
@@ -112,7 +112,9 @@ def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budge
 
 
 def _solve_plainly(job: Job, rows: range) -> _Result:
-    with torch.no_grad():  # a worker thread does not inherit the mode
+    """With no gradient, set here because a worker thread inherits no mode. A user's solver may use autograd within."""
+    ours = all(type(module).__module__.startswith("torchhybrid.") for module in job.solver.modules())
+    with without_autograd(job.scenario.device) if ours else torch.no_grad():
         return _solve_rows(job, rows)
 
 

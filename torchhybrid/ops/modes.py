@@ -1,12 +1,13 @@
-"""PyTorch's global modes, which must not reach the numerics: autocast, TF32 and torch.compile."""
+"""PyTorch's global modes, which must not reach the numerics: autocast, TF32, torch.compile and autograd."""
 
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -47,3 +48,12 @@ def exact(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         return run(*args, **kwargs)
 
     return call
+
+
+def without_autograd(device: torch.device) -> AbstractContextManager[Any]:
+    """Inference mode where it helps, and else `no_grad`.
+
+    It takes a quarter off a small batch's time on a CPU. On a GPU it would add a copy to each conjugate
+    product, and a dispatch mode, such as a FLOP counter, would see composite operators and not their parts.
+    """
+    return torch.inference_mode() if device.type == "cpu" and not is_in_torch_dispatch_mode() else torch.no_grad()

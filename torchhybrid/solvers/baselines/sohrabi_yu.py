@@ -53,7 +53,8 @@ class ElementwiseAscent(AnalogGain):
             heard = (root @ analog[..., chain : chain + 1])[..., 0]
             for antenna, column in enumerate(root.mT.contiguous().unbind(1)):
                 rest = heard - column * analog[:, antenna, chain, None]
-                analog[:, antenna, chain] = unit_modulus(torch.linalg.vecdot(column, rest))
+                # Not `vecdot`, which loses its conjugate under inference mode when a FLOP counter watches.
+                analog[:, antenna, chain] = unit_modulus((column.conj() * rest).sum(-1))
                 heard = rest + column * analog[:, antenna, chain, None]
         value = information(link @ analog)
         return SweepState(analog, value, value - state.value)

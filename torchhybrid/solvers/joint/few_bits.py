@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, trace
+from torchhybrid.ops.padding import pad
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
 from torchhybrid.solvers.base import Task
 from torchhybrid.solvers.joint.ascent import Ascent, Guess, higher
@@ -75,7 +76,7 @@ def column_forms(end: End, others: Tensor, wired: int) -> Forms:
         )
     errors = diagonal(error_root.mH @ error_root)[..., None, :]
     scales = torch.cat([ones, errors], -1)
-    own = torch.nn.functional.pad(-identity(streams, errors), (1, 0)).expand(*q.shape[:2], -1, -1)
+    own = pad(-identity(streams, errors), (1, 0)).expand(*q.shape[:2], -1, -1)
     coefficients = torch.cat([end.weights.sum(-1, keepdim=True), -end.weights], -1)
     return Forms(
         torch.cat([*rows, error_root.mH @ residual], -2), torch.cat([q * scales, own], -2), floor * scales, coefficients
