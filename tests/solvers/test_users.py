@@ -12,6 +12,8 @@ from tests.solvers.test_gradients import INPUTS, assert_matches_differences
 from tests.support import MULTIUSER, assert_keeps_promises, cell, gaussian, margin, quick, small
 from torchhybrid.channels import Band, Rayleigh, worst_case_error
 from torchhybrid.learning import FeasibilityLayer
+from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.wmmse import Iterate, Links, wmmse_step
 
 ONE = th.Hardware(1)
 every_method = pytest.mark.parametrize("method", MULTIUSER)
@@ -249,6 +251,54 @@ def test_the_feasibility_layer_has_the_gradient_of_its_matrices(limit):
 
     inputs = [tensor.clone().requires_grad_() for tensor in (gaussian(6, 3).real * 3, known.channel)]
     assert gradcheck(rates, inputs, eps=1e-3, atol=2e-3, rtol=2e-3, fast_mode=True)
+
+
+def crowded(power):
+    """Four users on four chains, of which nulling the primary user would take two."""
+    scenario = cell(32, tx=32, rx=1, users=4, primary_rx=2, max_interference=0.1, snr_db=10)
+    return scenario.replace(from_primary=None, max_power=power), 3 * gaussian(32, 32, 4).real
+
+
+@pytest.mark.parametrize(("power", "streams"), [(1, 1), (1e4, 1), (1e4, 2)])
+def test_the_layers_gradient_where_chains_are_few_or_the_power_is_slack(power, streams):
+    scenario, phases = crowded(power)
+    if streams == 2:
+        scenario = cell(32, tx=32, users=2, primary_rx=6).replace(max_power=power, max_interference=1e3)
+    layer, truth = FeasibilityLayer(th.Hardware(streams, 4, connectivity=("full", "digital"))), scenario[[1] * 32]
+    heading, phases = gaussian(32, 32, 4, seed=1).real, phases.requires_grad_()
+
+    def value(phases):  # on other channels the baseband's own gradient counts too
+        design = layer(scenario, phases)
+        return design.rate + th.evaluate(design, truth).rate
+
+    slope = (torch.autograd.grad(value(phases).sum(), phases)[0] * heading).sum((1, 2))
+    with torch.no_grad():
+        measured = (value(phases + 1e-3 * heading) - value(phases - 1e-3 * heading)) / 2e-3
+    assert slope.abs().max() < 1e3
+    assert ((slope - measured).abs() < 0.03 * (1 + measured.abs())).sum() >= 27, "a few jump to another local optimum"
+
+
+def test_a_baseband_that_is_called_converged_cannot_be_improved():
+    scenario, phases = crowded(1)
+    design = FeasibilityLayer(th.Hardware(1, 4))(scenario, phases)
+    frame = torch.linalg.qr(design.precoder.analog).Q
+    channel = (scenario.channel @ frame[:, None]) / scenario.noise_power.sqrt()
+    links = Links(channel, torch.ones(32, 4), Budgets.of((scenario.to_primary @ frame)[:, None] / 0.1**0.5))
+    state = Iterate(frame.mH @ design.precoder.matrix, torch.ones(32, 2, dtype=torch.float64), design.rate)
+    for _ in range(20):
+        state = wmmse_step(*links, state)
+    converged = design.status == th.Status.CONVERGED
+    assert converged.sum() >= 28
+    assert (state.rate - design.rate)[converged].max() < 1e-5
+
+
+def test_no_cell_is_lost_to_rounding_at_80_db_and_beyond_100_there_is_a_warning():
+    layer, (scenario, phases) = FeasibilityLayer(th.Hardware(1, 4)), crowded(1e7)
+    high, low = (layer(scenario.replace(max_power=power), phases).rate for power in (1e7, 1e5))
+    assert high.min() > 5
+    assert (high - low).median() == pytest.approx(2 * np.log2(100), abs=0.1), "two streams fit in the null space"
+    with pytest.warns(RuntimeWarning, match="above 100 dB"):
+        layer(scenario[:1].replace(max_power=1e10), phases[:1])
 
 
 def test_ops_rate_takes_several_users():

@@ -1,16 +1,17 @@
-"""One round of weighted MMSE (Shi, Razaviyayn, Luo and He, 2011), under any number of budgets.
+"""Weighted MMSE (Shi, Razaviyayn, Luo and He, 2011), under any number of budgets.
 
 Channels are whitened, [..., user, rx, tx]; a precoder is [..., tx, users · streams].
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import energy, shifted, squared, trace, whiten
-from torchhybrid.ops.loop import choose
+from torchhybrid.ops.linalg import energy, shifted, spectrum, squared, trace, whiten
+from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.multipliers import search
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
@@ -54,11 +55,46 @@ def wmmse_step(channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterat
     return choose(trial.rate > state.rate, trial, state)
 
 
+class Links(NamedTuple):
+    channel: Tensor
+    weights: Tensor
+    budgets: Budgets
+
+
+class Progress(NamedTuple):
+    iterate: Iterate
+    rise: Tensor  # [batch], in the last round
+
+
 def improve(
-    channel: Tensor, weights: Tensor, budgets: Budgets, precoder: Tensor, multipliers: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
-    """A feasible precoder and its multipliers after so many rounds."""
-    state = Iterate(precoder, multipliers, sum_rate(channel, weights, precoder))
-    for _ in range(steps):
-        state = wmmse_step(channel, weights, budgets, state)
-    return state.precoder, state.multipliers
+    links: Links,
+    start: Iterate,
+    steps: int,
+    tolerance: float,
+    check_every: int,
+    observe: Callable[..., None] | None = None,
+) -> tuple[Iterate, Tensor]:
+    """Up to `steps` rounds from a feasible start [batch, subcarrier, ...], and which samples stopped rising."""
+
+    def step(links: Links, state: Progress, _: int) -> Progress:
+        after = wmmse_step(*links, state.iterate)
+        return Progress(after, (after.rate - state.iterate.rate).mean(1))
+
+    def finished(_: Links, state: Progress) -> Tensor:
+        return state.rise <= tolerance * state.iterate.rate.mean(1)
+
+    first = Progress(start, torch.full_like(start.rate[:, 0], torch.inf))
+    last, settled = iterate(step, finished, links, first, range(steps), check_every, observe)
+    return last.iterate, settled
+
+
+def dual_baseband(channel: Tensor, weights: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    """F with each user's streams turned so that E_u is diagonal, and X_u = √weight_u U_u E_u^(-1/2) for that F.
+
+    If F is stationary, so is X [..., user, rx, streams] in the dual uplink.
+    """
+    balanced, root = matched_filter(*_reception(channel, precoder))
+    gains, turn = spectrum(root.mH @ root)
+    turned = precoder.unflatten(-1, (channel.shape[-3], -1)).movedim(-2, -3) @ turn
+    dual = balanced @ root @ turn * (weights[..., None] / gains.clamp_min(1)).sqrt()[..., None, :]
+    return turned.movedim(-3, -2).flatten(-2), dual

@@ -52,8 +52,10 @@ class Completion(Solver):
         received = done.repeat_interleave(task.problem.users)
 
         def precoder(rx: Tensor | None) -> Stage:
-            baseband = best_baseband(task, Ends(analog.tx, rx)).precoder if tx_baseband is None else tx_baseband
-            return Stage(analog.tx, baseband, done)
+            if tx_baseband is not None:
+                return Stage(analog.tx, tx_baseband, done)
+            found = best_baseband(task, Ends(analog.tx, rx))
+            return Stage(analog.tx, found.precoder, found.exact.all(1) if task.problem.users > 1 else done)
 
         if rx_baseband is not None:
             combiner = Stage(analog.rx, rx_baseband, received)

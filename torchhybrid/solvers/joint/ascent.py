@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops import lbfgs
-from torchhybrid.ops.blends import LEAST_POWER_WEIGHT, water_fill
+from torchhybrid.ops.blends import water_fill
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.linalg import generic_phases, spectrum
 from torchhybrid.ops.loop import choose, iterate
@@ -26,6 +26,8 @@ from torchhybrid.solvers.monitor import Monitor, budget_shares
 BLEND_EVERY = 4
 PRECONDITION_EVERY = 20
 FIRST_EXPONENT = 0.5
+LEAST_WEIGHT = 1e-11  # a deep null needs little
+LEAST_POWER_WEIGHT = 1e-3  # keeps K invertible where the power is slack; the last baseband makes up for it
 IMPATIENCE = 60  # times the tolerance
 
 
@@ -44,9 +46,11 @@ class Blend(NamedTuple):
     def updated(self, usage: Tensor) -> "Blend":
         """w_j ← w_j · usage_j^η. The exponent grows while the imbalance keeps its sign, and halves when it swings."""
         imbalance = usage.log().nan_to_num(0).clamp(-3, 10)
+        imbalance[..., 0].masked_fill_(usage[..., 0] < 0, 5)  # only rounding: K needs more of the power in it
         swing = (imbalance * self.imbalance * self.weights).sum(-1, keepdim=True)
         exponent = (self.exponent * (0.9 + 0.4 * swing.sign())).clamp(0.02, 1)
-        weights = (self.weights * (exponent * imbalance).exp()).clamp_min(LEAST_POWER_WEIGHT)
+        weights = (self.weights * (exponent * imbalance).exp()).clamp_min(LEAST_WEIGHT)
+        weights[..., 0].clamp_min_(LEAST_POWER_WEIGHT)
         return Blend(weights / weights.sum(-1, keepdim=True), exponent, imbalance)
 
 
@@ -193,7 +197,9 @@ class Ascent:
     def _settled(self, data: Data, state: State, tolerance: float) -> Tensor:
         _, value, _, usage = state.point
         # The rate that scaling into the fullest budget would cost, squared: the last baseband wins most of it back.
-        loss = (usage.amax(-1) - 1).square().mean(1) * data.unit[:, 0]
+        fullest, power = usage.amax(-1), state.blend.weights[..., 0]
+        forced = torch.where(power < 1.01 * LEAST_POWER_WEIGHT, power * (fullest - usage[..., 0]), 0)
+        loss = (fullest - 1 - forced).square().mean(1) * data.unit[:, 0]
         return ~(torch.maximum(value - state.checkpoint, 0.1 * loss) > tolerance * value)
 
     def run(

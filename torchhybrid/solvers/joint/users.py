@@ -1,20 +1,37 @@
 """The best baseband for several users: the ascent with both ends digital, and its implicit gradient."""
 
+import warnings
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
-from torchhybrid.ops.linalg import DOUBLE, energy, finite, fix_column_phases, shifted, squared, thin_qr, trace
+from torchhybrid.ops.linalg import (
+    DOUBLE,
+    energy,
+    finite,
+    fix_column_phases,
+    shifted,
+    squared,
+    thin_qr,
+    trace,
+)
 from torchhybrid.ops.loop import detach, map_tensors
+from torchhybrid.ops.padding import pad
 from torchhybrid.ops.waterfilling import Filling
-from torchhybrid.ops.wmmse import improve
+from torchhybrid.ops.wmmse import Iterate, Links, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
 from torchhybrid.solvers.joint.ascent import Ascent, Blend, Guess, first_guess
 from torchhybrid.solvers.joint.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
 from torchhybrid.solvers.joint.uplink import Uplink
 from torchhybrid.solvers.monitor import Monitor
 
-WMMSE_STEPS = 3
+WMMSE_CHECK_EVERY = 3
+MOST_WMMSE_STEPS = 150
+LEAST_WMMSE_TOLERANCE = 1e-11
+LEAST_POWER_SHARE = 1e-6
+MOST_GAIN = 1e10
 DIGITAL = Ascent(iterations=300, tolerance=1e-7, check_every=4, memory=10, blend_every=2)
 EXACT = Ascent(iterations=500, tolerance=1e-14, check_every=6, memory=10, blend_every=2)
 
@@ -36,9 +53,21 @@ def _stationarity(uplink: Uplink, unknowns: Tensor, active: Tensor) -> tuple[Ten
     return torch.cat([gradient(uplink, at) / level, (at.usage / level).clamp_min(1e-100).log() * active], -1), at
 
 
-def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, active: Tensor) -> Tensor:
+def _conditioned(uplink: Uplink, blend: Tensor, usage: Tensor) -> tuple[Uplink, Tensor]:
+    """The same problem to a part in a million, with some weight left on the power even where it is slack.
+
+    Without it K is nearly singular in the primaries' null space, and the derivative of K⁻¹ is only rounding.
+    """
+    assert uplink.costs is not None
+    used = pad(usage[..., :1].nan_to_num(1).clamp(1e-30, 1), (0, usage.shape[-1] - 1), value=1)
+    least = pad(torch.full_like(blend[..., :1], LEAST_POWER_SHARE), (0, blend.shape[-1] - 1))
+    return uplink._replace(costs=uplink.costs / used[..., None, None]), (blend * used).maximum(least)
+
+
+def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, usage: Tensor) -> Tensor:
     """The downlink baseband, with the gradient that the implicit function theorem gives it."""
-    unknowns = torch.cat([variables, blend.log()], -1)
+    (uplink, blend), active = _conditioned(uplink, blend, usage), usage > 0.999
+    unknowns = torch.cat([variables, blend.clamp_min(1e-30).log()], -1)
     with torch.enable_grad():
         probe = unknowns.clone().requires_grad_()
         residual = _stationarity(detach(uplink), probe, active)[0]
@@ -49,6 +78,38 @@ def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, active: Tensor) -
     inverse = torch.linalg.solve_ex(shifted(normal, 1e-13 * trace(normal) + 1e-100), jacobian.mT).result
     moved = unknowns - tangent(_stationarity(uplink, unknowns, active)[0]) @ inverse.mT
     return downlink_baseband(uplink, _stationarity(uplink, moved, active)[1])
+
+
+class _Solution(NamedTuple):
+    precoder: Tensor
+    multipliers: Tensor
+    variables: Tensor  # X
+    converged: Tensor
+
+
+def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: Ascent) -> _Solution:
+    """WMMSE from the ascent's result, whose blend is only nearly right.
+
+    With few antennas to spare, the optimum can be a saddle under every blend, so that the ascent
+    circles it. WMMSE keeps every budget at each step, and then does the rest of the way.
+    """
+    if (energy(problem.whitened) > MOST_GAIN).any():
+        warnings.warn(
+            "The received SNR is above 100 dB. For several users beside a primary user, rounding can then spoil "
+            "the baseband, and a rate may be far too low. Check that noise_power is in the channel's units.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    links = problem.by_user(problem.whitened), problem.weights[:, None]
+    precoder = problem.budgets.saturate(found.precoder)
+    start = Iterate(precoder, found.multipliers, sum_rate(*links, precoder))
+    steps = min(max(ascent.iterations // 3, WMMSE_CHECK_EVERY), MOST_WMMSE_STEPS)
+    tolerance = max(ascent.tolerance, LEAST_WMMSE_TOLERANCE)
+    last, settled = improve(Links(*links, problem.budgets), start, steps, tolerance, WMMSE_CHECK_EVERY)
+    precoder, dual = dual_baseband(*links, last.precoder)
+    size = energy(dual).sum(-1)[..., None, None, None]
+    dual = torch.where(size > 0, dual * size.rsqrt(), 1)
+    return _Solution(precoder, last.multipliers, uplink.layout.pack(DIGITAL_ENDS, dual), found.converged | settled)
 
 
 def _optimise(
@@ -65,16 +126,18 @@ def _optimise(
         variables = _switch_off(uplink, guess)
         at = operate(uplink, variables, guess.blend.weights)
         precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
-        if multipliers.shape[-1] > 1:  # the blend is only nearly right, and WMMSE meets every budget exactly
-            links = problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets
-            precoder, multipliers = improve(*links, problem.budgets.saturate(precoder), multipliers, WMMSE_STEPS)
-        precoder = fix_column_phases(precoder)
+        found = _Solution(precoder, multipliers, variables, converged)
+        if multipliers.shape[-1] > 1:
+            found = _meet_budgets(detach(problem), uplink, found, ascent)
+        precoder = fix_column_phases(found.precoder)
     if recording(problem.whitened, problem.weights, problem.budgets.leaks, problem.budgets.ridge):
-        retraced = _retrace(uplink, variables, guess.blend.weights, at.usage > 0.99 * at.level)
+        weights = found.multipliers + 1e-200
+        usage = detach(problem.budgets).usage(precoder)
+        retraced = _retrace(uplink, found.variables, weights / weights.sum(-1, keepdim=True), usage)
         powers = squared(retraced.detach()).sum(-2, keepdim=True)  # the phase of a dying stream has no finite gradient
         alive = (energy(precoder) > 0)[..., None, None] & (powers > 1e-60 * powers.sum(-1, keepdim=True))
         precoder = precoder + tangent(fix_column_phases(retraced * alive))
-    return Filling(problem.budgets.shrink(precoder), at.rate.value, multipliers, converged[:, None])
+    return Filling(problem.budgets.shrink(precoder), at.rate.value, found.multipliers, found.converged[:, None])
 
 
 def reduced(problem: Problem) -> tuple[Problem, Tensor | None]:
