@@ -45,11 +45,11 @@ def strongest(values: Tensor, streams: int) -> Tensor:
     return values[..., :streams] * (values[..., :streams] > 1e-14 * values[..., :1])
 
 
-def _hessian(streams: Streams, values: Tensor, costed: Tensor, modes: Tensor) -> Tensor:
+def _hessian(streams: Streams, values: Tensor, costed: Tensor, white: Tensor, vectors: Tensor) -> Tensor:
     """-d usage / d blend at a fixed water level, from eigenvector perturbation.
 
-    `costed` [..., budgets, n, streams] is M^(-1/2) C_j directions, and `modes` [..., n, rx] is
-    M^(-1/2) H^H times every eigenvector.
+    `costed` [..., budgets, n, streams] is M^(-1/2) C_j directions, `white` [..., n, rx] is
+    M^(-1/2) H^H, and `vectors` are all the eigenvectors.
     """
     twice, on = 2 * streams.powers[..., None], (streams.powers > 0)[..., None]
     count, values = on.shape[-2], values[..., None, :]
@@ -60,7 +60,7 @@ def _hessian(streams: Streams, values: Tensor, costed: Tensor, modes: Tensor) ->
     mode_on = pad(on.mT, (0, values.shape[-1] - count))
     coupling = torch.where(mode_on, (level - twice) / values, twice / gaps).masked_fill(~on, 0)
     rows = costed.mH
-    overlaps = (rows.flatten(-3, -2) @ modes).unflatten(-2, rows.shape[-3:-1])
+    overlaps = (rows.flatten(-3, -2) @ white @ vectors).unflatten(-2, rows.shape[-3:-1])
     entries = torch.cat([rows, overlaps], -1).flatten(-2)
     factors = torch.cat([twice.expand(*twice.shape[:-1], rows.shape[-1]), coupling], -1).flatten(-2)
     return ((entries * factors[..., None, :]) @ entries.mH).real
@@ -83,7 +83,7 @@ def fill_blend(count: int, link: Link, blend: Tensor) -> Dual:
     usage = usage[..., 0].clamp_min(0).masked_fill(value[..., None] <= 0, 1)
     # The blend must stay definite, so the power's weight only ever approaches 0.
     floor = pad((blend[..., :1] / 30).clamp_min(LEAST_POWER_WEIGHT), (0, blend.shape[-1] - 1))
-    hessian = _hessian(streams, values, apply(root[..., None, :, :], costed), white @ vectors)
+    hessian = _hessian(streams, values, apply(root[..., None, :, :], costed), white, vectors)
     return Dual(blend, floor, value, usage, hessian, streams, ratio_only=True)
 
 
