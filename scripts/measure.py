@@ -1,5 +1,7 @@
 """One measurement for `benchmark.py`: rate, time and peak memory, or the operator calls."""
 
+import ctypes
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -78,6 +80,8 @@ def peak_memory(device: str) -> Iterator[list[int]]:
         yield peak
         peak[0] = torch.cuda.max_memory_allocated(device) - before
         return
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)  # or the solve would reuse pages that the draw has freed, unseen
     process, done = psutil.Process(), threading.Event()
     before = process.memory_info().rss
 
@@ -122,8 +126,8 @@ def measure(case: Case) -> Measurement:
         times.append(time.perf_counter() - start)
         return result
 
-    resident = psutil.Process().memory_info().rss
     with peak_memory(case.device) as peak:
+        resident = psutil.Process().memory_info().rss
         result = timed()
     while sum(times) < REPEAT_FOR_SECONDS:
         timed()

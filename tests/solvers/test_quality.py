@@ -221,6 +221,12 @@ class TestRobust:
         assert (th.evaluate(design, truth).interference <= 0.3).all()
 
 
+def test_a_band_keeps_both_streams_where_the_fit_to_all_subcarriers_loses_one():
+    scenario = draw_scenario(8, band=Band(64), max_interference=0.05, snr_db=15)[3]
+    assert th.solve(scenario, th.Hardware(2), band_trials=1).rate < 13, "the case is a hard one"
+    assert th.solve(scenario, th.Hardware(2)).rate > 18.9, "what Algorithms 1 and 2 reach"
+
+
 def test_restarts_try_other_paths_on_a_band():
     scenario, hardware = draw_scenario(8, tx=32, rx=8, primary_rx=4, band=Band(8)), th.Hardware(2)
     once, often = (

@@ -25,6 +25,7 @@ from torchhybrid.solvers.joint.starts import (
     fitted_start,
     hybrid_blend,
     mixed_phases,
+    narrowband_starts,
 )
 from torchhybrid.solvers.joint.uplink import Uplink
 from torchhybrid.solvers.joint.users import DIGITAL
@@ -136,9 +137,7 @@ class Joint(Solver):
         if layout.wired is not None:
             starts += dealt_starts(task, starts[0], self.subarray_trials - 1)
         elif layout.basebands[0] > 1 and layout.tx:
-            for trial in range(1, self.band_trials):
-                other = replace(task, monitor=None, seed=(task.seed * 1013 + 7919 * trial) % 2**63)
-                starts.append(fitted_start(other, fit, blend, hybrid, mixed_phases(other)))
+            starts += narrowband_starts(task, fit, blend, hybrid, self.band_trials - 1)
         if len(starts) == 1:
             return first_guess(uplink, starts[0], blend)
         short = self._ascent(TRIAL_ITERATIONS if self.iterations is None else min(self.iterations, TRIAL_ITERATIONS))

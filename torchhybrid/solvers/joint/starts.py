@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -11,12 +13,12 @@ from torchhybrid.ops.blends import guess_blend
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
 from torchhybrid.ops.linalg import energy, safe_reciprocal, thin_qr
-from torchhybrid.ops.loop import iterate
+from torchhybrid.ops.loop import iterate, map_tensors
 from torchhybrid.ops.phases import Shifters, dft
 from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Task
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Task
 from torchhybrid.solvers.joint.ascent import Blend
 from torchhybrid.solvers.joint.few_bits import refine_combiner
 
@@ -129,6 +131,24 @@ def mixed_phases(task: Task) -> Tensor:
     digital = task.optimum.precoder
     (rotation,) = task.gaussian((digital.shape[-1],) * 2)
     return initial_analog((digital[:, task.seed % digital.shape[1]] @ thin_qr(rotation)[0])[:, None], task.tx)
+
+
+def narrowband_starts(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], count: int) -> Iterator[Ends]:
+    """Fits to single subcarriers, spread over the band. Each keeps all the streams.
+
+    A fit to the whole band takes the strongest paths, even two that the other end cannot tell apart.
+    """
+    problem, subcarriers = task.problem, task.problem.channel.shape[1]
+    count = min(count, subcarriers)
+    for trial in range(count):
+        chosen = (task.seed + (2 * trial + 1) * subcarriers // (2 * count)) % subcarriers
+        one = partial(map_tensors, itemgetter((slice(None), chosen, None)))
+        links = Problem(
+            one(problem.channel), one(problem.jammer), one(problem.whitened), one(problem.budgets), problem.weights
+        )
+        yield fitted_start(
+            replace(task, problem=links, optimum=one(task.optimum), monitor=None), fit, one(blend), hybrid
+        )
 
 
 def dealt_starts(task: Task, fitted: Ends, count: int) -> Iterator[Ends]:
