@@ -227,6 +227,14 @@ def test_a_band_keeps_both_streams_where_the_fit_to_all_subcarriers_loses_one():
     assert th.solve(scenario, th.Hardware(2)).rate > 18.9, "what Algorithms 1 and 2 reach"
 
 
+def test_the_fast_preset_goes_on_only_for_samples_that_overdraw_a_budget():
+    scenario = draw_scenario(48, tx=32, rx=4, snr_db=20, max_interference=1e-3, model=Geometric(24))
+    patient, cut = (th.solve(scenario, th.Hardware(1), "joint", "fast", iterations=n).rate for n in (None, 7))
+    assert (patient - cut).max() > 0.2
+    assert (patient - cut).min() > -0.02
+    assert 0 < ((patient - cut).abs() < 1e-3).sum() < 48
+
+
 def test_restarts_try_other_paths_on_a_band():
     scenario, hardware = draw_scenario(8, tx=32, rx=8, primary_rx=4, band=Band(8)), th.Hardware(2)
     once, often = (

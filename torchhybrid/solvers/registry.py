@@ -72,7 +72,8 @@ _PRESET_OPTIONS: dict[tuple[type, str], dict[str, Any]] = {
     (AdmmCombiner, "fast"): _FAST_ADMM,
     (FrobeniusPrecoder, "fast"): _FAST_ADMM,
     (Joint, "fast"): {
-        "iterations": 7,
+        "patience": 7,
+        "check_every": 7,
         "warm_iterations": 16,
         "warm_penalty": 0.2,
         "memory": 4,

@@ -4,6 +4,7 @@ An iteration costs one evaluation. A trial that fails is not retried at once: it
 curvature, and the next trial is shorter. So the batch never waits for one sample's line search.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,7 +29,7 @@ PRECONDITION_EVERY = 20
 FIRST_EXPONENT = 0.5
 LEAST_WEIGHT = 1e-11  # a deep null needs little
 LEAST_POWER_WEIGHT = 1e-3  # keeps K invertible where the power is slack; the last baseband makes up for it
-IMPATIENCE = 60  # times the tolerance
+FAR_OVERDRAWN, OVERDRAWN = 1.2, 1.005  # the usage that wins a sample more iterations, and that keeps them
 
 
 class Blend(NamedTuple):
@@ -132,7 +133,8 @@ class Ascent:
     check_every: int
     memory: int
     blend_every: int = BLEND_EVERY
-    patience: int | None = None  # from this iteration on, only a sample that still rises quickly goes on
+    patience: int | None = None  # from this iteration on, a sample goes on only if it overdraws a budget
+    quick_rise: float = math.inf  # or rises by more than this share
 
     def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[Data, State]:
         layout, (variables, blend) = uplink.layout, guess
@@ -191,8 +193,11 @@ class Ascent:
         )
 
     def finished(self, data: Data, state: State) -> Tensor:
-        impatient = self.patience is not None and state.steps >= self.patience
-        return self._settled(data, state, self.tolerance * (IMPATIENCE if impatient else 1))
+        if self.patience is None or state.steps < self.patience:
+            return self._settled(data, state, self.tolerance)
+        limit = FAR_OVERDRAWN if state.steps < self.patience + self.check_every else OVERDRAWN
+        overdrawn = state.point.usage.amax(-1).mean(1) > limit
+        return self._settled(data, state, self.quick_rise) & ~overdrawn
 
     def _settled(self, data: Data, state: State, tolerance: float) -> Tensor:
         _, value, _, usage = state.point

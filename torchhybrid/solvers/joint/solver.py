@@ -34,6 +34,8 @@ from torchhybrid.solvers.monitor import budget_shares
 TRIAL_ITERATIONS = 30
 WARM_GROWTH = 30.0
 MOST_ITERATIONS, PLAIN_PATIENCE, HARD_PATIENCE = 300, 60, 160
+QUICK_RISE = 60  # times the tolerance
+OVERTIME = 5  # times `patience`
 
 
 class _Design(NamedTuple):
@@ -48,6 +50,8 @@ class Joint(Solver):
     Args:
         iterations: the most L-BFGS iterations that a sample gets. By default 60, or 160 on a band,
             on subarrays or for several users; and up to 300 while its rate still rises quickly.
+        patience: in place of `iterations`, stop at the first check after so many. A sample that still
+            overdraws a budget by 20% goes on, for up to five times as long.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
         check_every: iterations between stopping checks.
         warm_iterations, warm_penalty: of the fit at each end, which a `start` replaces.
@@ -78,6 +82,7 @@ class Joint(Solver):
     single_precision: bool = False
     band_trials: int = 4
     grid_sweeps: int = 30
+    patience: int | None = None
 
     def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
         return tx.unconstrained(users * streams, subcarriers) and rx.unconstrained(streams, subcarriers)
@@ -116,8 +121,11 @@ class Joint(Solver):
     def _main_ascent(self, uplink: Uplink) -> Ascent:
         if self.iterations is not None:
             return self._ascent(self.iterations)
+        if self.patience is not None:
+            return replace(self._ascent(OVERTIME * self.patience), patience=self.patience)
         plain = uplink.layout.basebands[:2] == (1, 1) and uplink.layout.wired is None
-        return replace(self._ascent(MOST_ITERATIONS), patience=PLAIN_PATIENCE if plain else HARD_PATIENCE)
+        patience = PLAIN_PATIENCE if plain else HARD_PATIENCE
+        return replace(self._ascent(MOST_ITERATIONS), patience=patience, quick_rise=QUICK_RISE * self.tolerance)
 
     def _ascent(self, iterations: int) -> Ascent:
         return Ascent(iterations, self.tolerance, self.check_every, self.memory)
@@ -140,7 +148,9 @@ class Joint(Solver):
             starts += narrowband_starts(task, fit, blend, hybrid, self.band_trials - 1)
         if len(starts) == 1:
             return first_guess(uplink, starts[0], blend)
-        short = self._ascent(TRIAL_ITERATIONS if self.iterations is None else min(self.iterations, TRIAL_ITERATIONS))
+        short = self._ascent(
+            min(limit for limit in (self.iterations, self.patience, TRIAL_ITERATIONS) if limit is not None)
+        )
         return reduce(higher, (short.run(uplink, first_guess(uplink, start, blend)) for start in starts)).guess
 
     def _optimise(self, task: Task, uplink: Uplink, guess: Guess) -> _Design:
