@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [site.css]
 hooks: [scripts/site_hooks.py]
 markdown_extensions:
   - tables
@@ -29,7 +30,7 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
+  - Home: index.md
   - problem.md
   - Tutorials:
       - tutorials/first_design.md

@@ -51,9 +51,10 @@ def solve(
         progress: show a bar.
         **options: the method's own, such as `iterations` or `restarts`.
 
-    >>> design = th.solve(scenario, th.Hardware(streams=2), restarts=2)
-    >>> design.precoder.analog.shape, design.rate.shape
-    (torch.Size([8, 16, 2]), torch.Size([8]))
+    Examples:
+        >>> design = th.solve(scenario, th.Hardware(streams=2), restarts=2)
+        >>> design.precoder.analog.shape, design.rate.shape
+        (torch.Size([8, 16, 2]), torch.Size([8]))
     """
     if logger is not None and not hasattr(logger, "log_metrics"):
         raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")

@@ -23,8 +23,9 @@ def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users
     Streams add in power. Angles are radians in the horizontal plane; the array is linear if not given.
     With `users`, each user's columns have a pattern of their own, [..., user, angles].
 
-    >>> beam_pattern(design.precoder.matrix, torch.linspace(-1.5, 1.5, 90)).shape
-    torch.Size([8, 90])
+    Examples:
+        >>> beam_pattern(design.precoder.matrix, torch.linspace(-1.5, 1.5, 90)).shape
+        torch.Size([8, 90])
     """
     matrix, azimuth = as_matrices("matrix", matrix, "antennas, streams"), as_real("azimuth", azimuth)
     matrix = matrix.to(complex_dtype([matrix]))
@@ -55,7 +56,8 @@ def plot_beam_pattern(
     Give the directions in radians, or give `to_primary` [primary rx, tx] to mark the peaks of its
     own pattern that are within 10 dB of the highest. With `users`, each has a curve.
 
-    >>> axes = plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
+    Examples:
+        >>> axes = plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
     """
     from matplotlib import pyplot
     from scipy.signal import find_peaks
@@ -101,7 +103,8 @@ def plot_history(history: Any, curve: str = "rate", *, label: str | None = None,
         history: a design solved with `history=True`, or its `history` of [iterations, ...].
         curve: such as "rate" or "residual" for every stage that has it, or "joint/rate" for one.
 
-    >>> axes = plot_history(th.solve(scenario, hardware, history=True))
+    Examples:
+        >>> axes = plot_history(th.solve(scenario, hardware, history=True))
     """
     from matplotlib import pyplot
 

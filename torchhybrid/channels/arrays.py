@@ -26,8 +26,9 @@ def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any 
     wavelengths. Element (m, n) of a planar array is antenna m · rows + n, and has
     2π · spacing · (m · sin(azimuth) · sin(zenith) + n · cos(zenith)).
 
-    >>> array_response(64, torch.tensor([0.0, 0.5])).shape
-    torch.Size([64, 2])
+    Examples:
+        >>> array_response(64, torch.tensor([0.0, 0.5])).shape
+        torch.Size([64, 2])
     """
     azimuth = torch.atleast_1d(as_real("azimuth", azimuth))
     zenith = None if zenith is None else torch.atleast_1d(as_real("zenith", zenith).to(azimuth.device))

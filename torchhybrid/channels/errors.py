@@ -21,7 +21,8 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
     spectral norm of an m x n error is capped at σ (√m + √n), just above its typical value.
     With `robust`, that cap becomes the estimate's `to_primary_error`. Shapes stay; codebooks are dropped.
 
-    >>> design = th.solve(estimate_scenario(scenario, 0.05, robust=True), hardware)
+    Examples:
+        >>> design = th.solve(estimate_scenario(scenario, 0.05, robust=True), hardware)
     """
     require_type("truth", truth, Scenario, "a Scenario")
     require_range("error", error, 0, 1e3)
@@ -56,7 +57,8 @@ def worst_case_error(to_primary: Any, precoder: Any, radius: Any) -> Tensor:
     It is the polar factor of G F F^H on the span of F, which is exactly the worst when the primary
     user has at least as many antennas as there are streams.
 
-    >>> worst = scenario.replace(to_primary=h_ps + worst_case_error(h_ps, design.precoder.matrix, 0.3))
+    Examples:
+        >>> worst = scenario.replace(to_primary=h_ps + worst_case_error(h_ps, design.precoder.matrix, 0.3))
     """
     precoder = as_matrices("precoder", precoder, "tx, streams")
     to_primary = as_matrices("to_primary", to_primary, "primary rx, tx", precoder.device)

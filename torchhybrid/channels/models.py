@@ -35,8 +35,9 @@ class Band:
         max_delay: path delays are uniform up to this, in OFDM symbols.
         squint: bandwidth / carrier frequency. Above 0, each subcarrier sees its own array response.
 
-    >>> draw_channel(5, rx=4, tx=16, band=Band(32)).shape
-    torch.Size([5, 32, 4, 16])
+    Examples:
+        >>> draw_channel(5, rx=4, tx=16, band=Band(32)).shape
+        torch.Size([5, 32, 4, 16])
     """
 
     subcarriers: int
@@ -58,8 +59,9 @@ class Paths(NamedTuple):
 
     Gains are complex amplitudes, and angles are radians. `multipath_channel` says what unit delays have.
 
-    >>> multipath_channel(Paths(gains=[1.0], arrival=[0.2], departure=[-0.5]), rx=4, tx=16).shape
-    torch.Size([4, 16])
+    Examples:
+        >>> multipath_channel(Paths(gains=[1.0], arrival=[0.2], departure=[-0.5]), rx=4, tx=16).shape
+        torch.Size([4, 16])
     """
 
     gains: Any
@@ -113,9 +115,10 @@ def multipath_channel(
             Pass False for measured or ray-traced gains, which are then taken as given.
         subcarrier_spacing: in hertz. With it, delays are in seconds; without it, in OFDM symbols.
 
-    >>> paths = Paths(gains=[2e-5, 1e-5j], arrival=[0.1, -0.4], departure=[0.3, 0.9], delays=[0, 5e-8])
-    >>> multipath_channel(paths, 4, 16, Band(32), normalise=False, subcarrier_spacing=120e3).shape
-    torch.Size([32, 4, 16])
+    Examples:
+        >>> paths = Paths(gains=[2e-5, 1e-5j], arrival=[0.1, -0.4], departure=[0.3, 0.9], delays=[0, 5e-8])
+        >>> multipath_channel(paths, 4, 16, Band(32), normalise=False, subcarrier_spacing=120e3).shape
+        torch.Size([32, 4, 16])
     """
     require_band(band)
     paths = _checked(paths)
@@ -163,8 +166,9 @@ class Dice:
 class Geometric:
     """The paper's model: independent paths with Gaussian gains and azimuths uniform on [0, 2π).
 
-    >>> draw_channel(5, rx=4, tx=16, model=Geometric(paths=3)).shape
-    torch.Size([5, 4, 16])
+    Examples:
+        >>> draw_channel(5, rx=4, tx=16, model=Geometric(paths=3)).shape
+        torch.Size([5, 4, 16])
     """
 
     paths: int = 15
@@ -179,8 +183,9 @@ class Clustered:
 
     `spread_degrees` is the standard deviation of a ray's angle.
 
-    >>> draw_channel(5, rx=4, tx=(4, 4), model=Clustered(clusters=3)).shape
-    torch.Size([5, 4, 16])
+    Examples:
+        >>> draw_channel(5, rx=4, tx=(4, 4), model=Clustered(clusters=3)).shape
+        torch.Size([5, 4, 16])
     """
 
     clusters: int = 5
@@ -197,8 +202,9 @@ class Clustered:
 class Rayleigh:
     """Independent Gaussian entries on any array; over a band, the sum of `taps` such matrices.
 
-    >>> draw_channel(5, rx=4, tx=16, model=Rayleigh()).shape
-    torch.Size([5, 4, 16])
+    Examples:
+        >>> draw_channel(5, rx=4, tx=16, model=Rayleigh()).shape
+        torch.Size([5, 4, 16])
     """
 
     taps: int = 8
@@ -262,6 +268,7 @@ def draw_channel(
 ) -> Tensor:
     """Random channels [samples, (subcarrier,) rx, tx]. An array is a count or (columns, rows).
 
-    >>> channel = draw_channel(100, rx=(4, 4), tx=(8, 8), model=Clustered(), seed=1)
+    Examples:
+        >>> channel = draw_channel(100, rx=(4, 4), tx=(8, 8), model=Clustered(), seed=1)
     """
     return draw_link(model, samples, rx, tx, band, Dice(seed, 0, device=device))[0].to(require_complex(dtype))

@@ -39,8 +39,9 @@ def draw_scenario(
     each primary. With `users`, `channel` is [samples, users, (subcarrier,) rx, tx], each user drawn
     apart; otherwise it has no user axis. The true path responses become the scenario's codebooks.
 
-    >>> draw_scenario(10, tx=64, rx=2, users=4, snr_db=10, max_interference=[1.0, 0.1]).channel.shape
-    torch.Size([10, 4, 2, 64])
+    Examples:
+        >>> draw_scenario(10, tx=64, rx=2, users=4, snr_db=10, max_interference=[1.0, 0.1]).channel.shape
+        torch.Size([10, 4, 2, 64])
     """
     require_complex(dtype)
     require_range("snr_db", snr_db, -200, 200)

@@ -38,7 +38,8 @@ def log(**curves: Any) -> None:
     They reach the logger and `Design.history` as "method/NAME", and `rate` joins the curve that
     overlays all methods. Outside a solve that has a logger or `history=True`, it does nothing.
 
-    >>> th.log(rate=design.rate, step=0.1)
+    Examples:
+        >>> th.log(rate=design.rate, step=0.1)
     """
     if (running := _running.get()) is None:
         return
@@ -105,9 +106,10 @@ def complete(
         precoder: analog [..., tx, tx_chains] and baseband [..., (subcarrier,) tx_chains, (users ·) streams].
         combiner: analog [..., (user,) rx, rx_chains] and baseband [..., (user,) (subcarrier,) rx_chains, streams].
 
-    >>> steered = th.ops.nearest_phases(scenario.channel.mH[..., :2])
-    >>> bool(th.complete(scenario, hardware, th.Beamformer(steered)).feasible.all())
-    True
+    Examples:
+        >>> steered = th.ops.nearest_phases(scenario.channel.mH[..., :2])
+        >>> bool(th.complete(scenario, hardware, th.Beamformer(steered)).feasible.all())
+        True
     """
     job = plan(Completion(find_combiner=combiner is None), scenario, hardware)
     tx, rx = (

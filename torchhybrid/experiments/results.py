@@ -30,19 +30,23 @@ class Results:
     """A finished sweep, from `sweep` or `load_results`. Arrays are NumPy, [point, method, sample].
 
     Attributes:
-        rate, bound: bit/s/Hz.
+        rate: bit/s/Hz.
+        bound: the ceiling on the rate.
         weakest: the rate of the weakest user.
         efficiency: bit/s/Hz/W.
-        power, interference: the worst share of each kind of budget in use.
-        status, feasible: as in `Design`.
+        power: the worst share of the power budget in use.
+        interference: the same for the primary users' budgets.
+        status: as in `Design`.
+        feasible: as in `Design`.
         seconds: [point, method], the time for one channel, with any logging of curves; NaN before version 0.2.
         points: for each point, a dict of the swept values.
         methods: the labels.
         folder: where the run is stored.
 
-    >>> results = th.sweep("quickstart", methods=["digital", "omp"], samples=4, quiet=True)
-    >>> results.points[0], results.methods
-    ({'snr_db': -10.0}, ['digital', 'omp'])
+    Examples:
+        >>> results = th.sweep("quickstart", methods=["digital", "omp"], samples=4, quiet=True)
+        >>> results.points[0], results.methods
+        ({'snr_db': -10.0}, ['digital', 'omp'])
     """
 
     def __init__(
@@ -153,9 +157,10 @@ def _scalar(value: Any) -> Any:
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Open the folder of a finished sweep, from this release or an earlier one.
 
-    >>> folder = th.sweep("quickstart", methods=["omp"], samples=4, quiet=True).folder
-    >>> th.load_results(folder).rate.shape
-    (3, 1, 4)
+    Examples:
+        >>> folder = th.sweep("quickstart", methods=["omp"], samples=4, quiet=True).folder
+        >>> th.load_results(folder).rate.shape
+        (3, 1, 4)
     """
     folder = Path(folder).expanduser()
     folder = folder.parent if folder.is_file() else folder

@@ -212,9 +212,10 @@ def sweep(config: Any = None, *, quiet: bool = False, **overrides: Any) -> Resul
         quiet: print neither the bar nor the table.
         **overrides: any config keys. An entry of `methods`, or its `name`, may be your own function or module.
 
-    >>> results = th.sweep("quickstart", methods=["digital", "omp"], samples=4, quiet=True)
-    >>> results.rate.shape  # [point, method, sample]
-    (3, 2, 4)
+    Examples:
+        >>> results = th.sweep("quickstart", methods=["digital", "omp"], samples=4, quiet=True)
+        >>> results.rate.shape  # [point, method, sample]
+        (3, 2, 4)
     """
     given: dict[int, Callable[..., Any]] = {}
 

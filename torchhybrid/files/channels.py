@@ -77,9 +77,10 @@ def load_channels(
             [..., rx, tx] and keeps its shape.
         conjugate: the file stores h for y = h^H x.
 
-    >>> scipy.io.savemat("H.mat", {"H": h_ss.permute(1, 2, 0).numpy()})
-    >>> th.load_channels("H.mat", key="H", axes="rx tx batch").shape
-    torch.Size([8, 4, 16])
+    Examples:
+        >>> scipy.io.savemat("H.mat", {"H": h_ss.permute(1, 2, 0).numpy()})
+        >>> th.load_channels("H.mat", key="H", axes="rx tx batch").shape
+        torch.Size([8, 4, 16])
     """
     require_type("path", path, str | os.PathLike, "the name of a file")
     require_type("key", key, str | None, "a variable's name")

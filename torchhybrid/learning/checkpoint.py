@@ -29,8 +29,9 @@ def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -
     A checkpoint holds weights and no code. For a network of your own, pass a fresh `module` of it,
     which gets them through `load_state_dict`.
 
-    >>> network = load_solver(checkpoint)
-    >>> design = th.solve(scenario, hardware, network)
+    Examples:
+        >>> network = load_solver(checkpoint)
+        >>> design = th.solve(scenario, hardware, network)
     """
     path = Path(path).expanduser()
     with path.open("rb") as file:

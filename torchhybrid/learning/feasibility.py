@@ -32,9 +32,10 @@ class FeasibilityLayer(nn.Module):
     complex numbers whose angles count. A digital end or a single antenna needs none. Few-bit
     rounding passes the gradient straight through.
 
-    >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
-    >>> design = FeasibilityLayer(hardware)(scenario, tx_phases, rx_phases)
-    >>> (-design.rate.mean()).backward()
+    Examples:
+        >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
+        >>> design = FeasibilityLayer(hardware)(scenario, tx_phases, rx_phases)
+        >>> (-design.rate.mean()).backward()
     """
 
     def __init__(self, hardware: Hardware) -> None:

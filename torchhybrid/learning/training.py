@@ -33,10 +33,11 @@ class RateMaximiser(LightningModule):
         solver: an `UnfoldedAdmm`, or any module from (scenario, hardware) to the two ends.
         decay_steps: if given, the learning rate falls along a cosine of this length.
 
-    >>> from lightning.pytorch import Trainer
-    >>> data = ScenarioData(scenario, batch_size=4, steps_per_epoch=2)
-    >>> trainer = Trainer(max_epochs=1, gradient_clip_val=0.3, enable_progress_bar=False, enable_model_summary=False)
-    >>> trainer.fit(RateMaximiser(UnfoldedAdmm(2), hardware), data)
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> data = ScenarioData(scenario, batch_size=4, steps_per_epoch=2)
+        >>> trainer = Trainer(max_epochs=1, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(RateMaximiser(UnfoldedAdmm(2), hardware), data)
     """
 
     def __init__(
@@ -100,9 +101,10 @@ class ScenarioData(LightningDataModule):
             `Scenario`, such as one read from a file, whose last fifth is kept for validation.
         snr_spread_db: each training sample's SNR moves by up to this much, either way.
 
-    >>> data = ScenarioData(th.channels.draw_scenario, batch_size=32)
-    >>> len(next(iter(data.train_dataloader())))
-    32
+    Examples:
+        >>> data = ScenarioData(th.channels.draw_scenario, batch_size=32)
+        >>> len(next(iter(data.train_dataloader())))
+        32
     """
 
     def __init__(

@@ -78,8 +78,9 @@ class UnfoldedAdmm(Transceiver):
     The parameters are real and relative to each sample's own scale, so they carry over to other
     array sizes and SNRs. The design is feasible whatever their values.
 
-    >>> network = UnfoldedAdmm(layers=10)
-    >>> (-th.solve(scenario, hardware, network).rate.mean()).backward()
+    Examples:
+        >>> network = UnfoldedAdmm(layers=10)
+        >>> (-th.solve(scenario, hardware, network).rate.mean()).backward()
     """
 
     always_unrolled = True

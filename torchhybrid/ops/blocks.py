@@ -70,8 +70,9 @@ def nearest_phases(matrix: Any, bits: int | None = None, mask: Any = None) -> Te
         bits: round the phases to multiples of 2π / 2^bits. The gradient passes straight through.
         mask: boolean [antennas, chains]; entries outside it become 0.
 
-    >>> nearest_phases(torch.tensor([3j, -2 + 0.1j]))[0]
-    tensor(0.+1.j)
+    Examples:
+        >>> nearest_phases(torch.tensor([3j, -2 + 0.1j]))[0]
+        tensor(0.+1.j)
     """
     matrix = as_tensor("matrix", matrix)
     if bits is not None:
@@ -92,9 +93,10 @@ def project_onto_budgets(
         precoder: [..., tx, streams].
         to_primary: G [..., primary rx, tx], or a list of them.
 
-    >>> feasible = project_onto_budgets(torch.ones(16, 2), to_primary=h_ps, max_interference=0.1)
-    >>> feasible.shape
-    torch.Size([8, 16, 2])
+    Examples:
+        >>> feasible = project_onto_budgets(torch.ones(16, 2), to_primary=h_ps, max_interference=0.1)
+        >>> feasible.shape
+        torch.Size([8, 16, 2])
     """
     precoder = _searched("precoder", precoder, "tx, streams")
     amplitude = _amplitude("max_power", max_power, precoder)
@@ -120,8 +122,9 @@ def water_filling(
         channel: H [..., rx, tx].
         to_primary: G [..., primary rx, tx], or a list of them.
 
-    >>> water_filling(h_ss, 2, noise_power=0.1, to_primary=h_ps, max_interference=1.0).shape
-    torch.Size([8, 16, 2])
+    Examples:
+        >>> water_filling(h_ss, 2, noise_power=0.1, to_primary=h_ps, max_interference=1.0).shape
+        torch.Size([8, 16, 2])
     """
     channel = _searched("channel", channel, "rx, tx")
     if require_count("streams", streams) > min(channel.shape[-2:]):
@@ -163,9 +166,10 @@ def rate(
             Each user's Q then includes the others' streams, and the result is the weighted sum.
         weights: [..., user]; all 1 if not given.
 
-    >>> bits = rate(h_ss, design.precoder.matrix, design.combiner.matrix, noise_power=0.1)
-    >>> bits.shape
-    torch.Size([8])
+    Examples:
+        >>> bits = rate(h_ss, design.precoder.matrix, design.combiner.matrix, noise_power=0.1)
+        >>> bits.shape
+        torch.Size([8])
     """
     user = "user, " * bool(multiuser)
     channel = as_matrices("channel", channel, f"{user}rx, tx")

@@ -95,9 +95,10 @@ def stack(items: Sequence[Item]) -> Item:
 
     It serves as a DataLoader's `collate_fn`, and a `Scenario` as its data set.
 
-    >>> loader = torch.utils.data.DataLoader(scenario, batch_size=4, shuffle=True, collate_fn=th.stack)
-    >>> len(next(iter(loader)))
-    4
+    Examples:
+        >>> loader = torch.utils.data.DataLoader(scenario, batch_size=4, shuffle=True, collate_fn=th.stack)
+        >>> len(next(iter(loader)))
+        4
     """
     items = list(items)
     kinds = {type(item) for item in items}

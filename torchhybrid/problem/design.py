@@ -24,8 +24,9 @@ class Status(enum.IntEnum):
     `NO_SIGNAL` has a zero channel and rate. `SKIPPED` had NaN in its file. `INFEASIBLE` is a
     user's own design that breaks a budget or the hardware.
 
-    >>> int((design.status == th.Status.INFEASIBLE).sum())
-    0
+    Examples:
+        >>> int((design.status == th.Status.INFEASIBLE).sum())
+        0
     """
 
     CONVERGED = 0
@@ -45,8 +46,9 @@ class Beamformer:
 
     A combiner for several users has a user axis after the batch axes.
 
-    >>> th.Beamformer(torch.ones(16, 4), torch.ones(4, 2)).matrix.shape
-    torch.Size([16, 2])
+    Examples:
+        >>> th.Beamformer(torch.ones(16, 4), torch.ones(4, 2)).matrix.shape
+        torch.Size([16, 2])
     """
 
     def __init__(self, analog: Any, baseband: Any = None, wideband: bool = False) -> None:
@@ -107,9 +109,10 @@ class Design(Batch):
         history: maps "joint/rate" and the like to [iterations, ...], if it was asked for.
         user_rates: [..., user] for several users, else None.
 
-    >>> design = th.solve(scenario, hardware)
-    >>> design[:3].precoder.analog.shape
-    torch.Size([3, 16, 2])
+    Examples:
+        >>> design = th.solve(scenario, hardware)
+        >>> design[:3].precoder.analog.shape
+        torch.Size([3, 16, 2])
     """
 
     precoder: Beamformer

@@ -27,8 +27,9 @@ class Hardware:
             [antennas, chains]. A pair gives (transmitter, receiver).
         phase_bits: phases are multiples of 2π / 2^bits; None is continuous. A pair as above.
 
-    >>> th.Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3).rx_chains
-    2
+    Examples:
+        >>> th.Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3).rx_chains
+        2
     """
 
     streams: int

@@ -26,9 +26,10 @@ class Evaluation:
         user_rates: [..., user] for several users, else None.
         violations: each rule that some sample breaks, with the excess [...], which is 0 where it is kept.
 
-    >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
-    >>> list(loud.violations), bool(loud.feasible.any())
-    (['power'], False)
+    Examples:
+        >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
+        >>> list(loud.violations), bool(loud.feasible.any())
+        (['power'], False)
     """
 
     rate: Tensor
@@ -105,9 +106,10 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
 
     The budgets are always checked, and with `hardware` the analog stages too.
 
-    >>> estimate = th.channels.estimate_scenario(scenario, 0.1)
-    >>> th.evaluate(th.solve(estimate, hardware), scenario).rate.shape
-    torch.Size([8])
+    Examples:
+        >>> estimate = th.channels.estimate_scenario(scenario, 0.1)
+        >>> th.evaluate(th.solve(estimate, hardware), scenario).rate.shape
+        torch.Size([8])
     """
     if isinstance(design, Scenario) and isinstance(scenario, Design):
         raise ValueError("evaluate takes a Design and then a Scenario, but got them the other way round.")
@@ -156,10 +158,13 @@ class PowerModel:
 
     Attributes:
         amplifier_efficiency: divides the radiated power.
-        chain, shifter, antenna: watts for each RF chain, wired phase shifter and antenna.
+        chain: watts for each RF chain.
+        shifter: watts for each wired phase shifter.
+        antenna: watts for each antenna.
         fixed: watts, once.
 
-    >>> efficiency = th.energy_efficiency(design, th.PowerModel(chain=0.1))
+    Examples:
+        >>> efficiency = th.energy_efficiency(design, th.PowerModel(chain=0.1))
     """
 
     amplifier_efficiency: float = 0.4
@@ -181,8 +186,9 @@ def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor
 
     The radiated power is the sum over subcarriers, and every user's radio counts.
 
-    >>> th.energy_efficiency(design).shape
-    torch.Size([8])
+    Examples:
+        >>> th.energy_efficiency(design).shape
+        torch.Size([8])
     """
     require_design("design", design)
     require_type("model", model, PowerModel | None, "a PowerModel")

@@ -39,8 +39,9 @@ class Scenario(Batch):
         multiuser: `channel`, `from_primary` and `rx_codebook` are [..., user, (subcarrier,) rx, columns].
         weights: [..., user], not negative, for the weighted sum rate; all 1 if not given.
 
-    >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
-    torch.Size([8])
+    Examples:
+        >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
+        torch.Size([8])
     """
 
     # Lightning finds the size of a batch in the tensors among a dataclass's fields.

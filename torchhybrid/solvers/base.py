@@ -180,7 +180,8 @@ class Solver(Component):
 class Transceiver(Solver):
     """Any precoder followed by any combiner.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), OmpCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), OmpCombiner()))
     """
 
     def __init__(self, precoder: Precoder, combiner: Combiner) -> None:

@@ -30,7 +30,8 @@ class DigitalPrecoder(Precoder):
         iterations: the most that a sample gets.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), AdmmCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), AdmmCombiner()))
     """
 
     lacks = frozenset({"start"})
@@ -49,7 +50,8 @@ class DigitalPrecoder(Precoder):
 class DigitalCombiner(Combiner):
     """The MMSE combiner with one chain per antenna, the paper's W_D = (S S^H + Q)⁻¹ S for the signal S = H F.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(), DigitalCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(), DigitalCombiner()))
     """
 
     maximises_rate = True

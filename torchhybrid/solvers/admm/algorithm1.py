@@ -57,7 +57,8 @@ class AdmmPrecoder(Admm, Precoder):
         inner_steps: projected-gradient steps in each iteration.
         inner_tolerance: if above 0, the paper's first ε^gd, which then ends the inner loop instead.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), AdmmCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), AdmmCombiner()))
     """
 
     lacks = frozenset({"multiuser"})

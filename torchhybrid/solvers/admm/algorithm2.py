@@ -70,7 +70,8 @@ class AdmmCombiner(WeightedFit, Combiner):
     When `scale_free` it fits the span of the MMSE combiner, weighted by the covariance of
     interference plus noise, and ends with the exact MMSE baseband. Otherwise it is as published.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(), AdmmCombiner(iterations=50)))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(), AdmmCombiner(iterations=50)))
     """
 
     def prepare(self, task: Task, precoder: Tensor) -> tuple[AdmmData, AdmmState]:

@@ -25,7 +25,8 @@ class FrobeniusPrecoder(Admm, Precoder):
     For several users it fits their digital design. A fit does not keep the users apart, so when
     `scale_free` it ends with the best baseband behind its analog stage.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(FrobeniusPrecoder(iterations=50), AdmmCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(FrobeniusPrecoder(iterations=50), AdmmCombiner()))
     """
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:

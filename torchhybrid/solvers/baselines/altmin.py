@@ -131,28 +131,32 @@ class _Receive(AltMin, Combiner):
 class PeAltMinPrecoder(PhaseExtraction, _Transmit):
     """PE-AltMin, then the projection onto the budgets.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(PeAltMinPrecoder(iterations=10), DigitalCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(PeAltMinPrecoder(iterations=10), DigitalCombiner()))
     """
 
 
 class PeAltMinCombiner(PhaseExtraction, _Receive):
     """PE-AltMin, then the MMSE baseband.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), PeAltMinCombiner(iterations=10)))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), PeAltMinCombiner(iterations=10)))
     """
 
 
 class MoAltMinPrecoder(ManifoldOptimisation, _Transmit):
     """MO-AltMin, then the projection onto the budgets.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(MoAltMinPrecoder(iterations=10), DigitalCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(MoAltMinPrecoder(iterations=10), DigitalCombiner()))
     """
 
 
 class MoAltMinCombiner(ManifoldOptimisation, _Receive):
     """MO-AltMin, then the MMSE baseband.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), MoAltMinCombiner(iterations=10)))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), MoAltMinCombiner(iterations=10)))
     """
 
 

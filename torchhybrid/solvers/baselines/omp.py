@@ -51,7 +51,8 @@ class OmpPrecoder(Precoder):
 
     `oversampling` is the beams per antenna of the grid used when the scenario has no codebook.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(oversampling=2), OmpCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(oversampling=2), OmpCombiner()))
     """
 
     lacks = _LACKS
@@ -68,7 +69,8 @@ class OmpPrecoder(Precoder):
 class OmpCombiner(Combiner):
     """Fit the MMSE combiner from a codebook, weighted by the covariance of the received signal.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), OmpCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), OmpCombiner()))
     """
 
     lacks = _LACKS

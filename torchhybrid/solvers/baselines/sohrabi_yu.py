@@ -108,12 +108,14 @@ class GainCombiner(AnalogGain, Combiner):
 class SohrabiYuPrecoder(ElementwiseAscent, GainPrecoder):
     """Sohrabi and Yu's analog stage and water-filling, then the projection onto the budgets.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(SohrabiYuPrecoder(iterations=4), DigitalCombiner()))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(SohrabiYuPrecoder(iterations=4), DigitalCombiner()))
     """
 
 
 class SohrabiYuCombiner(ElementwiseAscent, GainCombiner):
     """Sohrabi and Yu's analog stage and the MMSE baseband.
 
-    >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), SohrabiYuCombiner(iterations=4)))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), SohrabiYuCombiner(iterations=4)))
     """

@@ -64,7 +64,8 @@ class Joint(Solver):
         single_precision: multiply by the links in complex64 even for few-bit phases, a tolerance
             below 1e-6 or under 32 antennas, as is done otherwise. The last baseband is exact in any case.
 
-    >>> design = th.solve(scenario, hardware, Joint(iterations=300, restarts=2))
+    Examples:
+        >>> design = th.solve(scenario, hardware, Joint(iterations=300, restarts=2))
     """
 
     lacks = frozenset({"unroll"})
