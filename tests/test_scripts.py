@@ -37,8 +37,9 @@ def test_the_wmmse_peer_and_ours_agree():
     torch.testing.assert_close(th.solve(scenario, th.Hardware(1), "wmmse").rate, theirs, rtol=1e-3, atol=0)
 
 
-def test_the_beam_pattern_script(tmp_path):
-    subprocess.run(command(ROOT / "scripts/beam_pattern.py", tmp_path / "beams.png"), check=True)
+def test_the_beam_pattern_script(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["beam_pattern.py", str(tmp_path / "beams.png")])
+    script("beam_pattern.py")["pyplot"].close("all")
     assert (tmp_path / "beams.png").read_bytes().startswith(b"\x89PNG")
 
 

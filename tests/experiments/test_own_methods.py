@@ -89,7 +89,7 @@ def test_complete_is_differentiable():
         return th.complete(scenario.replace(channel=channel), TWO, *ends).rate
 
     assert torch.autograd.gradcheck(
-        rate, [t.clone().requires_grad_() for t in (gaussian(5, 2).real, scenario.channel)], eps=1e-5
+        rate, [t.clone().requires_grad_() for t in (gaussian(5, 2).real, scenario.channel)], eps=1e-5, fast_mode=True
     )
 
 

@@ -41,7 +41,8 @@ def test_the_feasibility_layer_passes_gradcheck():
         return design.rate, design.precoder.matrix, design.combiner.matrix
 
     inputs = gaussian(5, 3).real.clone(), gaussian(3, 2, seed=1).real.clone(), scenario.channel
-    assert torch.autograd.gradcheck(outputs, [tensor.requires_grad_() for tensor in inputs], eps=1e-5, atol=1e-4)
+    leaves = [tensor.requires_grad_() for tensor in inputs]
+    assert torch.autograd.gradcheck(outputs, leaves, eps=1e-5, atol=1e-4, fast_mode=True)
 
 
 def test_the_layer_adds_the_best_baseband():

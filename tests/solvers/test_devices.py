@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -112,6 +113,13 @@ def test_baseline_steps_never_read(solver, state, shape):
     assert solver.step(data, state(analog, value, value), 0).analog.shape == analog.shape
 
 
+@cache
+def _described(function):
+    name = str(function)
+    assert not any(word in name for word in ("householder", "orgqr", "ormqr", "pinv", "lstsq", "cholesky_inv"))
+    return name, not (function.is_view or "view" in name)
+
+
 class Operators(TorchDispatchMode):
     """Counts the calls that launch work, and refuses those that CUDA runs one matrix at a time."""
 
@@ -120,11 +128,10 @@ class Operators(TorchDispatchMode):
         self.calls = Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = str(function)
-        assert not any(word in name for word in ("householder", "orgqr", "ormqr", "pinv", "lstsq", "cholesky_inv"))
+        name, works = _described(function)
         assert "svd" not in name or max(args[0].shape[-2:]) <= 32
         assert "linalg_qr" not in name or args[1:] == ("r",)
-        self.calls[name] += not (function.is_view or "view" in name)
+        self.calls[name] += works
         return function(*args, **(kwargs or {}))
 
 

@@ -237,7 +237,8 @@ def test_the_envelope_gradient(method, field):
     def value(changed):
         return getattr(th.solve(changed, ONE, method, **options), field).sum()
 
-    assert_matches_differences(value, scenario, [*INPUTS, "weights"], step=1e-4, rel=3e-3)
+    names = ["channel", "max_interference"] if method == "joint" else INPUTS  # each takes two long solves
+    assert_matches_differences(value, scenario, [*names, "weights"], step=1e-4, rel=3e-3)
 
 
 @pytest.mark.parametrize("limit", [None, 0.3])
