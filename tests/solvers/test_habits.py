@@ -17,7 +17,6 @@ import torchhybrid as th
 from tests.support import METHODS, ROOT, assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import draw_scenario
 from torchhybrid.learning import FeasibilityLayer
-from torchhybrid.solvers import convex
 
 TWO = th.Hardware(2)
 PHASES = gaussian(12, 2).real, gaussian(6, 2, seed=1).real
@@ -319,8 +318,8 @@ def interrupt_scs():
 
     solve, signalled = scs.solve, threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    convex.SCS_SETTINGS.update(eps=1e-30, max_iters=10**6)
-    scs.solve = lambda *args, **kwargs: (signalled.start(), solve(*args, **kwargs))[1]
+    endless = {"eps_abs": 1e-30, "eps_rel": 1e-30, "max_iters": 10**6}
+    scs.solve = lambda *args, **kwargs: (signalled.start(), solve(*args, **kwargs | endless))[1]
     try:
         th.solve(small(1, tx=8, rx=4), TWO, "cvxpy")
     except KeyboardInterrupt:
