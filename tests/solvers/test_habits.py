@@ -316,10 +316,14 @@ def interrupt_scs():
     """Ctrl-C while SCS iterates towards a tolerance that it cannot reach."""
     import scs
 
-    solve, signalled = scs.solve, threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
+    set_up, endless = scs.SCS.__init__, {"eps_abs": 1e-30, "eps_rel": 1e-30, "max_iters": 10**6}
+
+    def set_up_then_signal(*args, **kwargs):
+        set_up(*args, **kwargs | endless)
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    endless = {"eps_abs": 1e-30, "eps_rel": 1e-30, "max_iters": 10**6}
-    scs.solve = lambda *args, **kwargs: (signalled.start(), solve(*args, **kwargs | endless))[1]
+    scs.SCS.__init__ = set_up_then_signal
     try:
         th.solve(small(1, tx=8, rx=4), TWO, "cvxpy")
     except KeyboardInterrupt:
