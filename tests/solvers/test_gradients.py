@@ -31,9 +31,20 @@ def test_converged_joint_gradients(hardware):
     scenario, options = small(2, tx=8, rx=4, snr_db=5), {"iterations": 3000, "tolerance": 1e-13}
     start = th.solve(scenario, hardware, **options)
     assert (start.status == th.Status.CONVERGED).all()
+    # A flat stretch can stop it 1e-6 short of the optimum, and the gradient is off by a few times the root of that.
     assert_matches_differences(
-        lambda s: th.solve(s, hardware, start=start, **options).rate.sum(), scenario, step=1e-4, rel=3e-3
+        lambda s: th.solve(s, hardware, start=start, **options).rate.sum(), scenario, step=1e-3, rel=1e-2
     )
+
+
+def test_a_start_that_is_kept_has_the_gradient_of_its_optimum_with_one_chain():
+    scenario, hardware = small(8, tx=8, rx=4, snr_db=5), th.Hardware(1)
+    limit = torch.full((8,), 0.3, dtype=torch.float64, requires_grad=True)
+    best = th.solve(scenario.replace(max_interference=limit), hardware, iterations=1000, tolerance=1e-12)
+    again = th.solve(scenario.replace(max_interference=limit), hardware, start=best.detach(), tolerance=1e-7)
+    assert (again.status == th.Status.OUT_OF_ITERATIONS).any(), "some starts are kept"
+    first, second = (torch.autograd.grad(design.rate.sum(), limit)[0] for design in (best, again))
+    torch.testing.assert_close(second, first, rtol=0.03, atol=0.02)
 
 
 def test_the_robust_bound_has_a_gradient_in_the_error():

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -110,11 +110,13 @@ class Joint(Solver):
         layout, blend = uplink.layout, hybrid_blend(task)
         if task.start.tx is not None or task.start.rx is not None:
             given = Ends(task.start.tx if layout.tx else None, task.start.rx if layout.rx else None)
+            found = self._optimise(task, uplink, first_guess(uplink, given, blend))
+            if task.tx.chains == 1:  # only the search finds the multipliers then
+                blend = blend._replace(weights=cast(Tensor, found.precoder.multipliers))
             yield self._finish(task, given, blend, None, ~always(blend.weights))  # the search may end lower
-            guess = first_guess(uplink, given, blend)
+            yield found
         else:
-            guess = self._start(task, uplink, blend, None)
-        yield self._optimise(task, uplink, guess)
+            yield self._optimise(task, uplink, self._start(task, uplink, blend, None))
         for restart in range(1, self.restarts):
             again = replace(task, seed=(task.seed * 1009 + restart) % 2**63)
             yield self._optimise(again, uplink, self._start(again, uplink, blend, mixed_phases(again)))
