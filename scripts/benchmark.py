@@ -95,10 +95,10 @@ def ratios(base: Case, _: Path) -> Iterator[str]:
 
 
 def threads(base: Case, _: Path) -> Iterator[str]:
-    yield table(f"Threads, joint, batch {8 * base.samples:,}", "Threads", "ms a channel", "Speed-up")
-    times = [isolated(replace(base, samples=8 * base.samples, threads=count)).seconds for count in (1, 2)]
-    for count, seconds in enumerate(times, 1):
-        yield row(count, f"{1e3 * seconds:.3g}", f"{times[0] / seconds:.2f}")
+    yield table(f"Two threads against one, joint, batch {8 * base.samples:,}", "Median ratio", "Range")
+    two, one = (replace(base, samples=8 * base.samples, threads=count) for count in (2, 1))
+    (found,) = speed_ratios([(two, one)], rounds=3)
+    yield row(f"{statistics.median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
 
 
 def users(base: Case, _: Path) -> Iterator[str]:

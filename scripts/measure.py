@@ -148,10 +148,10 @@ def measure(case: Case) -> Measurement:
 
 def speed_ratios(pairs: list[tuple[Case, Case]], rounds: int = 5) -> list[list[float]]:
     """For each solve and its peer, the ratio in each round. A shared machine's speed drifts, so they take turns."""
-    torch.set_num_threads(pairs[0][0].threads)
     runners = {case: _runner(case, case.scenario()) for pair in pairs for case in pair[::-1]}
 
     def seconds(case: Case) -> float:
+        torch.set_num_threads(case.threads)
         start, repeats = time.perf_counter(), 0
         while time.perf_counter() - start < 0.7:
             runners[case]()
