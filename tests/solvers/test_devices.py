@@ -1,6 +1,7 @@
 """What a GPU needs, checked without one: no stray factories, no waits in a step, few operators, none looped."""
 
 import dataclasses
+import weakref
 from collections import Counter
 from functools import cache
 from types import SimpleNamespace
@@ -217,3 +218,22 @@ def test_a_large_batch_runs_on_the_threads_that_torch_has(monkeypatch):
         torch.set_num_threads(1)
     assert [count for _, count in threads] == [1, 1]
     torch.testing.assert_close(shared.rate, alone.rate, rtol=1e-3, atol=0)
+
+
+def test_joining_chunks_lets_go_of_each_once_it_is_in_place():
+    parts, made, alive = [range(start, start + 2) for start in range(0, 20, 2)], [], []
+
+    def solve(rows):
+        alive.append(sum(reference() is not None for reference in made))
+        result = torch.tensor(rows)
+        made.append(weakref.ref(result))
+        return result
+
+    whole = chunks.join_chunks(chunks.map_chunks(solve, parts, 1, False), parts, recording=False)
+    assert whole.tolist() == list(range(20))
+    assert max(alive) <= 3
+
+
+def test_chunks_of_unequal_width_are_never_broadcast():
+    with pytest.raises(RuntimeError, match="shape"):
+        chunks.join_chunks(iter([torch.ones(2, 3), torch.ones(2, 1)]), [range(2), range(2, 4)], recording=False)

@@ -1,12 +1,15 @@
 """Cutting a batch into chunks, and running them on the threads that torch has been given."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
+from operator import itemgetter
 from typing import TypeVar
 
 import torch
 
 from torchhybrid.engine.job import Job
+from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.scenario import listed
 
 Result = TypeVar("Result")
@@ -63,7 +66,9 @@ def _threaded(solve: Callable[[range], Result], parts: list[range], threads: int
         torch.set_num_threads(before)  # the workers' call also set the count that new threads inherit
 
 
-def map_chunks(solve: Callable[[range], Result], parts: list[range], threads: int, progress: bool) -> list[Result]:
+def map_chunks(
+    solve: Callable[[range], Result], parts: list[range], threads: int, progress: bool
+) -> Generator[Result, None, None]:
     # Freeing one large block raises glibc's thresholds, so that it keeps the pages of temporaries
     # and does not fetch them from the system at every iteration.
     torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
@@ -73,4 +78,19 @@ def map_chunks(solve: Callable[[range], Result], parts: list[range], threads: in
         from rich.progress import track
 
         results = track(results, f"Solving {parts[-1].stop:,} samples", len(parts), console=Console(stderr=True))
-    return list(results)
+    yield from results
+
+
+def join_chunks(results: Iterator[Result], parts: list[range], recording: bool) -> Result:
+    """The whole batch, as ordinary tensors even where a chunk's are inference tensors.
+
+    Without a gradient each chunk is copied into place as it comes, so that no result is held twice.
+    """
+    if recording or len(parts) == 1:
+        return map_tensors(lambda *tensors: torch.cat(tensors), *results)
+    first = next(results)
+    whole = map_tensors(lambda tensor: tensor.new_empty(parts[-1].stop, *tensor.shape[1:]), first)
+    for rows, result in zip(parts, chain([first], results), strict=True):
+        places = map_tensors(itemgetter(slice(rows.start, rows.stop)), whole)
+        map_tensors(lambda place, part: place.copy_(part.reshape_as(place)), places, result)  # never broadcasts
+    return whole

@@ -188,6 +188,6 @@ def run_method(
             monitor.end_chunk(design.rate.flatten())
         return design
 
-    designs = map_chunks(solve, parts, 1, progress)
+    designs = list(map_chunks(solve, parts, 1, progress))
     design = unflatten(designs, scenario.batch_shape) if len(parts) > 1 else designs[0]
     return replace(design, history=monitor.history(scenario.batch_shape, design.rate.dtype)) if monitor else design

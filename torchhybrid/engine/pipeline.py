@@ -1,5 +1,6 @@
 """One solve: normalise, run a solver on each chunk, make the result safe, restore the units."""
 
+from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.engine.bound import ceiling
-from torchhybrid.engine.chunks import chunks, map_chunks, thread_count
+from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
 from torchhybrid.engine.gradients import budget_term, design_multipliers, envelope_warning, watch_amplification
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links, normalise
@@ -43,8 +44,9 @@ def run(job: Job) -> Design:
     differentiating = torch.is_grad_enabled() and _wants_gradient(job)
     threads = thread_count(job, differentiating)
     solve = partial(_solve_rows if differentiating else _solve_plainly, job)
-    parts = map_chunks(solve, chunks(job, threads), threads, job.progress)
-    result = map_tensors(lambda *tensors: torch.cat(tensors), *parts)  # also turns inference tensors into ordinary ones
+    parts = chunks(job, threads)
+    with closing(map_chunks(solve, parts, threads, job.progress)) as results:  # an interrupt stops the threads too
+        result = join_chunks(results, parts, differentiating)
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     warning = None if job.unroll else envelope_warning(job.solver)
     rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
