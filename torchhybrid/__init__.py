@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchhybrid.experiments.results import Results, load_results
     from torchhybrid.experiments.sweep import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Beamformer",

@@ -20,6 +20,19 @@ def scenarios():
     return [th.channels.draw_scenario(3, **SIZES, seed=4, band=band) for band in (None, th.channels.Band(2))]
 
 
+def cell():
+    return th.channels.draw_scenario(3, **SIZES, users=3, weights=[2, 1, 1], seed=5).replace(to_primary_error=0.1)
+
+
+def store_users():
+    """Since 0.3.0: several users, and results as an object."""
+    hardware = th.Hardware(1, 4, connectivity=("subarray", "full"))
+    design = th.solve(cell(), hardware)
+    design.save("users.mat")
+    results = th.load_results("sweep")
+    torch.save((cell(), hardware, design, th.evaluate(design, cell()), results), "users.pt")
+
+
 def store():
     narrow, wide = scenarios()
     hardware = th.Hardware(2, 3)
@@ -51,3 +64,4 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     os.chdir(folder)
     store()
+    store_users()

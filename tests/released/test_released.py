@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.released.store import scenarios
+from tests.released.store import cell, scenarios
 from tests.support import assert_keeps_promises
 
 pytestmark = pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.*.*")), ids=lambda path: path.name)
@@ -79,3 +79,18 @@ def test_a_program_over_the_public_names(release):
     precoder = th.ops.project_onto_budgets(layer.precoder.matrix, **links)
     rate = th.ops.rate(scenario.channel, precoder, layer.combiner.matrix, from_primary=scenario.from_primary)
     torch.testing.assert_close(rate, old.rate)
+
+
+def test_a_program_for_several_users(release):
+    if not (release / "users.pt").exists():
+        pytest.skip("this release served one user")
+    scenario, hardware, pickled, verdict, results = torch.load(release / "users.pt", weights_only=False)
+    old = th.Design.load(release / "users.mat")
+    torch.testing.assert_close(th.evaluate(old, cell(), hardware).user_rates, verdict.user_rates)
+    assert verdict.feasible.all()
+    again = th.solve(scenario[:2], hardware, start=pickled[:2], patience=10, subarray_trials=2)
+    assert (again.rate >= 0.99 * old.rate[:2]).all()
+    assert len(th.stack([again[0], pickled[2]])) == 2
+    torch.testing.assert_close(th.complete(scenario, hardware, old.precoder, old.combiner).rate, old.rate)
+    np.testing.assert_array_equal(results.rate, th.load_results(release / "sweep").rate)
+    assert len(results.summary()) == len(results.figure().axes[0].lines) * len(results.points)

@@ -1,0 +1,68 @@
+file:
+key:
+axes:
+conjugate: false
+to_primary:
+from_primary:
+model: geometric
+tx: 10
+rx: 4
+users:
+weights:
+paths: 15
+clusters: 5
+rays: 10
+spread_degrees: 10.0
+subcarriers:
+max_delay: 0.25
+squint: 0.0
+primaries:
+primary_tx: 4
+primary_rx: 2
+primary_streams: 1
+channel_error: 0.0
+snr_db:
+noise_power:
+max_power: 1.0
+max_interference:
+- 1.0
+streams: 2
+chains:
+tx_chains:
+rx_chains:
+connectivity: full
+phase_bits:
+preset: default
+precision: complex128
+format_version: 2
+name: sweep
+output: .
+device: cpu
+seed: 0
+samples: 3
+methods:
+- name: digital
+  label:
+  preset:
+  robust: false
+  options: {}
+- name: omp
+  label:
+  preset:
+  robust: false
+  options: {}
+sweep:
+  snr_db:
+  - 0.0
+  - 10.0
+chunk_size: 128
+threads: 1
+curves: true
+plot:
+- rate
+power_model:
+  amplifier_efficiency: 0.4
+  chain: 0.25
+  shifter: 0.01
+  antenna: 0.02
+  fixed: 0.4
