@@ -22,9 +22,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure, speed_ratios
 
-from torchhybrid.experiments.config import Method
-from torchhybrid.experiments.figure import style
 from torchhybrid.solvers.registry import presets
+from torchhybrid.sweeps.config import Method
+from torchhybrid.sweeps.figure import style
 
 Results = dict[tuple[str, str, bool], Measurement]
 

@@ -57,6 +57,6 @@ def test_the_lower_bounds_admit_numpy_1_and_all_have_a_version():
 
 
 def test_the_tests_collect_without_sigkill():
-    files = "'tests/experiments/test_sweep.py', 'tests/learning/test_training.py'"
+    files = "'tests/sweeps/test_sweep.py', 'tests/learning/test_training.py'"
     code = f"import signal, pytest; vars(signal).pop('SIGKILL', 0); exit(pytest.main(['--co', '-n0', {files}]))"
     subprocess.run(command("-c", code), cwd=ROOT, check=True, capture_output=True)

@@ -14,8 +14,8 @@ from torchhybrid.problem.metrics import Evaluation, PowerModel, energy_efficienc
 from torchhybrid.problem.scenario import Scenario
 
 if TYPE_CHECKING:
-    from torchhybrid.experiments.results import Results, load_results
-    from torchhybrid.experiments.sweep import sweep
+    from torchhybrid.sweeps.results import Results, load_results
+    from torchhybrid.sweeps.sweep import sweep
 
 __version__ = "0.4.0"
 
@@ -49,5 +49,5 @@ _LOADED_ON_USE = {"sweep": "sweep", "load_results": "results", "Results": "resul
 
 def __getattr__(name: str) -> Any:
     if name in _LOADED_ON_USE:
-        return getattr(importlib.import_module(f"torchhybrid.experiments.{_LOADED_ON_USE[name]}"), name)
+        return getattr(importlib.import_module(f"torchhybrid.sweeps.{_LOADED_ON_USE[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

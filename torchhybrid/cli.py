@@ -12,22 +12,23 @@ import torch
 from rich.console import Console
 
 from torchhybrid import __version__
+from torchhybrid.commands import evaluate as evaluate_file
+from torchhybrid.commands import solve as solve_file
+from torchhybrid.commands.inspect import inspect_file
 from torchhybrid.engine.own import OWN_ERROR
-from torchhybrid.experiments import evaluate_file, solve_file
-from torchhybrid.experiments.config import Sweep, Training
-from torchhybrid.experiments.config_file import load_config
-from torchhybrid.experiments.figure import save_figure
-from torchhybrid.experiments.inspect_file import inspect_file
-from torchhybrid.experiments.link_files import LinkNames
-from torchhybrid.experiments.quantities import watts
-from torchhybrid.experiments.report import plain_console
-from torchhybrid.experiments.results import load_results
-from torchhybrid.experiments.sweep import run_sweep
 from torchhybrid.files.axes import ChannelNotice
 from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
+from torchhybrid.sweeps.config import Sweep, Training
+from torchhybrid.sweeps.config_file import load_config
+from torchhybrid.sweeps.figure import save_figure
+from torchhybrid.sweeps.link_files import LinkNames
+from torchhybrid.sweeps.quantities import watts
+from torchhybrid.sweeps.report import plain_console
+from torchhybrid.sweeps.results import load_results
+from torchhybrid.sweeps.sweep import run_sweep
 
 _DEVICE_HELP = "cpu, cuda, cuda:N, or auto (the default): a GPU if there is one"
 _FILE_HELP = ".npy, .npz, .mat, HDF5 or .pt"
@@ -188,7 +189,7 @@ def _dispatch(args: argparse.Namespace, rest: list[str], console: Console) -> No
             run_sweep(load_config(Sweep, args.config, overrides), console)
         else:
             config = load_config(Training, args.config, overrides)
-            from torchhybrid.experiments.train import run_training  # Lightning takes seconds to import
+            from torchhybrid.commands.train import run_training  # Lightning takes seconds to import
 
             run_training(config, console)
 

@@ -4,9 +4,9 @@ import subprocess
 import numpy as np
 import pytest
 import torch
+from tests.experiments.test_sweep import slurm
 
 import torchhybrid as th
-from tests.experiments.test_sweep import slurm
 from tests.support import assert_keeps_promises, command, gaussian, posix_only, small, stop_when
 from torchhybrid.channels import Band
 from torchhybrid.learning import FeasibilityLayer, ScenarioData, UnfoldedAdmm, load_solver
@@ -132,9 +132,9 @@ def test_two_processes_end_with_the_same_weights(cli, config, tmp_path):
     (tmp_path / "ranks.py").write_text(
         "import torch\n"
         "from rich.console import Console\n"
-        "from torchhybrid.experiments.config import Training\n"
-        "from torchhybrid.experiments.config_file import load_config\n"
-        "from torchhybrid.experiments.train import run_training\n"
+        "from torchhybrid.sweeps.config import Training\n"
+        "from torchhybrid.sweeps.config_file import load_config\n"
+        "from torchhybrid.commands.train import run_training\n"
         "module = run_training(load_config(Training, 'net.yaml', ['devices=2']), Console())\n"
         "torch.save(module.solver.state_dict(), f'rank{module.global_rank}.pt')\n"
     )

@@ -266,9 +266,7 @@ def test_a_digital_design_makes_no_identity():
 
 def test_running_out_of_memory_is_a_message(cli, monkeypatch):
     np.save("h.npy", small().channel.numpy())
-    monkeypatch.setattr(
-        "torchhybrid.experiments.solve_file.solve", lambda *_, **__: torch.empty(2**60, dtype=torch.int8)
-    )
+    monkeypatch.setattr("torchhybrid.commands.solve.solve", lambda *_, **__: torch.empty(2**60, dtype=torch.int8))
     code, printed = cli("solve", "h.npy")
     assert (code, "out of memory" in printed) == (2, True)
 

@@ -16,21 +16,21 @@ from rich.progress import track
 from torchhybrid.api import solve
 from torchhybrid.channels.errors import estimate_scenario
 from torchhybrid.engine.job import checked_plan
-from torchhybrid.experiments.config import MAX_SAMPLES, RUN_FORMAT, Point, Setting, Sweep
-from torchhybrid.experiments.config_file import load_config
-from torchhybrid.experiments.events import EventFile, arrange_curves
-from torchhybrid.experiments.methods import Entrant, describe
-from torchhybrid.experiments.report import plain_console, report
-from torchhybrid.experiments.results import Results
-from torchhybrid.experiments.run_folder import claim, file_digest, fingerprint, keep_earlier, record
-from torchhybrid.experiments.source import FileCache, Source, chunk_seed, seeded
-from torchhybrid.experiments.summary import MEASURES, folder_name, point_label
-from torchhybrid.experiments.workers import Workers
 from torchhybrid.files.atomic import PARTIAL, atomic_write
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.metrics import energy_efficiency, evaluate
 from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Solver
+from torchhybrid.sweeps.config import MAX_SAMPLES, RUN_FORMAT, Point, Setting, Sweep
+from torchhybrid.sweeps.config_file import load_config
+from torchhybrid.sweeps.events import EventFile, arrange_curves
+from torchhybrid.sweeps.methods import Entrant, describe
+from torchhybrid.sweeps.report import plain_console, report
+from torchhybrid.sweeps.results import Results
+from torchhybrid.sweeps.run_folder import claim, file_digest, fingerprint, keep_earlier, record
+from torchhybrid.sweeps.source import FileCache, Source, chunk_seed, seeded
+from torchhybrid.sweeps.summary import MEASURES, folder_name, point_label
+from torchhybrid.sweeps.workers import Workers
 
 DRAWN_SAMPLES = 100
 MAX_PIECES = 10**6

@@ -15,14 +15,14 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from rich.console import Console
 
 from torchhybrid.engine.job import checked_plan
-from torchhybrid.experiments.config import Training
-from torchhybrid.experiments.run_folder import claim
-from torchhybrid.experiments.source import FileCache, Source, pick_device, require_fit
-from torchhybrid.experiments.workers import slurm_tasks
 from torchhybrid.files.atomic import atomic_write
 from torchhybrid.learning.checkpoint import load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
 from torchhybrid.learning.unfolded import UnfoldedAdmm
+from torchhybrid.sweeps.config import Training
+from torchhybrid.sweeps.run_folder import claim
+from torchhybrid.sweeps.source import FileCache, Source, pick_device, require_fit
+from torchhybrid.sweeps.workers import slurm_tasks
 
 GRADIENT_CLIP = 0.3
 

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchhybrid.experiments.config import RUN_FORMAT, Sweep
-from torchhybrid.experiments.config_file import load_config
-from torchhybrid.experiments.figure import draw_figure, draw_panel
-from torchhybrid.experiments.run_folder import file_digest
-from torchhybrid.experiments.source import FileCache, Source, chunk_seed
-from torchhybrid.experiments.summary import MEASURES, shown, summarise
 from torchhybrid.files.designs import check_format
 from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.batches import concatenate
 from torchhybrid.problem.design import Status
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.sweeps.config import RUN_FORMAT, Sweep
+from torchhybrid.sweeps.config_file import load_config
+from torchhybrid.sweeps.figure import draw_figure, draw_panel
+from torchhybrid.sweeps.run_folder import file_digest
+from torchhybrid.sweeps.source import FileCache, Source, chunk_seed
+from torchhybrid.sweeps.summary import MEASURES, shown, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

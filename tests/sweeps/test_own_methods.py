@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchhybrid as th
 from tests.support import assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import Band
-from torchhybrid.experiments.digest import method_digest
+from torchhybrid.sweeps.digest import method_digest
 
 TWO = th.Hardware(2)
 SIZES = {"tx": 12, "rx": 6, "streams": 2, "primary_rx": 3, "samples": 6, "chunk_size": 4, "device": "cpu"}

@@ -12,12 +12,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchhybrid.experiments.report import print_table
 from torchhybrid.files.axes import Axes, ChannelNotice, boxes, likely, name_axes, read_box
 from torchhybrid.files.contents import Entry, Ragged
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import SHOWN, arrays_of, candidates, describe, entries
 from torchhybrid.files.tree import Array, explained
+from torchhybrid.sweeps.report import print_table
 
 MEASURED_ENTRIES = 2**24
 MAX_ROWS = 200

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchhybrid.experiments.config import Method, Sweep
-from torchhybrid.experiments.summary import interval, per_sample, shown
 from torchhybrid.files.atomic import atomic_write
 from torchhybrid.ops.checks import require_count, suggestion
+from torchhybrid.sweeps.config import Method, Sweep
+from torchhybrid.sweeps.summary import interval, per_sample, shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,13 +14,13 @@ from rich.progress import track
 
 from torchhybrid.api import resolve, solve
 from torchhybrid.engine.job import checked_plan
-from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples
-from torchhybrid.experiments.source import chunk_seed, pick_device, require_fit, seeded
 from torchhybrid.files.atomic import writing
 from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write_design_arrays
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.sweeps.link_files import LinkFiles, LinkNames, finite_samples
+from torchhybrid.sweeps.source import chunk_seed, pick_device, require_fit, seeded
 
 READ_ENTRIES = 2**19
 SHOWN_SAMPLES = 50

@@ -8,12 +8,12 @@ from typing import Any
 from torchhybrid.api import resolve
 from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.engine.own import own_options
-from torchhybrid.experiments.config import Method, Point
-from torchhybrid.experiments.digest import method_digest
-from torchhybrid.experiments.run_folder import file_digest
 from torchhybrid.learning.checkpoint import is_checkpoint
 from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.registry import build, option_names, presets
+from torchhybrid.sweeps.config import Method, Point
+from torchhybrid.sweeps.digest import method_digest
+from torchhybrid.sweeps.run_folder import file_digest
 
 
 def describe(method: Callable[..., Any]) -> dict[str, str]:

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
-from torchhybrid.experiments.config import Run, Setting, Sweep
-from torchhybrid.experiments.quantities import is_range
 from torchhybrid.ops.checks import suggestion
+from torchhybrid.sweeps.config import Run, Setting, Sweep
+from torchhybrid.sweeps.quantities import is_range
 
 Config = TypeVar("Config", bound=Run)
 

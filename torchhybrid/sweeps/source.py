@@ -11,9 +11,9 @@ import torch
 from torchhybrid.channels.arrays import antenna_count
 from torchhybrid.channels.models import Band, Clustered, Geometric, Model, Rayleigh
 from torchhybrid.channels.scenarios import draw_scenario
-from torchhybrid.experiments.config import MAX_ANTENNAS, Setting
-from torchhybrid.experiments.link_files import LinkFiles, LinkNames, finite_samples, one_or_list
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.sweeps.config import MAX_ANTENNAS, Setting
+from torchhybrid.sweeps.link_files import LinkFiles, LinkNames, finite_samples, one_or_list
 
 MAX_BATCH_ENTRIES = 2**29
 CHUNK_ENTRIES = 2**24

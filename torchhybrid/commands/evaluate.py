@@ -11,10 +11,8 @@ import torch
 from rich.console import Console
 from torch import Tensor
 
+from torchhybrid.commands.solve import Links, check_output, describe_links
 from torchhybrid.engine.own import complete
-from torchhybrid.experiments.link_files import LinkFiles
-from torchhybrid.experiments.solve_file import Links, check_output, describe_links
-from torchhybrid.experiments.source import pick_device, require_fit
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import entries
 from torchhybrid.files.tree import Array, complex_type, explained
@@ -22,6 +20,8 @@ from torchhybrid.problem.design import Beamformer
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.sweeps.link_files import LinkFiles
+from torchhybrid.sweeps.source import pick_device, require_fit
 
 # Each matrix's name in a design file, and the papers' names for it, without case or underscores.
 NAMES = {

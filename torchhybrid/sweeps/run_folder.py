@@ -11,8 +11,8 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from torchhybrid import __version__
-from torchhybrid.experiments.config import RUN_FORMAT, Run
 from torchhybrid.files.atomic import atomic_write
+from torchhybrid.sweeps.config import RUN_FORMAT, Run
 
 MANIFEST = "run.json"
 REPORT = ("config.yaml", "results.npz", "times.npz", "summary.csv", "figure.png")

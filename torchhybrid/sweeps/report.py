@@ -11,12 +11,12 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from torchhybrid.experiments.config import RUN_FORMAT
-from torchhybrid.experiments.events import EventFile
-from torchhybrid.experiments.figure import save_figure
-from torchhybrid.experiments.results import Results
-from torchhybrid.experiments.summary import folder_name, point_label, shown
 from torchhybrid.files.atomic import atomic_write
+from torchhybrid.sweeps.config import RUN_FORMAT
+from torchhybrid.sweeps.events import EventFile
+from torchhybrid.sweeps.figure import save_figure
+from torchhybrid.sweeps.results import Results
+from torchhybrid.sweeps.summary import folder_name, point_label, shown
 
 
 def plain_console(quiet: bool = False) -> Console:

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from torchhybrid.engine.importing import is_own
-from torchhybrid.experiments.quantities import Power, Real, Whole, as_list, expand_ranges, number
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import PowerModel
+from torchhybrid.sweeps.quantities import Power, Real, Whole, as_list, expand_ranges, number
 
 RUN_FORMAT = 2
 MAX_ANTENNAS = 2**14

@@ -1,0 +1,1 @@
+"""From a config to a sweep, its stored results and its figures."""
