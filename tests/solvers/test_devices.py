@@ -23,8 +23,8 @@ from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, J
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.baselines.altmin import AltMinState, Fitting, MoAltMinPrecoder, PeAltMinPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
-from torchhybrid.solvers.joint.ascent import Ascent, Blend, first_guess
-from torchhybrid.solvers.joint.uplink import Uplink
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, first_guess
+from torchhybrid.solvers.uplink.layout import Uplink
 
 PLAIN = {}, th.Hardware(2, 3)
 EVERYTHING = {"max_interference": [1.0, 0.1], "band": Band(2)}, th.Hardware(2, 3, 2, "subarray", 2)

@@ -16,7 +16,7 @@ from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint, OmpCombiner, Transceiver
 from torchhybrid.solvers.admm.algorithm1 import lagrangian_gradient
 from torchhybrid.solvers.joint import objective
-from torchhybrid.solvers.joint.uplink import Uplink
+from torchhybrid.solvers.uplink.layout import Uplink
 
 
 def share(design):

@@ -14,7 +14,7 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Component, Ends, Solver, Stage, Task, Transceiver
-from torchhybrid.solvers.baseband import best_baseband
+from torchhybrid.solvers.uplink.baseband import best_baseband
 
 MAX_AMPLIFICATION = 1e4
 

@@ -9,9 +9,9 @@ from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
-from torchhybrid.solvers.baseband import best_baseband, mmse_stage, on_hardware
 from torchhybrid.solvers.joint.few_bits import refine_combiner
 from torchhybrid.solvers.joint.starts import exact_analog
+from torchhybrid.solvers.uplink.baseband import best_baseband, mmse_stage, on_hardware
 
 SWEEP_BITS = (5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8, 8)
 

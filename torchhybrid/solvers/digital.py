@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, Transceiver, always
-from torchhybrid.solvers.baseband import mmse_stage
-from torchhybrid.solvers.joint.ascent import Ascent, Blend
-from torchhybrid.solvers.joint.users import DIGITAL, EXACT, best_precoder
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend
+from torchhybrid.solvers.uplink.baseband import mmse_stage
+from torchhybrid.solvers.uplink.users import DIGITAL, EXACT, best_precoder
 
 
 def with_digital_design(task: Task, ascent: Ascent = DIGITAL) -> Task:

@@ -11,7 +11,7 @@ from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
 from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import best_baseband, projected_stage, realised, working_dtype
+from torchhybrid.solvers.uplink.baseband import best_baseband, projected_stage, realised, working_dtype
 
 MAX_INNER_STEPS = 50
 

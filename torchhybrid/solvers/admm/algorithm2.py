@@ -11,7 +11,7 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning
 from torchhybrid.solvers.base import Combiner, Stage, Task
-from torchhybrid.solvers.baseband import mmse_stage, realised
+from torchhybrid.solvers.uplink.baseband import mmse_stage, realised
 
 
 class _Terms(NamedTuple):

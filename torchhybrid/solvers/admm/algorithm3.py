@@ -9,8 +9,8 @@ from torch import Tensor
 from torchhybrid.ops.linalg import plus
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
 from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import best_baseband, projected_stage, realised
 from torchhybrid.solvers.digital import with_digital_design
+from torchhybrid.solvers.uplink.baseband import best_baseband, projected_stage, realised
 
 
 class _Terms(NamedTuple):

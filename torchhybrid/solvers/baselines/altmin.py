@@ -17,8 +17,8 @@ from torchhybrid.ops.phases import Shifters, unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
 from torchhybrid.solvers.baselines.curves import analog_observer
+from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage, realised
 
 
 class Fitting(NamedTuple):

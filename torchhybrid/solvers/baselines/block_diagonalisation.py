@@ -11,9 +11,9 @@ from torch import Tensor
 from torchhybrid.ops.linalg import spectrum, squared
 from torchhybrid.ops.phases import dft
 from torchhybrid.solvers.base import Ends, Stage, Task, always
-from torchhybrid.solvers.baseband import behind, both_stages, on_hardware
 from torchhybrid.solvers.baselines.linear import Linear, powered, pseudo_inverse, scheduled, strongest_modes
 from torchhybrid.solvers.baselines.phased_zf import matched_phases
+from torchhybrid.solvers.uplink.baseband import behind, both_stages, on_hardware
 
 
 @dataclass(eq=False, kw_only=True)

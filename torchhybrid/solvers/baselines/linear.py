@@ -19,9 +19,9 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Solver, Stage, Task, always
-from torchhybrid.solvers.baseband import behind, both_stages, on_hardware
-from torchhybrid.solvers.joint.ascent import Blend
-from torchhybrid.solvers.joint.users import reduced
+from torchhybrid.solvers.uplink.ascent import Blend
+from torchhybrid.solvers.uplink.baseband import behind, both_stages, on_hardware
+from torchhybrid.solvers.uplink.users import reduced
 
 BLEND_ROUNDS = 12
 

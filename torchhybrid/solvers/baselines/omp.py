@@ -11,7 +11,7 @@ from torchhybrid.ops.linalg import squared
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, always
-from torchhybrid.solvers.baseband import mmse_stage, projected_stage
+from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 
 _LACKS = frozenset({"subarray", "multiuser", "start", "unroll"})
 

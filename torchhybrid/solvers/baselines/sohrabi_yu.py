@@ -17,8 +17,8 @@ from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import information, matched_filter
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baseband import mmse_stage, projected_stage, realised
 from torchhybrid.solvers.baselines.curves import analog_observer
+from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage, realised
 
 
 class SweepState(NamedTuple):

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.wmmse import Iterate, Links, Progress, improve
 from torchhybrid.solvers.base import DIGITAL_ENDS, Solver, Stage, Task
-from torchhybrid.solvers.baseband import both_stages
 from torchhybrid.solvers.baselines.linear import powered, within_budgets
 from torchhybrid.solvers.baselines.zero_forcing import regularised_inverse
-from torchhybrid.solvers.joint.users import reduced
 from torchhybrid.solvers.monitor import budget_shares
+from torchhybrid.solvers.uplink.baseband import both_stages
+from torchhybrid.solvers.uplink.users import reduced
 
 
 def _start(streams: int, channel: Tensor, weights: Tensor) -> Tensor:

@@ -20,9 +20,9 @@ from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shi
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
 from torchhybrid.solvers.base import Task
-from torchhybrid.solvers.joint.ascent import Ascent, Guess, higher
-from torchhybrid.solvers.joint.objective import Operation, downlink_baseband, operate
-from torchhybrid.solvers.joint.uplink import Layout, Uplink
+from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
+from torchhybrid.solvers.uplink.layout import Layout, Uplink
+from torchhybrid.solvers.uplink.objective import Operation, downlink_baseband, operate
 
 FIRST_TEMPERATURE = {1: 0.05, 2: 0.015}  # nats, at 64 antennas
 FINE_TEMPERATURE = 0.002

@@ -13,9 +13,7 @@ from torchhybrid.ops.loop import map_tensors, over
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
-from torchhybrid.solvers.baseband import best_baseband, both_stages, on_hardware, working_dtype
 from torchhybrid.solvers.digital import with_digital_design
-from torchhybrid.solvers.joint.ascent import Ascent, Blend, Guess, first_guess, higher
 from torchhybrid.solvers.joint.few_bits import anneal, pin
 from torchhybrid.solvers.joint.starts import (
     Fit,
@@ -27,9 +25,11 @@ from torchhybrid.solvers.joint.starts import (
     mixed_phases,
     narrowband_starts,
 )
-from torchhybrid.solvers.joint.uplink import Uplink
-from torchhybrid.solvers.joint.users import DIGITAL
 from torchhybrid.solvers.monitor import budget_shares
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, first_guess, higher
+from torchhybrid.solvers.uplink.baseband import best_baseband, both_stages, on_hardware, working_dtype
+from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.solvers.uplink.users import DIGITAL
 
 TRIAL_ITERATIONS = 30
 WARM_GROWTH = 30.0

@@ -19,8 +19,8 @@ from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Task
-from torchhybrid.solvers.joint.ascent import Blend
 from torchhybrid.solvers.joint.few_bits import refine_combiner
+from torchhybrid.solvers.uplink.ascent import Blend
 
 NULL_TOLERANCE = 5e-3  # on the squared residual that a primary user receives, over the target's
 LONGEST_FIT = 5  # times `iterations`

@@ -10,8 +10,8 @@ from torchhybrid.ops.projection import orthonormalise, project_baseband
 from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.ops.waterfilling import Filling, fill
 from torchhybrid.solvers.base import Ends, Problem, Stage, Task
-from torchhybrid.solvers.joint.ascent import Ascent, Blend
-from torchhybrid.solvers.joint.users import EXACT, best_precoder
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend
+from torchhybrid.solvers.uplink.users import EXACT, best_precoder
 
 SINGLE_PRECISION_TOLERANCE = 1e-6
 SINGLE_PRECISION_ANTENNAS = 32  # on a smaller array the products are not what takes the time

@@ -22,10 +22,10 @@ from torchhybrid.ops.padding import pad
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import Iterate, Links, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
-from torchhybrid.solvers.joint.ascent import Ascent, Blend, Guess, first_guess
-from torchhybrid.solvers.joint.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
-from torchhybrid.solvers.joint.uplink import Uplink
 from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, first_guess
+from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.solvers.uplink.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
 
 WMMSE_CHECK_EVERY = 3
 MOST_WMMSE_STEPS = 150

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import diagonal, energy, inverse_root, shifted, squared, triangle
-from torchhybrid.solvers.joint.objective import Operation
-from torchhybrid.solvers.joint.uplink import Layout, Uplink
+from torchhybrid.solvers.uplink.layout import Layout, Uplink
+from torchhybrid.solvers.uplink.objective import Operation
 
 MAX_SPREAD = 1e6  # of curvatures; float32 cannot hold more
 

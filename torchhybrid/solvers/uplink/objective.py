@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
-from torchhybrid.solvers.joint.uplink import Uplink
+from torchhybrid.solvers.uplink.layout import Uplink
 
 
 class Transmitter(NamedTuple):

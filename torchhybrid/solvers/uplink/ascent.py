@@ -19,10 +19,10 @@ from torchhybrid.ops.linalg import generic_phases, spectrum
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends
-from torchhybrid.solvers.joint.objective import Point, operate, point, receive, transmit
-from torchhybrid.solvers.joint.preconditioner import Preconditioner, precondition
-from torchhybrid.solvers.joint.uplink import Uplink
 from torchhybrid.solvers.monitor import Monitor, budget_shares
+from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.solvers.uplink.objective import Point, operate, point, receive, transmit
+from torchhybrid.solvers.uplink.preconditioner import Preconditioner, precondition
 
 BLEND_EVERY = 4
 PRECONDITION_EVERY = 20

@@ -1,0 +1,1 @@
+"""The dual-uplink objective, its ascent and the best baseband, which all solvers share."""
