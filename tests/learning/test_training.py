@@ -4,7 +4,7 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from tests.experiments.test_sweep import slurm
+from tests.sweeps.test_sweep import slurm
 
 import torchhybrid as th
 from tests.support import assert_keeps_promises, command, gaussian, posix_only, small, stop_when

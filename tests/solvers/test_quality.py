@@ -15,7 +15,7 @@ from torchhybrid.engine.pipeline import make_task
 from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint, OmpCombiner, Transceiver
 from torchhybrid.solvers.admm.algorithm1 import lagrangian_gradient
-from torchhybrid.solvers.joint import objective
+from torchhybrid.solvers.uplink import objective
 from torchhybrid.solvers.uplink.layout import Uplink
 
 

@@ -174,7 +174,7 @@ class TestSweeps:
         assert all(isinstance(value, int | float | str) for value in row.values())
 
     def test_nothing_is_solved_twice(self, monkeypatch):
-        from torchhybrid.experiments import sweep
+        from torchhybrid.sweeps import sweep
 
         solved, measure = [], sweep._measure
         monkeypatch.setattr(
