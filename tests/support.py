@@ -13,6 +13,10 @@ import torch
 
 import torchhybrid as th
 from torchhybrid.channels import draw_scenario
+from torchhybrid.engine.job import plan
+from torchhybrid.engine.normalised import normalise
+from torchhybrid.engine.task import make_task
+from torchhybrid.ops.budgets import Budgets
 
 ROOT = Path(__file__).parents[1]
 SEED_SHIFT = int(os.environ.get("TORCHHYBRID_SEED_SHIFT", 0))  # other draws show a test that passes by luck
@@ -29,6 +33,12 @@ def small(samples=3, **settings):
 
 def cell(samples=3, **settings):
     return small(samples, **{"users": 3, "rx": 2, "primary_streams": 1, "snr_db": 5} | settings)
+
+
+def task_of(scenario, hardware):
+    rows = range(len(scenario))
+    links = normalise(scenario, rows)
+    return make_task(plan(th.solvers.Joint(), scenario, hardware), rows, links, Budgets.of(links.leaks))
 
 
 def gaussian(*shape, seed=0):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, array_response
-from torchhybrid.ops.checks import as_matrices, as_real, complex_dtype, require_count, suggestion
+from torchhybrid.ops.checks import as_matrices, as_real, complex_dtype, device_of, require_count, suggestion
 from torchhybrid.ops.linalg import squared
 from torchhybrid.problem.design import Design
 
@@ -27,7 +27,10 @@ def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users
         >>> beam_pattern(design.precoder.matrix, torch.linspace(-1.5, 1.5, 90)).shape
         torch.Size([8, 90])
     """
-    matrix, azimuth = as_matrices("matrix", matrix, "antennas, streams"), as_real("azimuth", azimuth)
+    matrix, azimuth = (
+        as_matrices("matrix", matrix, "antennas, streams", device_of(matrix, azimuth)),
+        as_real("azimuth", azimuth),
+    )
     matrix = matrix.to(complex_dtype([matrix]))
     if users is not None:
         if matrix.shape[-1] % require_count("users", users):

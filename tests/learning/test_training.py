@@ -4,10 +4,10 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from tests.sweeps.test_sweep import slurm
 
 import torchhybrid as th
 from tests.support import assert_keeps_promises, command, gaussian, posix_only, small, stop_when
+from tests.sweeps.test_sweep import slurm
 from torchhybrid.channels import Band
 from torchhybrid.learning import FeasibilityLayer, ScenarioData, UnfoldedAdmm, load_solver
 

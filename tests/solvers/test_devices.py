@@ -11,12 +11,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, METHODS, MULTIUSER, cell, quick, small
+from tests.support import FLEXIBLE, METHODS, MULTIUSER, cell, quick, small, task_of
 from torchhybrid.channels import Band, draw_scenario, estimate_scenario
 from torchhybrid.engine import chunks
 from torchhybrid.engine.job import plan
-from torchhybrid.engine.normalised import normalise
-from torchhybrid.engine.pipeline import make_task
 from torchhybrid.ops import linalg
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint
@@ -25,6 +23,7 @@ from torchhybrid.solvers.baselines.altmin import AltMinState, Fitting, MoAltMinP
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.sweeps.workers import Workers
 
 PLAIN = {}, th.Hardware(2, 3)
 EVERYTHING = {"max_interference": [1.0, 0.1], "band": Band(2)}, th.Hardware(2, 3, 2, "subarray", 2)
@@ -55,8 +54,7 @@ def test_nor_for_several_users(method):
 
 
 def _task(settings, hardware):
-    scenario = small(**settings)
-    return make_task(plan(Joint(), scenario, hardware), range(3), normalise(scenario, range(3)))[0]
+    return task_of(small(**settings), hardware)
 
 
 class NoWaiting(TorchDispatchMode):
@@ -237,3 +235,88 @@ def test_joining_chunks_lets_go_of_each_once_it_is_in_place():
 def test_chunks_of_unequal_width_are_never_broadcast():
     with pytest.raises(RuntimeError, match="shape"):
         chunks.join_chunks(iter([torch.ones(2, 3), torch.ones(2, 1)]), [range(2), range(2, 4)], recording=False)
+
+
+class Factorisations(TorchDispatchMode):
+    """Refuses the sizes and types that CUDA takes one matrix at a time."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        assert "eigh" not in str(function) or args[0].shape[-1] <= 32
+        assert "qr" not in str(function) or args[0].shape[-2] <= 256
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("method", [*FLEXIBLE, "pe-altmin"])
+def test_a_band_runs_no_factorisation_one_matrix_at_a_time(method):
+    with Factorisations():
+        design = quick(draw_scenario(2, band=Band(24)), th.Hardware(4), method)
+    assert design.feasible.all()
+
+
+def test_subspace_iteration_finds_the_top_eigenvectors():
+    channel = th.channels.draw_channel(3, rx=48, tx=64, band=Band(2), model=th.channels.Clustered()).flatten(1, 2)
+    gram = channel.mH @ channel
+    (values, vectors), exact = linalg.top_spectrum(gram, 6), torch.linalg.eigvalsh(gram).flip(-1)[:, :6]
+    torch.testing.assert_close(values, exact)
+    torch.testing.assert_close(gram @ vectors, vectors * values[:, None], atol=1e-4 * exact.max(), rtol=0)
+
+
+def test_eigh_is_in_double_precision_off_the_cpu():
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            assert "eigh" not in str(function) or args[0].dtype == torch.complex128
+            return function(*args, **(kwargs or {}))
+
+    with Watch():
+        assert linalg.spectrum(torch.empty(3, 4, 4, dtype=torch.complex64, device="meta"))[1].dtype == torch.complex64
+
+
+@pytest.mark.parametrize("method", ["omp", "two-stage"])
+def test_the_steering_grid_is_not_copied_for_each_sample(method):
+    class Largest(TorchDispatchMode):
+        entries = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and not function.is_view:
+                self.entries = max(self.entries, result.numel())
+            return result
+
+    with Largest() as seen:
+        th.solve(th.Scenario(th.channels.draw_channel(20, rx=4, tx=128)), th.Hardware(2), method)
+    assert seen.entries < 20 * 128 * 512 / 4
+
+
+def test_the_few_bit_search_uploads_its_noise_once(monkeypatch):
+    draws, rand = [], torch.rand
+    monkeypatch.setattr(torch, "rand", lambda *args, **kwargs: draws.append(1) or rand(*args, **kwargs))
+    th.solve(small(), th.Hardware(2, phase_bits=2), iterations=5, grid_rounds=2, grid_sweeps=8)
+    assert len(draws) == 2  # one for each end
+
+
+def test_numpy_arguments_go_to_the_device_of_the_tensors():
+    end = th.Beamformer(torch.ones(4, 2).numpy(), torch.ones(2, 2, device="meta"))
+    assert end.analog.is_meta
+    assert th.channels.array_response(4, [0.1], torch.ones(1, device="meta")).is_meta
+
+
+def test_workers_share_the_gpus_that_there_are(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    places = []
+    for rank in range(4):
+        monkeypatch.setenv("LOCAL_RANK", str(rank))
+        places.append(Workers("auto").device.index)
+    assert places == [0, 1, 0, 1]
+
+
+def test_a_network_gets_the_scenario_where_its_weights_are():
+    class Network(torch.nn.Linear):
+        def forward(self, scenario, hardware):
+            self.saw = scenario.device
+            return th.Beamformer(torch.ones(12, 2))
+
+    network = Network(1, 1, device="meta")
+    assert th.solve(small(), th.Hardware(2), network).rate.is_cpu
+    assert network.saw.type == "meta"

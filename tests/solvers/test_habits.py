@@ -17,6 +17,7 @@ import torchhybrid as th
 from tests.support import METHODS, ROOT, assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import draw_scenario
 from torchhybrid.learning import FeasibilityLayer
+from torchhybrid.ops.modes import full_precision
 
 TWO = th.Hardware(2)
 PHASES = gaussian(12, 2).real, gaussian(6, 2, seed=1).real
@@ -189,6 +190,34 @@ def test_a_dispatch_mode_inside_inference_mode_changes_nothing(method):
     with torch.inference_mode(), Tf32(always=False):
         inside = quick(small(), TWO, method)
     torch.testing.assert_close(inside.rate, quick(small(), TWO, method).rate)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this PyTorch has only the older setting")
+@pytest.mark.parametrize("parent", [torch.backends, torch.backends.cudnn], ids=["all", "cuda"])
+def test_tf32_can_be_turned_off_again_after_a_solve(parent):
+    matmul = torch.backends.cuda.matmul
+    matmul.fp32_precision, parent.fp32_precision = "none", "tf32"
+    try:
+        quick(small(), TWO, "digital")
+        assert matmul.fp32_precision == "tf32"
+        parent.fp32_precision = "ieee"
+        assert matmul.fp32_precision == "ieee"
+    finally:
+        parent.fp32_precision = "none"
+
+
+def test_one_threads_solve_does_not_turn_tf32_on_inside_anothers():
+    first, second = full_precision(), full_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        inside = torch.get_float32_matmul_precision()
+        second.__exit__(None, None, None)
+        assert (inside, torch.get_float32_matmul_precision()) == ("highest", "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_a_users_solver_may_use_autograd_within():

@@ -7,13 +7,10 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.support import BASELINES, FLEXIBLE, METHODS, assert_keeps_promises, gaussian, quick, small
+from tests.support import BASELINES, FLEXIBLE, METHODS, assert_keeps_promises, gaussian, quick, small, task_of
 from torchhybrid.channels import Band, Geometric, Rayleigh, draw_scenario, estimate_scenario, worst_case_error
-from torchhybrid.engine.job import plan
-from torchhybrid.engine.normalised import normalise
-from torchhybrid.engine.pipeline import make_task
 from torchhybrid.learning import FeasibilityLayer
-from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, Joint, OmpCombiner, Transceiver
+from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, OmpCombiner, Transceiver
 from torchhybrid.solvers.admm.algorithm1 import lagrangian_gradient
 from torchhybrid.solvers.uplink import objective
 from torchhybrid.solvers.uplink.layout import Uplink
@@ -74,14 +71,12 @@ def test_autograd_gives_the_papers_gradient():
     )
 
 
-def _task(scenario, hardware):
-    rows = range(len(scenario.channel))
-    return make_task(plan(Joint(), scenario, hardware), rows, normalise(scenario, rows))[0]
-
-
 def test_a_paper_iteration_of_algorithm_3_is_its_equations():
     scenario = small()
-    task, solver = _task(scenario, th.Hardware(2)), FrobeniusPrecoder(penalty=10.0, scale_free=False, random_start=True)
+    task, solver = (
+        task_of(scenario, th.Hardware(2)),
+        FrobeniusPrecoder(penalty=10.0, scale_free=False, random_start=True),
+    )
     data, state = solver.prepare(task)
     state = state._replace(multiplier=gaussian(3, 1, 12, 2))
     after = solver.step(data, state, 0)
@@ -97,7 +92,7 @@ def test_a_paper_iteration_of_algorithm_3_is_its_equations():
 def test_a_paper_iteration_of_algorithm_2_is_its_equation():
     scenario = small(snr_db=10)
     channel = scenario.channel / scenario.channel.abs().square().mean((1, 2), keepdim=True).sqrt()
-    task = _task(scenario.replace(channel=channel), th.Hardware(2))
+    task = task_of(scenario.replace(channel=channel), th.Hardware(2))
     solver = AdmmCombiner(penalty=1.0, scale_free=False, random_start=True)
     data, state = solver.prepare(task, task.optimum.precoder)
     state = state._replace(multiplier=gaussian(3, 1, 6, 2))
@@ -109,7 +104,7 @@ def test_a_paper_iteration_of_algorithm_2_is_its_equation():
 
 def test_the_inner_tolerance_falls_tenfold_when_both_residuals_reach_it():
     solver = AdmmPrecoder(penalty=10.0, step_size=1e-3, inner_tolerance=1e-2, scale_free=False)
-    data, state = solver.prepare(_task(small(2), th.Hardware(2)))
+    data, state = solver.prepare(task_of(small(2), th.Hardware(2)))
     state = state._replace(hybrid=state.auxiliary + torch.tensor([0.0, 1.0])[:, None, None, None])
     assert solver.step(data, state, 0).memory.inner_tolerance.tolist() == pytest.approx([1e-3, 1e-2])
 
@@ -281,7 +276,7 @@ def test_a_very_deep_null_is_still_found():
 @pytest.mark.parametrize("ends", ["both", "tx", "rx"])
 def test_the_objectives_gradient_is_autograds(users, ends):
     scenario = small(band=Band(2), max_interference=[0.3, 1.0], users=users).replace(to_primary_error=0.1)
-    task = _task(scenario, th.Hardware(2, 5, 3))
+    task = task_of(scenario, th.Hardware(2, 5, 3))
     uplink = Uplink.of(
         task.problem, task.tx if ends != "rx" else None, task.rx if ends != "tx" else None, 2, task.dtype
     )

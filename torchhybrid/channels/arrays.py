@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_real, require_count
+from torchhybrid.ops.checks import as_real, device_of, require_count
 from torchhybrid.ops.phases import phasor
 
 Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
@@ -30,7 +30,7 @@ def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any 
         >>> array_response(64, torch.tensor([0.0, 0.5])).shape
         torch.Size([64, 2])
     """
-    azimuth = torch.atleast_1d(as_real("azimuth", azimuth))
+    azimuth = torch.atleast_1d(as_real("azimuth", azimuth).to(device_of(azimuth, zenith, spacing) or "cpu"))
     zenith = None if zenith is None else torch.atleast_1d(as_real("zenith", zenith).to(azimuth.device))
     spacing = spacing if isinstance(spacing, float | int) else as_real("spacing", spacing).to(azimuth.device)
     index = torch.arange(antenna_count(array), dtype=azimuth.dtype, device=azimuth.device)[:, None]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchhybrid.channels.models import Dice
 from torchhybrid.ops.autograd import recording
-from torchhybrid.ops.checks import as_level, as_matrices, complex_dtype, require_range, require_type
+from torchhybrid.ops.checks import as_level, as_matrices, complex_dtype, device_of, require_range, require_type
 from torchhybrid.ops.linalg import energy, thin_qr, triangle
 from torchhybrid.ops.loop import over
 from torchhybrid.ops.modes import exact
@@ -60,7 +60,7 @@ def worst_case_error(to_primary: Any, precoder: Any, radius: Any) -> Tensor:
     Examples:
         >>> worst = scenario.replace(to_primary=h_ps + worst_case_error(h_ps, design.precoder.matrix, 0.3))
     """
-    precoder = as_matrices("precoder", precoder, "tx, streams")
+    precoder = as_matrices("precoder", precoder, "tx, streams", device_of(precoder, to_primary))
     to_primary = as_matrices("to_primary", to_primary, "primary rx, tx", precoder.device)
     if to_primary.shape[-1] != precoder.shape[-2]:
         raise ValueError(f"to_primary has {to_primary.shape[-1]} columns but precoder has {precoder.shape[-2]} rows.")

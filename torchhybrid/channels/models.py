@@ -15,6 +15,7 @@ from torchhybrid.ops.checks import (
     as_tensor,
     common_batch,
     complex_dtype,
+    device_of,
     require_count,
     require_range,
     require_type,
@@ -78,7 +79,7 @@ def require_band(band: Any) -> None:
 
 def _checked(paths: Paths) -> Paths:
     require_type("paths", paths, Paths, "Paths(gains, arrival, departure)")
-    gains = as_tensor("gains", paths.gains)
+    gains = as_tensor("gains", paths.gains).to(device_of(*paths) or "cpu")
     others = {
         name: field if field is None else as_real(name, field)
         for name, field in paths._asdict().items()

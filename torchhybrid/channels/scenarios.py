@@ -56,14 +56,15 @@ def draw_scenario(
     def by_user(tensor: Tensor) -> Tensor:
         return tensor if users is None else tensor.unflatten(0, (samples, count))
 
-    def link(rows: Array, columns: Array, *stream: int, each: int = 1) -> Tensor:
+    def link(rows: Array, columns: Array, *stream: int, each: int = 1, device: Device = device) -> Tensor:
         return draw_link(model, samples * each, rows, columns, band, Dice(seed, *stream, device=device))[0]
 
     to_primary, from_primary = [], []
     for user, receiver in enumerate(receivers[: len(limits)]):
         rank = min(antenna_count(receiver, "primary_rx"), antenna_count(primary_tx, "primary_tx"))
         streams = min(require_count("primary_streams", primary_streams, least=0), rank)
-        right = left_singular(link(receiver, primary_tx, 1, user).mH)[0][..., :streams].repeat_interleave(count, 0)
+        own = link(receiver, primary_tx, 1, user, device="cpu")  # a singular vector's phase differs between devices
+        right = left_singular(own.mH)[0][..., :streams].to(device).repeat_interleave(count, 0)
         from_primary.append(
             by_user(link(rx, primary_tx, 2, user, each=count) @ right / max(streams, 1) ** 0.5).to(dtype)
         )

@@ -2,48 +2,57 @@
 
 Users who pool their antennas are one link with all the streams, and can only gain. With the users
 sorted by weight, the weighted sum is Σ_k (weight_k - weight_k+1) · (the sum rate of the first k),
-and each such sum is at most the pooled link's water-filling bound.
+and each such sum is at most the pooled link's water-filling bound. In a crowded cell, the
+broadcast channel's capacity is lower still.
 """
 
 import torch
 from torch import Tensor
 
+from torchhybrid.engine.capacity import sum_capacity
 from torchhybrid.engine.gradients import budget_term
 from torchhybrid.engine.normalised import Links
-from torchhybrid.engine.robust import best_split, split_budgets
+from torchhybrid.engine.robust import digital_odds, relaxed_budgets, split_budgets
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.loop import detach
 from torchhybrid.ops.rate import NATS_PER_BIT, information
 from torchhybrid.ops.waterfilling import Filling, fill
 
+# With more transmit antennas than this for each receive antenna, the users hardly gain from pooling theirs.
+ROOMY = 8
 
-def _pooled(channel: Tensor, budgets: Budgets, streams: int, optimum: Filling | None = None) -> Tensor:
-    """The bound of one link [batch] in bits, with the envelope theorem's gradient."""
-    optimum = detach(optimum or fill(channel.detach(), detach(budgets), streams))
+
+def _pooled(channel: Tensor, budgets: Budgets, optimum: Filling) -> Tensor:
+    """The bound of one link [batch, subcarrier] in bits, with the envelope theorem's gradient."""
+    optimum = detach(optimum)
     bits = optimum.ceiling / NATS_PER_BIT
     if recording(channel, budgets.leaks, budgets.ridge):
         free = tangent(information(channel @ optimum.precoder))
         bits = bits + free - budget_term(budgets, optimum.precoder, optimum.multipliers)
-    return bits.mean(1)
+    return bits
 
 
 def ceiling(
-    links: Links, whitened: Tensor, budgets: Budgets, streams: int, optimum: Filling | None, robust: bool
+    links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None, robust: bool = False
 ) -> Tensor:
     """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
-    users = links.weights.shape[-1]
+    whitened, users = links.whitened, links.weights.shape[-1]
+    optimum = optimum or fill(whitened.detach(), detach(budgets), users * streams)
     weights, order = links.weights.sort(descending=True, stable=True)
-    total = weights[:, -1] * _pooled(whitened, budgets, users * streams, optimum)
+    total = weights[:, -1:] * _pooled(whitened, budgets, optimum)
     if users == 1:
-        return total
+        return total.mean(1)
     steps = -weights.diff()
     wanted = (steps > 0).any(0) | recording(weights)
-    channels = whitened.unflatten(2, (users, whitened.shape[2] // users)).take_along_dim(
-        order[:, None, :, None, None], 2
-    )
+    rows, antennas = whitened.shape[2:]
+    channels = whitened.unflatten(2, (users, rows // users)).take_along_dim(order[:, None, :, None, None], 2)
     for count in (wanted.nonzero()[:, 0] + 1).tolist():
         channel = channels[:, :, :count].flatten(2, 3)
-        own = split_budgets(links, best_split(links, channel, count * streams)) if robust else budgets
-        total = torch.addcmul(total, steps[:, count - 1], _pooled(channel, own, count * streams))
-    return total
+        own = split_budgets(links, digital_odds(links, channel, count * streams)) if robust else budgets
+        pooled = _pooled(channel, own, fill(channel.detach(), detach(own), count * streams))
+        total = torch.addcmul(total, steps[:, count - 1 : count], pooled)
+    if ROOMY * rows > antennas - links.leaks.shape[2:4].numel():
+        problem = links.problem(relaxed_budgets(links) if robust else budgets)
+        total = sum_capacity(problem, optimum.multipliers.detach(), total)
+    return total.mean(1)

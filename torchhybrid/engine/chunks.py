@@ -11,6 +11,7 @@ import torch
 from torchhybrid.engine.job import Job
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.scenario import listed
+from torchhybrid.solvers.base import Transceiver, parts_of
 
 Result = TypeVar("Result")
 
@@ -19,6 +20,7 @@ CACHE_ENTRIES = 2**20  # what suits a CPU's cache
 MONITORED_ENTRIES = 2**22  # about 1 GB; curves are easier to read when the batch runs as one
 THREAD_ENTRIES = 2**17  # with fewer, threads mostly wait for Python
 BYTES_AN_ENTRY = 256  # at the peak of a solve, from the benchmark
+COPIES_OF_A_LINK = 4  # in those bytes, for each copy that a codebook needs
 FREE_MEMORY_SHARE = 0.5
 
 
@@ -29,7 +31,19 @@ def _entries(job: Job) -> int:
     rows = scenario.users * job.rx.antennas + sum(link.shape[-2] for link in listed(scenario.to_primary))
     chains = min(job.tx.chains, rows) if job.tx.digital else job.tx.chains
     interference = scenario.users * streams * job.rx.antennas
-    return ((rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser) * scenario.subcarriers
+    links = (rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser
+    return links * scenario.subcarriers + _codebook_entries(job) // COPIES_OF_A_LINK
+
+
+def _codebook_entries(job: Job) -> int:
+    """A sample's own codebooks, and the scores of the beams that a method searches."""
+    scenario, parts, own, beams = job.scenario, parts_of(job.solver), 0, []
+    for codebook, end, count in [(scenario.tx_codebook, job.tx, 1), (scenario.rx_codebook, job.rx, scenario.users)]:
+        grid, given = max(part.beams(end) for part in parts), 0 if codebook is None else codebook.shape[-1]
+        beams.append(count * (grid + given) * bool(grid))
+        own += count * end.antennas * (given + grid * (0 < given < end.chains))
+    pairs = 0 if isinstance(job.solver, Transceiver) else beams[0] * beams[1]
+    return own + pairs + sum(beams) * job.streams * scenario.subcarriers
 
 
 def _room(job: Job) -> int:

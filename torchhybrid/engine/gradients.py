@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.rate import NATS_PER_BIT
-from torchhybrid.solvers.base import Component, Ends, Solver, Stage, Task, Transceiver
+from torchhybrid.solvers.base import Ends, Solver, Stage, Task, maximises_rate, parts_of
 from torchhybrid.solvers.uplink.baseband import best_baseband
 
 MAX_AMPLIFICATION = 1e4
+POWER_STEP = 1e-4  # of the central difference for the gain from more power
 
 
 def budget_term(budgets: Budgets, precoder: Tensor, multipliers: Tensor) -> Tensor:
@@ -34,17 +36,18 @@ def design_multipliers(task: Task, precoder: Stage, combiner: Stage, sent: Tenso
     usage, multipliers = task.problem.budgets.usage(sent), precoder.multipliers
     if multipliers is None:
         multipliers = best_baseband(task, Ends(precoder.analog, combiner.analog)).multipliers
-    louder, softer = (task.problem.sum_rate(sent * (1 + step) ** 0.5, combiner.matrix) for step in (1e-4, -1e-4))
-    slope = (louder - softer) * NATS_PER_BIT / 2e-4
+    louder, softer = (
+        task.problem.sum_rate(sent * (1 + step) ** 0.5, combiner.matrix) for step in (POWER_STEP, -POWER_STEP)
+    )
+    slope = (louder - softer) * NATS_PER_BIT / (2 * POWER_STEP)
     return multipliers * (slope * safe_reciprocal((multipliers * usage).sum(-1)))[..., None]
 
 
 def envelope_warning(solver: Solver) -> str | None:
     """What to say when the rate of this solver is differentiated without `unroll`."""
-    parts: Sequence[Component] = [solver.precoder, solver.combiner] if isinstance(solver, Transceiver) else [solver]
-    if all(part.maximises_rate for part in parts):
+    if maximises_rate(solver):
         return None
-    can = "Pass" if not any("unroll" in part.lacks for part in parts) else 'Use "admm" with'
+    can = "Pass" if not any("unroll" in part.lacks for part in parts_of(solver)) else 'Use "admm" with'
     return (
         "This method does not maximise the rate, so the gradient of design.rate with the design held fixed is not "
         f'its derivative, and can have the wrong sign. {can} unroll="all", or use "joint" or "digital".'
@@ -70,7 +73,7 @@ def watch_amplification(inputs: Sequence[Tensor], outputs: Sequence[Tensor | Non
         def check(gradient: Tensor | None) -> None:
             if gradient is None or not arriving:
                 return
-            ratio = size(gradient) * norm / sum(arriving.values()).clamp_min(1e-300)  # type: ignore[union-attr]
+            ratio = size(gradient) * norm / sum(arriving.values()).clamp_min(POWER_FLOOR)  # type: ignore[union-attr]
             if count := int((~(ratio <= MAX_AMPLIFICATION)).sum()):
                 warnings.warn(
                     f"The unrolled gradient of {count} of {samples} samples is over {MAX_AMPLIFICATION:g} times the "

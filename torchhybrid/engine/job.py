@@ -12,7 +12,7 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.hardware import Hardware, shifters, sized
 from torchhybrid.problem.scenario import Scenario, listed
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import require_support, with_digital_ends
@@ -125,7 +125,8 @@ def checked_plan(
         "unroll": job.unroll is not None,
     }
     require_support(job.solver, name, [feature for feature, wanted in used.items() if wanted])
-    job.solver.check(job.tx, job.rx, job.streams, scenario.users)
+    for part in parts_of(job.solver):
+        part.check(job.tx, job.rx, job.streams, scenario.users)
     if start is None:
         return job
     require_design("start", start)

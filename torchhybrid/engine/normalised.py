@@ -9,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import stack_primaries
-from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.ops.budgets import Budgets, stack_primaries
+from torchhybrid.ops.linalg import DOUBLE, energy, whiten
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.solvers.base import Problem
 
-MAX_GAIN = 1e24
+MAX_GAIN = 1e24  # beyond it, the units are surely mixed up
 
 
 class Links(NamedTuple):
@@ -25,6 +26,10 @@ class Links(NamedTuple):
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder back into the user's units
     noise_amplitude: Tensor  # the same shape; a combiner is divided by it
     weights: Tensor  # [batch, users]
+    whitened: Tensor  # each user's channel, whitened by its own jammer
+
+    def problem(self, budgets: Budgets) -> Problem:
+        return Problem(self.channel, self.jammer, self.whitened, budgets, self.weights)
 
 
 def normalise(scenario: Scenario, rows: range) -> Links:
@@ -65,4 +70,5 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         if scenario.weights is None
         else flat_rows(scenario.weights, batch, 1, rows)
     )
-    return Links(channel, jammer, stacked, radius, amplitude, noise, weights)
+    by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, jammer))
+    return Links(channel, jammer, stacked, radius, amplitude, noise, weights, whiten(*by_user).flatten(2, 3))

@@ -1,6 +1,8 @@
 """Users' own methods and matrices: filled in, scored and judged like any design."""
 
 import inspect
+import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,6 +30,8 @@ from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.monitor import Monitor
 
 OWN_ERROR = "This error was raised inside your own method."
+
+_WRONG_DEVICE = r"same device|can't convert cuda|weight type \(torch\.\w+Tensor\)"  # in PyTorch's errors
 
 _running: ContextVar[tuple[Monitor, Scenario] | None] = ContextVar("running", default=None)
 
@@ -142,14 +146,32 @@ def complete(
     )
 
 
+def _call_where_it_runs(
+    method: Callable[..., Any], scenario: Scenario, hardware: Hardware, options: dict[str, Any]
+) -> Any:
+    """A module gets the scenario on the device of its weights. A method that cannot take GPU tensors gets CPU ones."""
+    weights = [*method.parameters(), *method.buffers()] if isinstance(method, torch.nn.Module) else []
+    if len(devices := {weight.device for weight in weights}) == 1 and scenario.device not in devices:
+        scenario = scenario.to(*devices)
+    with own_code():
+        try:
+            return method(scenario, hardware, **options)
+        except (RuntimeError, TypeError) as error:
+            if scenario.device.type == "cpu" or not re.search(_WRONG_DEVICE, str(error)):
+                raise
+        warnings.warn(f"Your method fails on {scenario.device} tensors, so it runs on the CPU.", stacklevel=2)
+        return method(scenario.to("cpu"), hardware, **options)
+
+
 def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardware, **options: Any) -> Design:
     """What a method returns, completed and judged. Its own claims about the rate are not trusted."""
     sized = fitted(scenario, hardware)
-    with own_code():
-        result = method(scenario, sized, **options)
+    result = _call_where_it_runs(method, scenario, sized, options)
     if isinstance(result, Design):
         design = complete(scenario, hardware, result.precoder, result.combiner)
-        unfinished = (design.status == Status.CONVERGED) & (result.status == Status.OUT_OF_ITERATIONS)
+        unfinished = (design.status == Status.CONVERGED) & (
+            result.status.to(scenario.device) == Status.OUT_OF_ITERATIONS
+        )
         return replace(design, status=design.status.masked_fill(unfinished, Status.OUT_OF_ITERATIONS))
     ends = tuple(result) if isinstance(result, tuple | list) else (result,)
     if len(ends) not in (1, 2) or not isinstance(ends[0], Beamformer):

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from torchhybrid.engine.bound import ceiling
 from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
-from torchhybrid.engine.gradients import budget_term, design_multipliers, envelope_warning, watch_amplification
+from torchhybrid.engine.gradients import budget_term, design_multipliers, envelope_warning
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links, normalise
-from torchhybrid.engine.robust import LEAST_HYBRID_SPLIT, amplitudes, best_split, split_budgets
+from torchhybrid.engine.robust import digital_odds, solve_robustly, split_budgets
+from torchhybrid.engine.safety import fit_budgets, in_units
+from torchhybrid.engine.task import Solved, solve_task
 from torchhybrid.ops.autograd import first_order, recording
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal, whiten
-from torchhybrid.ops.loop import detach, map_tensors
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact, without_autograd
-from torchhybrid.ops.waterfilling import fill
-from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, Status
-from torchhybrid.solvers.base import Ends, Problem, Stage, Task
+from torchhybrid.solvers.base import Stages, maximises_rate
 
 
 class _End(NamedTuple):
@@ -71,48 +71,6 @@ def _wants_gradient(job: Job) -> bool:
     return any(tensor is not None and tensor.requires_grad for tensor in given)
 
 
-def make_task(job: Job, rows: range, links: Links) -> tuple[Task, Problem, Budgets]:
-    """The solver's task; its problem with any gradient; and the budgets of the bound."""
-    scenario, (subcarriers, users) = job.scenario, (job.scenario.subcarriers, job.scenario.users)
-    by_user = (link.unflatten(2, (users, job.rx.antennas)) for link in (links.channel, links.jammer))
-    whitened = whiten(*by_user).flatten(2, 3)
-    if scenario.to_primary_error is None:
-        loosest = budgets = Budgets.of(links.leaks)
-    else:
-        split = best_split(links, whitened, users * job.streams)
-        loosest = budgets = split_budgets(links, split)
-        # The split suits the pooled digital optimum; any other design leaks more.
-        if users > 1 or not job.solver.is_digital(job.tx, job.rx, job.streams, users, subcarriers):
-            budgets = split_budgets(links, split.clamp_min(LEAST_HYBRID_SPLIT))
-    problem = Problem(links.channel, links.jammer, whitened, budgets, links.weights)
-    # Views of their own let the backward pass tell the solver's share of a gradient from the rest.
-    seen = detach(problem) if job.unroll is None else map_tensors(lambda tensor: tensor.view_as(tensor), problem)
-
-    def own_rows(tensor: Tensor | None, user: bool, subcarrier: bool | None = None) -> Tensor | None:
-        if tensor is None:
-            return None
-        tensor = tensor[..., None, :, :] if subcarrier is False else tensor
-        flat = flat_rows(tensor, scenario.batch_shape, 2 + user + (subcarrier is not None), rows).to(DOUBLE)
-        return flat.flatten(0, 1) if user else flat
-
-    basebands = Ends(
-        own_rows(job.basebands.tx, False, scenario.wideband),
-        own_rows(job.basebands.rx, scenario.multiuser, scenario.wideband),
-    )
-    task = Task(
-        seen,
-        fill(seen.whitened, seen.budgets, users * job.streams),
-        *(job.streams, job.tx, job.rx, scenario.dtype, job.seed),
-        start=Ends(own_rows(job.start.tx, False), own_rows(job.start.rx, scenario.multiuser)),
-        basebands=basebands if basebands.tx is None else basebands._replace(tx=basebands.tx / links.amplitude),
-        tx_codebook=own_rows(scenario.tx_codebook, False),
-        rx_codebook=own_rows(scenario.rx_codebook, scenario.multiuser),
-        unroll=job.unroll,
-        monitor=job.monitor,
-    )
-    return task, problem, loosest
-
-
 def _solve_plainly(job: Job, rows: range) -> _Result:
     """With no gradient, set here because a worker thread inherits no mode. A user's solver may use autograd within."""
     ours = all(type(module).__module__.startswith("torchhybrid.") for module in job.solver.modules())
@@ -121,66 +79,69 @@ def _solve_plainly(job: Job, rows: range) -> _Result:
 
 
 def _solve_rows(job: Job, rows: range) -> _Result:
-    links, dtype, users = normalise(job.scenario, rows), job.scenario.dtype, job.scenario.users
-    task, problem, loosest = make_task(job, rows, links)
-    robust = job.scenario.to_primary_error is not None
+    links = normalise(job.scenario, rows)
     if job.monitor:
         job.monitor.begin_chunk(len(rows))
-    with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
-        precoder, combiner = job.solver(task)
-        if job.unroll and job.solver.iterates:
-            seen = task.problem
-            watch_amplification(
-                [seen.channel, seen.jammer, seen.whitened, seen.budgets.leaks],
-                [*precoder[:2], *combiner[:2]],
-                len(rows),
-            )
-        if job.basebands.tx is None:
-            precoder = _fit_budgets(precoder, links, dtype, grow=problem.budgets is not loosest)
-        precoder = _in_units(precoder, links.amplitude, dtype)
-        combiner = _in_units(combiner, links.noise_amplitude.reciprocal().repeat_interleave(users, 0), dtype)
-
-    tx, rx = (
-        map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stage)
-        for stage in (precoder, combiner)
-    )
-    sent = tx.matrix / (links.amplitude if job.unroll else links.amplitude.detach())
-    user_rates = problem.user_rates(sent, rx.matrix).mean(1)
-    rate = (user_rates * links.weights).sum(-1)
-    if job.unroll is None and recording(*links):
-        rate = rate - budget_term(problem.budgets, sent, design_multipliers(task, tx, rx, sent)).mean(1)
-        user_rates = user_rates.detach()  # only their weighted sum is at an optimum
+    solved, bound = _solve(job, rows, links)
+    stages = _make_safe(job, links, solved.stages)
+    rate, user_rates = _score(job, links, solved, stages)
     if job.monitor:
         job.monitor.end_chunk(rate)
-    optimum = task.optimum if problem.budgets is loosest else None
-    bound = ceiling(links, problem.whitened, loosest, job.streams, optimum, robust)
-    converged = precoder.converged & combiner.converged.unflatten(0, (len(rows), users)).all(1)
-    status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
-    status = status.masked_fill(bound <= 0, Status.NO_SIGNAL).to(torch.int8)
-    received = _End(combiner.analog, combiner.baseband)
+    received = _End(stages.combiner.analog, stages.combiner.baseband)
     if job.scenario.multiuser:
-        received = map_tensors(lambda tensor: tensor.unflatten(0, (len(rows), users)), received)
-    real = dtype.to_real()
+        received = map_tensors(lambda tensor: tensor.unflatten(0, links.weights.shape), received)
+    real = job.scenario.dtype.to_real()
     return _Result(
-        _End(precoder.analog, precoder.baseband), received, rate.to(real), user_rates.to(real), bound.to(real), status
+        precoder=_End(stages.precoder.analog, stages.precoder.baseband),
+        combiner=received,
+        rate=rate.to(real),
+        user_rates=user_rates.to(real),
+        bound=bound.to(real),
+        status=_status(stages, links, bound),
     )
 
 
-def _in_units(stage: Stage, scale: Tensor, dtype: torch.dtype) -> Stage:
-    analog = None if stage.analog is None else stage.analog.to(dtype).resolve_conj()
-    return stage._replace(analog=analog, baseband=(stage.baseband * scale).to(dtype).resolve_conj().contiguous())
+def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
+    """The solver's design, and the bound, which shares its water-filling."""
+    scenario, solve = job.scenario, partial(solve_task, job, rows, links)
+    if scenario.to_primary_error is None:
+        solved = solve(Budgets.of(links.leaks))
+        return solved, ceiling(links, solved.problem.budgets, job.streams, solved.task.optimum)
+    odds = digital_odds(links, links.whitened, scenario.users * job.streams)
+    solved = solve_robustly(
+        links,
+        solve,
+        odds,
+        digital=job.solver.is_digital(job.tx, job.rx, job.streams, scenario.users, scenario.subcarriers),
+        balance=maximises_rate(job.solver) and job.basebands.tx is None,
+        unrolled=torch.is_grad_enabled() and job.unroll is not None,
+    )
+    return solved, ceiling(links, split_budgets(links, odds), job.streams, robust=True)
 
 
-def _fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> Stage:
-    """Scale a precoder so that it keeps every budget even after rounding to `dtype`."""
-    matrix = stage.matrix
-    # The size of the rounding on one antenna; a hybrid product is rounded more than once.
-    spread = energy(stage.baseband.detach()) * (1 / matrix.shape[-2] if stage.analog is None else 4)
-    rounding = torch.finfo(dtype).eps * spread.sqrt()[..., None]
-    known, unknown = amplitudes(links, matrix)
-    leaked = known + unknown + rounding * (energy(links.leaks.detach()) + links.radius.detach() ** 2).sqrt()
-    radiated = energy(matrix).clamp_min(1e-200).sqrt()[..., None] + rounding * matrix.shape[-2] ** 0.5
-    worst = torch.cat([radiated, leaked], -1).amax(-1)
-    # A robust split may leave room that the exact worst case does not need.
-    scale = safe_reciprocal(worst.clamp_min(1e-50)) if grow else torch.where(worst > 1, worst, 1).reciprocal()
-    return stage._replace(baseband=stage.baseband * scale[..., None, None])
+def _make_safe(job: Job, links: Links, stages: Stages) -> Stages:
+    """A baseband that the user gave is kept as it is. A robust split may leave room, which the precoder grows into."""
+    dtype, robust = job.scenario.dtype, job.scenario.to_primary_error is not None
+    with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
+        if job.basebands.tx is None:
+            stages = stages._replace(precoder=fit_budgets(stages.precoder, links, dtype, grow=robust))
+        return in_units(stages, links, dtype)
+
+
+def _score(job: Job, links: Links, solved: Solved, stages: Stages) -> tuple[Tensor, Tensor]:
+    """The rate and the users' rates of the matrices that are returned, with their gradients."""
+    stages = map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stages)
+    sent = stages.precoder.matrix / (links.amplitude if job.unroll else links.amplitude.detach())
+    user_rates = solved.problem.user_rates(sent, stages.combiner.matrix).mean(1)
+    rate = (user_rates * links.weights).sum(-1)
+    if job.unroll is not None or not recording(*links):
+        return rate, user_rates
+    multipliers = design_multipliers(solved.task, *stages, sent)
+    # Only the weighted sum of the users' rates is at an optimum.
+    return rate - budget_term(solved.problem.budgets, sent, multipliers).mean(1), user_rates.detach()
+
+
+def _status(stages: Stages, links: Links, bound: Tensor) -> Tensor:
+    converged = stages.precoder.converged & stages.combiner.converged.unflatten(0, links.weights.shape).all(1)
+    status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
+    return status.masked_fill(bound <= 0, Status.NO_SIGNAL).to(torch.int8)

@@ -11,11 +11,16 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import apply, apply_adjoint, blend_costs, root_of
+from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, GAIN_FLOOR
 from torchhybrid.ops.linalg import diagonal, safe_reciprocal, spectrum
 from torchhybrid.ops.multipliers import TOLERANCE, Dual, search
 from torchhybrid.ops.padding import pad
 
-LEAST_POWER_WEIGHT = 1e-11
+LEAST_POWER_WEIGHT = 1e-11  # a blend must stay definite
+POWER_FALL = 30  # the most by which one step divides the power's weight
+HIGHEST_LEVEL = 1e7  # at a lower SNR the water level would drown the Hessian's other terms
+LEAST_GAP = 1e-12  # of the largest eigenvalue, so that a tie gives a large curvature and not an infinite one
+GUESS_DAMPING = 15  # keeps the first guess for a weak link below its weight
 
 
 class Link(NamedTuple):
@@ -32,17 +37,27 @@ class Streams(NamedTuple):
 
 def water_fill(gains: Tensor, total: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
     """Powers that maximise Σ log(1 + gain · power) for gains sorted largest first, and the level [..., 1]."""
-    floors = gains.clamp_min(1e-150).reciprocal()
+    floors = gains.clamp_min(GAIN_FLOOR).reciprocal()
     # Heights above the lowest floor stay accurate when the floors dwarf the total power.
     heights = floors - floors[..., :1]
     counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
     level = ((total + heights.cumsum(-1)) / counts).min(-1, keepdim=True).values
-    return (level - heights).clamp_min(0) * (gains > 1e-150), level + floors[..., :1]
+    return (level - heights).clamp_min(0) * (gains > GAIN_FLOOR), level + floors[..., :1]
+
+
+def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
+    """Powers of sum 1 that maximise Σ weight · log(1 + gain · power): max(weight · level - 1 / gain, 0)."""
+    merit, order = (gains * weights).sort(descending=True)
+    floors, sorted_weights = merit.clamp_min(GAIN_FLOOR).reciprocal(), weights.expand_as(gains).gather(-1, order)
+    heights = floors - floors[..., :1]
+    levels = (1 + (sorted_weights * heights).cumsum(-1)) / sorted_weights.cumsum(-1).clamp_min(GAIN_FLOOR)
+    powers = sorted_weights * (levels.amin(-1, keepdim=True) - heights).clamp_min(0) * (merit > GAIN_FLOOR)
+    return torch.zeros_like(gains).scatter(-1, order, powers)
 
 
 def strongest(values: Tensor, streams: int) -> Tensor:
     """The first eigenvalues, with those that are only rounding set to 0."""
-    return values[..., :streams] * (values[..., :streams] > 1e-14 * values[..., :1])
+    return values[..., :streams] * (values[..., :streams] > EIGENVALUE_ROUNDING * values[..., :1])
 
 
 def _hessian(streams: Streams, values: Tensor, costed: Tensor, white: Tensor, vectors: Tensor) -> Tensor:
@@ -55,8 +70,8 @@ def _hessian(streams: Streams, values: Tensor, costed: Tensor, white: Tensor, ve
     count, values = on.shape[-2], values[..., None, :]
     # With one stream on, the level only stiffens the common scale of the blend, which the
     # oracle removes anyway; at low SNR it would drown every other term.
-    level = streams.level[..., None].clamp_max(1e7) ** (on[..., 1:2, :] if count > 1 else 0)
-    gaps = (values[..., :count].mT - values).maximum(1e-12 * values[..., :1])
+    level = streams.level[..., None].clamp_max(HIGHEST_LEVEL) ** (on[..., 1:2, :] if count > 1 else 0)
+    gaps = (values[..., :count].mT - values).maximum(LEAST_GAP * values[..., :1])
     mode_on = pad(on.mT, (0, values.shape[-1] - count))
     coupling = torch.where(mode_on, (level - twice) / values, twice / gaps).masked_fill(~on, 0)
     rows = costed.mH
@@ -82,7 +97,7 @@ def fill_blend(count: int, link: Link, blend: Tensor) -> Dual:
     usage = (costed.flatten(-2) @ (streams.directions * streams.powers[..., None, :]).flatten(-2)[..., None, :].mH).real
     usage = usage[..., 0].clamp_min(0).masked_fill(value[..., None] <= 0, 1)
     # The blend must stay definite, so the power's weight only ever approaches 0.
-    floor = pad((blend[..., :1] / 30).clamp_min(LEAST_POWER_WEIGHT), (0, blend.shape[-1] - 1))
+    floor = pad((blend[..., :1] / POWER_FALL).clamp_min(LEAST_POWER_WEIGHT), (0, blend.shape[-1] - 1))
     hessian = _hessian(streams, values, apply(root[..., None, :, :], costed), white, vectors)
     return Dual(blend, floor, value, usage, hessian, streams, ratio_only=True)
 
@@ -90,7 +105,7 @@ def fill_blend(count: int, link: Link, blend: Tensor) -> Dual:
 def guess_blend(costs: Tensor) -> Tensor:
     """Nulling a link of mean gain g needs a weight near g^(-1/2), and Newton does best from below."""
     gain = (diagonal(costs) if costs.is_complex() else costs[..., 0])[..., 1:, :].mean(-1)
-    return pad(gain / (1 + gain) / (15 + gain.sqrt()), (1, 0), value=1)
+    return pad(gain / (1 + gain) / (GUESS_DAMPING + gain.sqrt()), (1, 0), value=1)
 
 
 def search_blend(link: Link, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE) -> Dual:

@@ -14,6 +14,7 @@ from torchhybrid.ops.checks import (
     as_tensor,
     common_batch,
     complex_dtype,
+    device_of,
     require_count,
     require_finite,
 )
@@ -98,7 +99,9 @@ def project_onto_budgets(
         >>> feasible.shape
         torch.Size([8, 16, 2])
     """
-    precoder = _searched("precoder", precoder, "tx, streams")
+    precoder = _searched(
+        "precoder", precoder, "tx, streams", device_of(precoder, to_primary, max_power, max_interference)
+    )
     amplitude = _amplitude("max_power", max_power, precoder)
     scaled, budgets = _budgets(
         precoder.to(DOUBLE) / amplitude, precoder.shape[-2], amplitude, to_primary, max_interference
@@ -126,7 +129,8 @@ def water_filling(
         >>> water_filling(h_ss, 2, noise_power=0.1, to_primary=h_ps, max_interference=1.0).shape
         torch.Size([8, 16, 2])
     """
-    channel = _searched("channel", channel, "rx, tx")
+    device = device_of(channel, to_primary, noise_power, max_power, max_interference)
+    channel = _searched("channel", channel, "rx, tx", device)
     if require_count("streams", streams) > min(channel.shape[-2:]):
         raise ValueError(f"streams is {streams}, but this channel carries 1 to {min(channel.shape[-2:])}.")
     amplitude = _amplitude("max_power", max_power, channel)
@@ -172,7 +176,7 @@ def rate(
         torch.Size([8])
     """
     user = "user, " * bool(multiuser)
-    channel = as_matrices("channel", channel, f"{user}rx, tx")
+    channel = as_matrices("channel", channel, f"{user}rx, tx", device_of(channel, precoder, combiner, from_primary))
     precoder = as_matrices("precoder", precoder, "tx, streams", channel.device)
     ends = {"channel": channel, "combiner": as_matrices("combiner", combiner, f"{user}rx, streams", channel.device)}
     if from_primary is not None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import GRAM_ROUNDING, POWER_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
     adjoint_times,
@@ -47,7 +48,7 @@ def stack_costs(grams: Tensor, ridge: Tensor, extra: int = 0) -> Tensor:
     if not grams.is_complex():
         return pad(grams, (0, 0, 0, extra, 1, 0)) + pad(ridge, (1, 0), value=1)[..., None, None]
     # A Gram matrix is only definite to rounding; this keeps every blend fit for Cholesky.
-    ridge = torch.add(ridge, trace(grams), alpha=1e-15)
+    ridge = torch.add(ridge, trace(grams), alpha=GRAM_ROUNDING)
     return shifted(pad(grams, (0, extra, 0, extra, 1, 0)), pad(ridge, (1, 0), value=1))
 
 
@@ -117,7 +118,7 @@ class Budgets(NamedTuple):
 
     def saturate(self, precoder: Tensor) -> Tensor:
         """Scale up or down until the fullest budget is just met."""
-        return precoder * self.usage(precoder).amax(-1).clamp_min(1e-200).rsqrt()[..., None, None]
+        return precoder * self.usage(precoder).amax(-1).clamp_min(POWER_FLOOR).rsqrt()[..., None, None]
 
     def identity_weight(self, blend: Tensor) -> Tensor:
         """The multiple of I in M = Σ w_j C_j."""

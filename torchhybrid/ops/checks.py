@@ -55,6 +55,12 @@ def as_matrices(name: str, value: Any, layout: str, device: torch.device | None 
     return tensor if isinstance(value, Tensor) or device is None else tensor.to(device)
 
 
+def device_of(*values: Any) -> torch.device | None:
+    """Where NumPy arguments go: to the first tensor among these values, which may be lists."""
+    items = [item for value in values for item in (value if isinstance(value, list | tuple) else [value])]
+    return next((item.device for item in items if isinstance(item, Tensor)), None)
+
+
 def as_real(name: str, value: Any) -> Tensor:
     """Angles or delays, in floating point."""
     tensor = as_tensor(name, value)

@@ -7,6 +7,7 @@ serves all subcarriers.
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
     diagonal,
@@ -16,11 +17,16 @@ from torchhybrid.ops.linalg import (
     regular_gram,
     safe_reciprocal,
     safe_sqrt,
-    spectrum,
     squared,
+    top_spectrum,
     trace,
 )
-from torchhybrid.ops.phases import Shifters, continuous
+from torchhybrid.ops.phases import Shifters, continuous, phasor
+
+UNUSED_DAMPING = 1e-7  # of the baseband's power: the analog step leaves alone whatever the baseband does not use
+HEADROOM = 1.2  # keeps the two halves of a weight apart where a direction has constant modulus
+REAL_LIKE = 0.999  # the coherence of the squared entries from which a target counts as real
+NUDGE = 0.5  # radians off a saddle
 
 
 def product(analog: Tensor, baseband: Tensor) -> Tensor:
@@ -41,8 +47,7 @@ def analog_step(
     """
     wide = baseband.movedim(-3, -2).flatten(-2).to(DOUBLE)
     error, gram = error.movedim(-3, -2).flatten(-2), wide @ wide.mH
-    # The damping leaves alone whatever the baseband does not use.
-    diagonal(gram).add_(trace(gram)[..., None] + 1e-20, alpha=1e-7 / shifters.chains)
+    diagonal(gram).add_(trace(gram)[..., None] + SINGLE_ROOT_FLOOR, alpha=UNUSED_DAMPING / shifters.chains)
     if shifters.mask is None:
         inverse = torch.linalg.solve_ex(gram, wide).result.mH.to(error.dtype)
         return shifters.project(torch.baddbmm(analog, error, inverse), reach, softness=softness)
@@ -77,16 +82,15 @@ def dominant_directions(target: Tensor, count: int) -> Tensor:
         return columns.take_along_dim(order[..., :count], -1)
     columns = target.movedim(-3, -2).flatten(-2)
     if columns.shape[-1] < columns.shape[-2]:
-        return fix_column_phases(columns @ spectrum(columns.mH @ columns)[1][..., :count])
-    values, vectors = spectrum(columns @ columns.mH)
-    return fix_column_phases(vectors[..., :count] * (values[..., None, :count] > 1e-14 * values[..., None, :1]))
+        return fix_column_phases(columns @ top_spectrum(columns.mH @ columns, count)[1])
+    values, vectors = top_spectrum(columns @ columns.mH, count)
+    return fix_column_phases(vectors * (values > EIGENVALUE_ROUNDING * values[..., :1])[..., None, :])
 
 
 def split_weights(directions: Tensor) -> tuple[Tensor, Tensor]:
     """Two unit-modulus matrices whose sum has the same column directions."""
     power = squared(directions)
-    # The headroom keeps the two apart where a direction has constant modulus.
-    share = power * safe_reciprocal(1.2 * power.amax(-2, keepdim=True))
+    share = power * safe_reciprocal(HEADROOM * power.amax(-2, keepdim=True))
     turn = torch.complex(safe_sqrt(share), (1 - share).sqrt())
     phases = continuous(directions)
     return phases * turn, phases * turn.conj()
@@ -106,3 +110,21 @@ def initial_analog(target: Tensor, shifters: Shifters) -> Tensor:
     first, second = split_weights(directions[..., :pairs])
     rest = filler[:, count + pairs :].expand(*directions.shape[:-1], -1)
     return torch.cat([first, continuous(directions[..., pairs:]), second, rest], -1)
+
+
+def _real_like(target: Tensor) -> Tensor:
+    """[batch]: whether the target is real but for a phase on each column, and one on each antenna."""
+    squares = target.detach().movedim(-3, -2).flatten(-2).square()
+    sizes, turned = squares.abs(), squares * squares[..., :1].conj()
+
+    def coherent(values: Tensor, sizes: Tensor) -> Tensor:
+        return values.sum(-2).abs().sum(-1) > REAL_LIKE * sizes.sum((-2, -1))
+
+    return coherent(squares, sizes) | coherent(turned[..., 1:], sizes[..., 1:] * sizes[..., :1])
+
+
+def iteration_start(target: Tensor, shifters: Shifters) -> Tensor:
+    """`initial_analog`, moved off the saddle that it is for a real target: no step from real phases leaves them."""
+    analog = initial_analog(target, shifters)
+    nudges = phasor(NUDGE * generic_phases(shifters.antennas, shifters.chains, target).imag)
+    return torch.where(_real_like(target)[:, None, None], analog * nudges, analog)

@@ -10,9 +10,15 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.floors import SINGLE_FLOOR
 
 DOUBLE = torch.complex128
 EIGH_BATCH = 1024  # CUDA's eigh takes about 1 MB of workspace for each matrix
+BATCHED_SIDE = 32  # of the largest matrices that CUDA's eigh and SVD take together
+LEAST_LIFT = 1e-11  # with less, the inverse of a Gram matrix magnifies rounding into the budgets
+SUBSPACE_STEPS = 8
+SUBSPACE_LIFT = 1e-5  # of the trace; it keeps the subspace at full rank
+EQUAL_EIGENVALUES = 5e-7  # the relative gap below which single precision cannot tell two apart
 
 
 def squared(tensor: Tensor) -> Tensor:
@@ -141,17 +147,25 @@ def whiten(signal: Tensor, jammer: Tensor) -> Tensor:
 
 def gram_lift(precision: torch.dtype) -> float:
     """The share of its diagonal that keeps the Gram matrix of coinciding columns invertible."""
-    return max(100 * torch.finfo(precision).eps, 1e-11)
+    return max(100 * torch.finfo(precision).eps, LEAST_LIFT)
 
 
 def regular_gram(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
     """matrix^H matrix, lifted just enough that coinciding columns leave it invertible."""
     gram = matrix.mH @ matrix
-    diagonal(gram).mul_(1 + gram_lift(precision or matrix.dtype)).add_(1e-30)
+    diagonal(gram).mul_(1 + gram_lift(precision or matrix.dtype)).add_(SINGLE_FLOOR)
     return gram
 
 
+def gram_root(matrix: Tensor) -> Tensor:
+    """R with R^H R = matrix^H matrix but for its lift. CUDA would take the QR of a tall matrix alone."""
+    return torch.linalg.cholesky_ex(regular_gram(matrix.to(DOUBLE))).L.mH
+
+
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.dtype == torch.complex64 and not matrix.is_cpu:  # its eigenvectors are reported not to be orthonormal
+        values, vectors = _eigh(matrix.to(DOUBLE))
+        return values.float(), vectors.to(matrix.dtype)
     if matrix.is_cpu or matrix.shape[:-2].numel() <= EIGH_BATCH:
         return torch.linalg.eigh(matrix)
     values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(EIGH_BATCH)), strict=True)
@@ -171,9 +185,24 @@ def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     change = vectors.mH @ tangent(matrix) @ vectors
     gaps = values[..., None, :] - values[..., None]
     rounding = 1e3 * torch.finfo(values.dtype).eps * values[..., :1, None].abs()
-    distinct = gaps.abs() > rounding + 5e-7 * (values[..., None, :] + values[..., None]).abs()
+    distinct = gaps.abs() > rounding + EQUAL_EIGENVALUES * (values[..., None, :] + values[..., None]).abs()
     turn = change * (distinct / torch.where(distinct, gaps, 1))
     return values + diagonal(change), vectors + vectors @ turn
+
+
+def top_spectrum(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The first `count` of `spectrum`, for a semidefinite matrix. A large one takes subspace iteration."""
+    if matrix.shape[-1] <= BATCHED_SIDE or count > BATCHED_SIDE // 2:
+        values, vectors = spectrum(matrix)
+        return values[..., :count], vectors[..., :count]
+    double = matrix.to(DOUBLE)
+    lifted = shifted(double * safe_reciprocal(trace(double))[..., None, None], SUBSPACE_LIFT)
+    basis = generic_phases(matrix.shape[-1], BATCHED_SIDE, double)
+    for _ in range(SUBSPACE_STEPS):
+        basis = lifted @ basis
+        basis = torch.linalg.solve_triangular(gram_root(basis), basis, upper=True, left=False)
+    values, vectors = spectrum(basis.mH @ double @ basis)
+    return values[..., :count].to(matrix.dtype.to_real()), (basis @ vectors[..., :count]).to(matrix.dtype)
 
 
 def generic_phases(rows: int, columns: int, like: Tensor) -> Tensor:

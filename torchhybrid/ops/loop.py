@@ -25,6 +25,11 @@ def take(tree: Tree, rows: Tensor) -> Tree:
     return map_tensors(lambda tensor: tensor.index_select(0, rows), tree)
 
 
+def put(tree: Tree, rows: Tensor, part: Tree) -> Tree:
+    """`tree` with these rows replaced; the inverse of `take`."""
+    return map_tensors(lambda whole, new: whole.index_copy(0, rows, new), tree, part)
+
+
 def join(trees: list[Tree]) -> Tree:
     return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)
 
@@ -39,9 +44,14 @@ def over(leading: Tensor, like: Tensor) -> Tensor:
 
 
 def choose(condition: Tensor, yes: Tree, no: Tree) -> Tree:
-    """`torch.where` over trees, with `condition` on their leading axes."""
+    """`torch.where` over trees, with `condition` on their leading axes.
+
+    A tensor may have several consecutive rows for each sample, as the users' combiners have.
+    """
 
     def where(left: Tensor, right: Tensor) -> Tensor:
+        if condition.ndim == 1 and len(left) > len(condition):
+            return torch.where(over(condition.repeat_interleave(len(left) // len(condition)), left), left, right)
         return torch.where(over(condition, left), left, right)
 
     return map_tensors(where, yes, no)

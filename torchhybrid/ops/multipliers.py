@@ -17,6 +17,13 @@ Data = TypeVar("Data")
 
 TOLERANCE = 1e-9
 MAX_STEPS = 80
+LEAST_CURVATURE = 1e-49  # gives budgets that repeat each other a long step, and not a NaN
+LEAST_USAGE = 1e-9  # so that an unused budget still asks for a step
+DAMPING, LEAST_DAMPING = 0.03, 3e-10  # on the Hessian's diagonal, for each unit of 1 / length - 1; and at full length
+LONGER, SHORTER, SHORTEST = 4, 0.4, 1e-12  # factors on the length after a trial, and where the search gives up
+ROUNDING = 1e-12  # a dual value that rises by less has not risen
+SLACK = 1e-3  # a budget with more of it unused does not bind
+LIFT = 1e-11  # keeps the Hessian of repeated budgets invertible
 
 
 class Dual(NamedTuple):
@@ -44,7 +51,7 @@ def solve_free(hessian: Tensor, right: Tensor, held: Tensor, held_at: Tensor) ->
 
 def newton_target(usage: Tensor) -> Tensor:
     """The fall in usage that Newton's method asks for on usage^(-1/2) = 1, which is nearly linear."""
-    return (usage.sqrt() - 1) * (2 * usage).clamp_min(1e-9)
+    return (usage.sqrt() - 1) * (2 * usage).clamp_min(LEAST_USAGE)
 
 
 def _bounded_solve(hessian: Tensor, right: Tensor, lowest: Tensor, may_wait: bool) -> Tensor:
@@ -63,10 +70,9 @@ def _bounded_solve(hessian: Tensor, right: Tensor, lowest: Tensor, may_wait: boo
 def newton_step(dual: Dual, length: Tensor, may_wait: bool = False) -> Tensor:
     """The step in the multipliers. A `length` below 1 both shortens it and turns it towards the gradient."""
     right, lowest = newton_target(dual.usage), dual.floor - dual.multipliers
-    # The constant gives budgets that repeat each other a long step and not a NaN.
-    own = diagonal(dual.hessian) + 1e-49
+    own = diagonal(dual.hessian) + LEAST_CURVATURE
     hessian = dual.hessian.clone()
-    diagonal(hessian).addcmul_(own, (length.reciprocal() - (1 - 3e-10))[..., None], value=0.03)
+    diagonal(hessian).addcmul_(own, (length.reciprocal() - (1 - LEAST_DAMPING))[..., None], value=DAMPING)
     if dual.ratio_only and right.shape[-1] == 2:  # one bound then settles both
         step = torch.linalg.solve_ex(hessian, right[..., None]).result[..., 0].maximum(lowest)
     else:
@@ -95,13 +101,13 @@ def search(
     def refine(data: Data, state: _Search, _: int = 0) -> _Search:
         best = state.best
         trial = oracle(data, (best.multipliers + newton_step(best, state.length, may_wait)).clamp_min(0))
-        better, longer = trial.value <= best.value * (1 + 1e-12), (4 * state.length).clamp_max(1)
+        better, longer = trial.value <= best.value * (1 + ROUNDING), (LONGER * state.length).clamp_max(1)
         if may_wait and better.all():
             return _Search(trial, longer)
-        return _Search(choose(better, trial, best), torch.where(better, longer, 0.4 * state.length))
+        return _Search(choose(better, trial, best), torch.where(better, longer, SHORTER * state.length))
 
     def finished(_: Data, state: _Search) -> Tensor:
-        return (violation(state.best) < tolerance) | (state.length < 1e-12)
+        return (violation(state.best) < tolerance) | (state.length < SHORTEST)
 
     first = oracle(data, start)
     if steps == 0:
@@ -124,6 +130,6 @@ def search(
 
 def implicit_shift(dual: Dual, usage_change: Tensor) -> Tensor:
     """The change of multipliers that holds each active budget at its limit: the search's gradient."""
-    inactive = (dual.multipliers <= 0) | (dual.usage < 1 - 1e-3) | (dual.hessian.amax(-1) <= 0)
-    hessian = dual.hessian * (1 + 1e-11 * identity(inactive.shape[-1], dual.hessian))
+    inactive = (dual.multipliers <= 0) | (dual.usage < 1 - SLACK) | (dual.hessian.amax(-1) <= 0)
+    hessian = dual.hessian * (1 + LIFT * identity(inactive.shape[-1], dual.hessian))
     return solve_free(hessian, usage_change.double(), inactive, torch.zeros_like(dual.multipliers))

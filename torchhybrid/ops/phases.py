@@ -10,6 +10,7 @@ from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.linalg import squared
 
 MAX_PHASE_BITS = 16
+ROUNDED_ZERO = 1e-9  # of a column's mean power
 
 
 def phasor(angles: Tensor) -> Tensor:
@@ -43,7 +44,7 @@ def continuous(matrix: Tensor) -> Tensor:
     if not recording(matrix):
         return (matrix + torch.finfo(matrix.dtype).tiny).sgn()  # quicker than finding the zeros
     sizes = squared(matrix.detach())
-    return unit_modulus(torch.where(sizes > 1e-9 * sizes.mean(-2, keepdim=True), matrix, matrix.detach()))
+    return unit_modulus(torch.where(sizes > ROUNDED_ZERO * sizes.mean(-2, keepdim=True), matrix, matrix.detach()))
 
 
 @dataclass(frozen=True, eq=False)

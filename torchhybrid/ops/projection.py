@@ -8,8 +8,10 @@ from torch import Tensor
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, inverse_root, regular_gram
-from torchhybrid.ops.multipliers import Dual, implicit_shift, newton_step, newton_target, search
+from torchhybrid.ops.multipliers import LEAST_CURVATURE, Dual, implicit_shift, newton_step, newton_target, search
 from torchhybrid.ops.padding import pad
+
+TRACKING_LENGTH = 0.9  # below 1, it keeps two budgets that repeat each other from swinging
 
 
 class Quadratic(NamedTuple):
@@ -82,14 +84,11 @@ def project(
 
 
 def _diagonal_step(powers: Tensor, costs: Tensor, multipliers: Tensor) -> Tensor:
-    """Newton's step for each of two diagonal costs apart, from each coordinate's power.
-
-    The factor below 1 keeps two budgets that repeat each other from swinging.
-    """
+    """Newton's step for each of two diagonal costs apart, from each coordinate's power."""
     operator = (multipliers[..., None, :] @ costs).add_(1)
     shares = costs / operator
     weighted = shares * (powers[..., None, :] / operator)
-    return newton_target(weighted.sum(-1)) / (weighted * shares).sum(-1).add_(1e-49) * (0.9 / 2)
+    return newton_target(weighted.sum(-1)) / (weighted * shares).sum(-1).add_(LEAST_CURVATURE) * (TRACKING_LENGTH / 2)
 
 
 def track_projection(
@@ -101,7 +100,7 @@ def track_projection(
     inside = adjoint @ matrix
     if costs.is_complex():
         dual = quadratic_dual(_distance(matrix, inside, costs), multipliers)
-        step = newton_step(dual, torch.full_like(dual.value, 0.9))
+        step = newton_step(dual, torch.full_like(dual.value, TRACKING_LENGTH))
     else:
         step = _diagonal_step(_powers(matrix, inside), costs[..., 0], multipliers)
     multipliers = (multipliers + step).clamp_min(0)

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.floors import GRAM_ROUNDING, POWER_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity_plus_gram_root, inverse_root, triangle, whiten
 
 NATS_PER_BIT = math.log(2)
+LEAST_STRENGTH = 1e-10  # of a combiner's largest singular value; a weaker direction is not in its span
 
 
 def information(signal: Tensor) -> Tensor:
@@ -24,7 +26,7 @@ def information_gradient(signal: Tensor, scale: float = 1.0) -> Tensor:
         point = signal.to(DOUBLE) if nested else signal.detach().to(DOUBLE, copy=True).requires_grad_()
         gram = point.mH @ point
         # Where rounding would swallow the I, it grows, and keeps I + S^H S definite.
-        covariance = gram + torch.diag_embed((1e-15 * diagonal(gram.detach())).clamp_min(1))
+        covariance = gram + torch.diag_embed((GRAM_ROUNDING * diagonal(gram.detach())).clamp_min(1))
         half = torch.linalg.cholesky_ex(covariance).L.diagonal(dim1=-2, dim2=-1).log()  # sums to half the log det
         seed = torch.full_like(half, 2 * scale / NATS_PER_BIT)
         (gradient,) = torch.autograd.grad(half, point, seed, create_graph=nested)
@@ -34,8 +36,8 @@ def information_gradient(signal: Tensor, scale: float = 1.0) -> Tensor:
 def combined_rate(signal: Tensor, combiner: Tensor, jammer: Tensor) -> Tensor:
     """The paper's R(F, W) for signal = H F. It depends on the span of W alone, of any rank."""
     _, strengths, right = torch.linalg.svd(triangle(combiner), full_matrices=False)
-    kept = strengths > 1e-10 * strengths[..., :1]
-    frame = combiner @ (right.mH * (kept / strengths.clamp_min(1e-300))[..., None, :])
+    kept = strengths > LEAST_STRENGTH * strengths[..., :1]
+    frame = combiner @ (right.mH * (kept / strengths.clamp_min(POWER_FLOOR))[..., None, :])
     # The Gram matrix is I but for rounding; it is here for its gradient too.
     frame = inverse_root(frame.mH @ frame + torch.diag_embed(~kept)) @ frame.mH
     return information(whiten(frame @ signal, frame @ jammer))

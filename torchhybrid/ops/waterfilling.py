@@ -21,6 +21,10 @@ from torchhybrid.ops.linalg import (
 from torchhybrid.ops.loop import iterate, map_tensors, over
 from torchhybrid.ops.multipliers import TOLERANCE, Dual, implicit_shift, violation
 
+TIED = 1e-6  # a search that ends further from the budgets has met a tie
+EXACT = 1e-5  # how near the budgets and the ceiling a precoder must come to count as the optimum
+MOST_ALTERNATIONS = 200
+
 
 class _Alternation(NamedTuple):
     dual: Dual
@@ -78,10 +82,12 @@ def _through_receiver(link: Link, dual: Dual, count: int) -> Dual:
         return _Alternation(dual, subspace, dual.value - state.dual.value)
 
     def finished(_: Link, state: _Alternation) -> Tensor:
-        return state.gain <= 1e-9 * state.dual.value
+        return state.gain <= TOLERANCE * state.dual.value
 
     dual = search_blend(Link(link.adjoint @ subspace, link.costs), count, dual.multipliers)
-    dual, subspace, _ = iterate(step, finished, link, _Alternation(dual, subspace, dual.value), range(200), 1)[0]
+    dual, subspace, _ = iterate(
+        step, finished, link, _Alternation(dual, subspace, dual.value), range(MOST_ALTERNATIONS), 1
+    )[0]
     return dual._replace(solution=dual.solution._replace(receivers=subspace @ dual.solution.receivers))
 
 
@@ -124,11 +130,11 @@ def fill(
         link, rest = _reduce((triangle(channel) if channel.shape[-2] > channel.shape[-1] else channel).mH, budgets)
         dual = lowest = search_blend(link, streams, blend, tolerance)
         error = violation(dual)
-        tied = error > max(1e-6, tolerance)
+        tied = error > max(TIED, tolerance)
         mend = streams < min(channel.shape[-2:]) and bool(tied.any())
         if mend:
             dual = _break_ties(link, lowest, tied, streams)
-            error = violation(dual).masked_fill(dual.value < lowest.value * (1 - 1e-5), 1)
+            error = violation(dual).masked_fill(dual.value < lowest.value * (1 - EXACT), 1)
         precoder = _restore(dual, budgets, rest) * dual.solution.powers.sqrt()[..., None, :]
     if recording(channel, budgets.leaks, budgets.ridge):
         if mend:  # differentiate behind the receive subspace that broke the tie
@@ -136,4 +142,4 @@ def fill(
             channel = torch.where(over(tied, channel), subspace @ (subspace.mH @ channel), channel)
         precoder = precoder + _change(channel, budgets, dual, precoder)
     multipliers = dual.multipliers * (dual.value > 0)[..., None] / dual.solution.level
-    return Filling(budgets.shrink(fix_column_phases(precoder)), lowest.value, multipliers, error < 1e-5)
+    return Filling(budgets.shrink(fix_column_phases(precoder)), lowest.value, multipliers, error < EXACT)

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import energy, shifted, spectrum, squared, trace, whiten
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.multipliers import search
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
 from torchhybrid.ops.rate import information, matched_filter, separate
+
+LIFT = 1e-13  # of the curvature's trace, so that the search can start with every multiplier at 0
+FIRST_POWER_MULTIPLIER = 1e-3  # of all multipliers; from less, Newton's method climbs slowly
 
 
 class Iterate(NamedTuple):
@@ -40,17 +44,19 @@ def wmmse_step(channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterat
     not what limits, so a step that does not raise the rate is dropped.
     """
     balanced, root = matched_filter(*_reception(channel, state.precoder))
-    unit = (weights * energy(balanced)).sum(-1, keepdim=True).clamp_min(1e-100)  # about Σ λ_j
+    unit = (weights * energy(balanced)).sum(-1, keepdim=True).clamp_min(DOUBLE_FLOOR)  # about Σ λ_j
     share = (weights / unit).sqrt()[..., None, None]
     steered = (channel.mH @ balanced) * share
     columns, target = (matrix.movedim(-3, -2).flatten(-2) for matrix in (steered, steered @ root * share))
     curvature = columns @ columns.mH
-    problem = Quadratic(shifted(curvature, 1e-13 * trace(curvature) + 1e-30), target, budgets.dense_costs())
-    least = pad(1e-3 * torch.ones_like(unit), (0, state.multipliers.shape[-1] - 1))
+    problem = Quadratic(shifted(curvature, LIFT * trace(curvature) + SINGLE_FLOOR), target, budgets.dense_costs())
+    least = pad(FIRST_POWER_MULTIPLIER * torch.ones_like(unit), (0, state.multipliers.shape[-1] - 1))
     dual = search(quadratic_dual, problem, (state.multipliers / unit).maximum(least))
     precoder = budgets.saturate(dual.solution.nan_to_num(0, 0, 0))
     powers = squared(precoder).sum(-2, keepdim=True)
-    precoder = precoder * (powers > 1e-30 * powers.sum(-1, keepdim=True))  # a stream on its way out would underflow
+    precoder = precoder * (
+        powers > SINGLE_FLOOR * powers.sum(-1, keepdim=True)
+    )  # a stream on its way out would underflow
     trial = Iterate(precoder, dual.multipliers * unit, sum_rate(channel, weights, precoder))
     return choose(trial.rate > state.rate, trial, state)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.files.designs import StoredArrays, read_design_arrays, write_design_arrays
-from torchhybrid.ops.checks import as_matrices
+from torchhybrid.ops.checks import as_matrices, device_of
 from torchhybrid.ops.linalg import DOUBLE, identity
 from torchhybrid.ops.modes import exact
 from torchhybrid.problem.batches import Batch, Change, require_alike
@@ -53,10 +53,11 @@ class Beamformer:
 
     def __init__(self, analog: Any, baseband: Any = None, wideband: bool = False) -> None:
         self.digital, self.wideband = analog is None, wideband
+        device = device_of(analog, baseband)
         if analog is not None:
-            self.analog = as_matrices("analog", analog, "antennas, chains")
+            self.analog = as_matrices("analog", analog, "antennas, chains", device)
         layout = "subcarrier, " * wideband + "chains, streams"
-        self.baseband: Any = None if baseband is None else as_matrices("baseband", baseband, layout)
+        self.baseband: Any = None if baseband is None else as_matrices("baseband", baseband, layout, device)
 
     @cached_property
     def analog(self) -> Tensor:

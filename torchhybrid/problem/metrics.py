@@ -116,6 +116,7 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     require_design("design", design)
     require_type("scenario", scenario, Scenario, "a Scenario")
     require_type("hardware", hardware, Hardware | None, "a Hardware")
+    design = design if design.device == scenario.device else design.to(scenario.device)
     precoder, combiner = _matrices(design, scenario)
     usable = precoder.isfinite().flatten(-3).all(-1) & combiner.isfinite().flatten(-4).all(-1)
     precoder, combiner = finite(precoder), finite(combiner)

@@ -13,6 +13,7 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.checks import require_count, suggestion
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.loop import take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
@@ -94,6 +95,11 @@ class Task:
     unroll: int | None = None  # how many last iterations autograd follows
     monitor: Monitor | None = None
 
+    def part(self, rows: Tensor) -> "Task":
+        """Some samples, to be solved afresh and unwatched."""
+        problem, optimum = take(self.problem, rows), take(self.optimum, rows)
+        return Task(problem, optimum, self.streams, self.tx, self.rx, self.dtype, self.seed)
+
     def gaussian(self, *shapes: tuple[int, ...]) -> list[Tensor]:
         """Seeded draws [1, *shape], one for the whole batch: a sample's place in it must not change its result."""
         generator = torch.Generator("cpu").manual_seed(self.seed)
@@ -112,6 +118,15 @@ class Stage(NamedTuple):
     @property
     def matrix(self) -> Tensor:
         return self.baseband if self.analog is None else product(self.analog, self.baseband)
+
+
+class Stages(NamedTuple):
+    precoder: Stage
+    combiner: Stage
+
+    @property
+    def analog(self) -> Ends:
+        return Ends(self.precoder.analog, self.combiner.analog)
 
 
 def always(like: Tensor) -> Tensor:
@@ -134,6 +149,13 @@ class Component(nn.Module):
                 raise ValueError(f"Unknown {field.name} {value!r}. {suggestion(value, allowed)}")
             _check_option(field.name, field.default, value)
 
+    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+        """Raise if the method cannot run on this hardware, and warn if it was not meant for it."""
+
+    def beams(self, end: Shifters) -> int:
+        """The columns of the steering grid that it searches at an end, which take memory."""
+        return 0
+
 
 def option_fields(component: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(component) if dataclasses.is_dataclass(component) else ()
@@ -154,6 +176,10 @@ def _check_option(name: str, default: Any, value: Any) -> None:
 class Precoder(Component):
     """`forward(task)` returns a stage inside the budgets."""
 
+    def revised(self, task: Task, stages: Stages) -> Stages:
+        """The design once the combiners are known."""
+        return stages
+
 
 class Combiner(Component):
     """`forward(task, precoder)` returns the stage that receives that precoder matrix."""
@@ -165,9 +191,6 @@ class Solver(Component):
     always_unrolled: ClassVar[bool] = False
     iterates: ClassVar[bool] = True  # whether an unrolled gradient passes through iterations
     single_threaded: ClassVar[bool] = False
-
-    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
-        """Raise if the method cannot run with so many chains or antennas."""
 
     def streams(self, asked: int, rx: int, tx: int) -> int:
         return asked
@@ -193,4 +216,12 @@ class Transceiver(Solver):
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         precoder = self.precoder(task)
-        return precoder, self.combiner(task, precoder.matrix)
+        return self.precoder.revised(task, Stages(precoder, self.combiner(task, precoder.matrix)))
+
+
+def parts_of(solver: Solver) -> list[Component]:
+    return [solver.precoder, solver.combiner] if isinstance(solver, Transceiver) else [solver]
+
+
+def maximises_rate(solver: Solver) -> bool:
+    return all(part.maximises_rate for part in parts_of(solver))

@@ -38,6 +38,7 @@ class Completion(Solver):
 
     always_unrolled = True
     iterates = False
+    maximises_rate = True
 
     def __init__(self, find_combiner: bool = False, project: bool = False) -> None:
         super().__init__()

@@ -13,6 +13,8 @@ from torchhybrid.solvers.base import Precoder, SolverError, Stage, Task
 from torchhybrid.solvers.digital import DigitalLink
 
 SCS_SETTINGS = {"eps": 1e-7, "max_iters": 20_000}
+LEAST_STRENGTH = 1e-9  # of the largest singular value, in the links' row space
+FLAT_GAIN = 0.03  # an amplitude, -30 dB
 
 
 def _solve_with_scs(problem: Any) -> None:
@@ -41,7 +43,7 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
     # Only what somebody hears matters, and unit norms keep a weak link in the row space.
     heard = np.concatenate([link / np.linalg.norm(link) for link in (channel, *leaks) if link.any()])
     _, strengths, right = np.linalg.svd(heard, full_matrices=False)
-    frame = right[strengths > 1e-9 * strengths[0]].conj().T
+    frame = right[strengths > LEAST_STRENGTH * strengths[0]].conj().T
     size = frame.shape[1]
     eye = np.eye(size)
     costs = [eye, *((g @ frame).conj().T @ (g @ frame) + r * eye for g, r in zip(leaks, ridge, strict=True))]
@@ -54,7 +56,7 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
     link = (gains * shrink)[:, None] * right
     covariance = cp.Variable((size, size), hermitian=True) if size > 1 else cp.Variable((1, 1), symmetric=True)
     received = link @ covariance @ link.conj().T
-    if gains[0] < 0.03:  # the logarithm is too flat for the solver's tolerances; two terms of it are enough
+    if gains[0] < FLAT_GAIN:  # the logarithm is too flat for the solver's tolerances; two terms of it are enough
         objective = (cp.real(cp.trace(received)) - cp.sum_squares(received) / 2) / gains[0] ** 2
     else:
         objective = cp.log_det(np.diag(shrink**2) + received) / min(gains[0] ** 2, 1)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, Transceiver, always
+from torchhybrid.solvers.base import Combiner, Precoder, Stage, Stages, Task, Transceiver, always
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend
-from torchhybrid.solvers.uplink.baseband import mmse_stage
+from torchhybrid.solvers.uplink.baseband import between_combiners, mmse_stage
 from torchhybrid.solvers.uplink.users import DIGITAL, EXACT, best_precoder
 
 
@@ -44,6 +44,9 @@ class DigitalPrecoder(Precoder):
             task, replace(DIGITAL, iterations=self.iterations, tolerance=self.tolerance)
         ).optimum
         return Stage(None, found.precoder, found.exact.all(1), found.multipliers)
+
+    def revised(self, task: Task, stages: Stages) -> Stages:
+        return between_combiners(task, stages)
 
 
 @dataclass(eq=False, kw_only=True)

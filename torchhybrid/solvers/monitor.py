@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.loop import map_tensors
+from torchhybrid.ops.loop import put
 
 BLOCK = 25
 OVERLAY = "achieved/rate"  # TensorBoard sorts tags by name, and this one comes first
@@ -64,7 +64,7 @@ class Monitor:
             nonlocal latest, converged
             seen = snapshot(data, state)
             if latest is not None and converged is not None:
-                seen = map_tensors(lambda whole, part: whole.index_copy(0, rows, part), latest, seen)
+                seen = put(latest, rows, seen)
                 finished = converged.index_copy(0, rows, finished)
             latest, converged = seen, finished
             values = {**measure(latest), "converged": converged}

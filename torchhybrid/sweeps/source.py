@@ -19,8 +19,8 @@ MAX_BATCH_ENTRIES = 2**29
 CHUNK_ENTRIES = 2**24
 
 
-def pick_device(name: str, index: int = 0) -> torch.device:
-    """'auto' is a GPU if there is one. `index` is the process's place on its machine."""
+def pick_device(name: str, index: int = 0, share: bool = False) -> torch.device:
+    """'auto' is a GPU if there is one. `index` is the process's place on its machine; with `share`, GPUs repeat."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, number = name.partition(":")
@@ -28,7 +28,7 @@ def pick_device(name: str, index: int = 0) -> torch.device:
         raise ValueError(f"device must be auto, cpu, cuda or cuda:N, but is {name!r}.")
     if kind == "cpu":
         return torch.device("cpu")
-    index += int(number or 0)
+    index = int(number or 0) + (index % max(torch.cuda.device_count() - int(number or 0), 1) if share else index)
     if index >= torch.cuda.device_count():
         raise ValueError(f"device is cuda:{index}, but this machine has {torch.cuda.device_count()} CUDA device(s).")
     return torch.device("cuda", index)

@@ -40,13 +40,12 @@ class Workers:
         self.count, self.rank, local_rank = 1, 0, 0
         if self._cluster is not None:
             self.count, self.rank = self._cluster.world_size(), self._cluster.global_rank()
-            # With --gpus-per-task, each task sees only its own.
-            local_rank = self._cluster.local_rank() if torch.cuda.device_count() > 1 else 0
+            local_rank = self._cluster.local_rank()
         elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
             self.count, self.rank, local_rank = (
                 int(os.environ.get(name, 0)) for name in ("WORLD_SIZE", "RANK", "LOCAL_RANK")
             )
-        self.device = pick_device(device, local_rank)
+        self.device = pick_device(device, local_rank, share=True)
         self._fabric: Any = None
 
     @contextmanager

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
@@ -84,7 +85,7 @@ class AdmmPrecoder(Admm, Precoder):
         # Σ γ / (1 + γ) counts the streams by how much they matter; it is L at high SNR.
         signal = (task.problem.whitened @ optimum.precoder).mT[..., None]
         unit = (energy(signal) / (1 + energy(signal))).sum((1, 2)) * safe_reciprocal(power)
-        unit = unit.clamp_min(1e-18) if self.scale_free else torch.ones_like(unit)
+        unit = unit.clamp_min(SINGLE_ROOT_FLOOR) if self.scale_free else torch.ones_like(unit)
         # A projection that undoes a gradient step at the optimum has these multipliers.
         step = self.step_size / (self.penalty * unit.detach()) if self.scale_free else self.step_size * unit
         multipliers = optimum.multipliers * (2 / NATS_PER_BIT * step)[:, None, None]

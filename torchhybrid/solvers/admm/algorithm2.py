@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal, safe_sqrt, spectrum, squared
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
@@ -95,4 +96,4 @@ def _paper_snr(task: Task) -> Tensor:
     """1 / σ² in the paper's units, where the power and the mean gain of a channel entry are 1."""
     channel = task.problem.channel
     gain = energy(channel).mean(1) / channel.shape[-2:].numel()
-    return gain.clamp_min(1e-18).repeat_interleave(task.problem.users)[:, None, None, None]
+    return gain.clamp_min(SINGLE_ROOT_FLOOR).repeat_interleave(task.problem.users)[:, None, None, None]

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchhybrid.ops.linalg import plus
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
-from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
+from torchhybrid.solvers.base import Ends, Precoder, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
-from torchhybrid.solvers.uplink.baseband import best_baseband, projected_stage, realised
+from torchhybrid.solvers.uplink.baseband import best_baseband, between_combiners, projected_stage, realised
 
 
 class _Terms(NamedTuple):
@@ -23,7 +23,7 @@ class FrobeniusPrecoder(Admm, Precoder):
     """Algorithm 3, with the options of every ADMM solver.
 
     For several users it fits their digital design. A fit does not keep the users apart, so when
-    `scale_free` it ends with the best baseband behind its analog stage.
+    `scale_free` it ends with the best baseband between its analog stage and the combiners'.
 
     Examples:
         >>> design = th.solve(scenario, hardware, Transceiver(FrobeniusPrecoder(iterations=50), AdmmCombiner()))
@@ -48,3 +48,6 @@ class FrobeniusPrecoder(Admm, Precoder):
             return projected_stage(fitting, state.analog, state.hybrid, converged, restore=self.scale_free)
         analog = realised(state.analog, task.tx)
         return Stage(analog, best_baseband(fitting, Ends(analog, None)).precoder, converged)
+
+    def revised(self, task: Task, stages: Stages) -> Stages:
+        return between_combiners(task, stages) if self.scale_free else stages

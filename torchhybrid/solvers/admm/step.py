@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.factorisation import analog_step, baseband_step, initial_analog, product
+from torchhybrid.ops.factorisation import analog_step, baseband_step, iteration_start, product
 from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import detach, iterate
 from torchhybrid.ops.phases import Shifters
@@ -139,7 +139,7 @@ class Admm(Component):
             auxiliary = auxiliary * energy(auxiliary).rsqrt()[..., None, None]
             baseband = baseband * energy(product(analog, baseband)).rsqrt()[..., None, None]
         else:
-            analog = initial_analog(target, shifters) if start is None else shifters.project(start.to(target.dtype), 0)
+            analog = iteration_start(target, shifters) if start is None else shifters.project(start.to(target.dtype), 0)
             baseband = baseband_step(target, analog)
         size = energy(target.detach()).sum(1)
         size = size if self.scale_free else torch.full_like(size, target.shape[1])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import analog_step, baseband_step, initial_analog, product, unit_columns
+from torchhybrid.ops.factorisation import analog_step, baseband_step, iteration_start, product, unit_columns
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.phases import Shifters, unit_modulus
@@ -18,6 +18,7 @@ from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
 from torchhybrid.solvers.baselines.curves import analog_observer
+from torchhybrid.solvers.baselines.wiring import ForSubarrays
 from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage, realised
 
 
@@ -47,7 +48,7 @@ class AltMin(Component):
     def fit(self, task: Task, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
         target = orthonormalise(unit_columns(digital))[0].to(task.dtype)
         unknown = torch.full_like(target[:, 0, 0, 0].real, torch.inf)
-        state = AltMinState(initial_analog(target, shifters), unknown, unknown)
+        state = AltMinState(iteration_start(target, shifters), unknown, unknown)
 
         def finished(_: Fitting, state: AltMinState) -> Tensor:
             return state.fall.abs() <= self.tolerance * target.shape[1]
@@ -160,7 +161,7 @@ class MoAltMinCombiner(ManifoldOptimisation, _Receive):
     """
 
 
-class SdrAltMinPrecoder(SemidefiniteRelaxation, _Transmit):
+class SdrAltMinPrecoder(ForSubarrays, SemidefiniteRelaxation, _Transmit):
     """SDR-AltMin, then the projection onto the budgets."""
 
 

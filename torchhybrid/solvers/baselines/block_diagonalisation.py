@@ -8,12 +8,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import spectrum, squared
 from torchhybrid.ops.phases import dft
 from torchhybrid.solvers.base import Ends, Stage, Task, always
 from torchhybrid.solvers.baselines.linear import Linear, powered, pseudo_inverse, scheduled, strongest_modes
 from torchhybrid.solvers.baselines.phased_zf import matched_phases
 from torchhybrid.solvers.uplink.baseband import behind, both_stages, on_hardware
+
+NULL_MODE = 1e-20  # of a user's largest loss; a smaller one belongs to a mode that the pseudo-inverse dropped
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,7 +37,7 @@ class BlockDiagonalisation(Linear):
         # User u's block of pinv(H) is the pseudo-inverse of its channel within that null space.
         blocks = pseudo_inverse(scheduled(channel, weights).flatten(-3, -2)).unflatten(-1, (users, -1)).movedim(-2, -3)
         losses, modes = spectrum(blocks.mH @ blocks)
-        order = losses.masked_fill(losses <= 1e-20 * losses[..., :1], torch.inf).argsort(-1)[..., None, :streams]
+        order = losses.masked_fill(losses <= NULL_MODE * losses[..., :1], torch.inf).argsort(-1)[..., None, :streams]
         return powered((blocks @ modes.take_along_dim(order, -1)).movedim(-3, -2).flatten(-2), weights, self.power)
 
 
@@ -71,6 +74,6 @@ class HybridBlockDiagonalisation(BlockDiagonalisation):
         columns = analog.tx[:, None] / squared(analog.tx).sum(-2)[:, None, None].sqrt()
         baseband = self.rule(task.streams, problem.by_user(problem.whitened @ columns), problem.weights[:, None])
         baseband = baseband / squared(analog.tx).sum(-2)[:, None, :, None].sqrt()
-        scale = squared(analog.tx[:, None] @ baseband).sum((-2, -1), keepdim=True).clamp_min(1e-200).rsqrt()
+        scale = squared(analog.tx[:, None] @ baseband).sum((-2, -1), keepdim=True).clamp_min(POWER_FLOOR).rsqrt()
         found = task.optimum._replace(precoder=baseband * scale, multipliers=torch.ones_like(task.optimum.multipliers))
         return both_stages(task, analog, found, always(baseband))

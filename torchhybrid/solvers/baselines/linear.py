@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.blends import guess_blend
+from torchhybrid.ops.blends import guess_blend, weighted_water_fill
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.linalg import energy, inverse_root, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.loop import choose
@@ -24,6 +24,7 @@ from torchhybrid.solvers.uplink.baseband import behind, both_stages, on_hardware
 from torchhybrid.solvers.uplink.users import reduced
 
 BLEND_ROUNDS = 12
+LEAST_RANK = 1e-12  # of the largest eigenvalue; below it, two users count as having one channel
 
 # Whitened channels [..., user, rx, tx] and weights [..., user] to a precoder [..., tx, users · streams].
 Rule = Callable[[Tensor, Tensor], Tensor]
@@ -38,7 +39,7 @@ def pseudo_inverse(rows: Tensor) -> Tensor:
     """pinv of [..., rows, n]. The rows are scaled first, so that a weak user is not taken for rounding."""
     scale = safe_reciprocal(squared(rows).sum(-1, keepdim=True)).sqrt()
     values, vectors = spectrum((rows * scale) @ (rows * scale).mH)
-    inverse = (values > 1e-12 * values[..., :1]) * safe_reciprocal(values)
+    inverse = (values > LEAST_RANK * values[..., :1]) * safe_reciprocal(values)
     return (rows * scale).mH @ (vectors * inverse[..., None, :]) @ vectors.mH * scale.mT
 
 
@@ -47,16 +48,6 @@ def scheduled(channel: Tensor, weights: Tensor) -> Tensor:
     merit = weights * (1 + energy(channel)).log()
     place = merit.argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return channel * ((place < channel.shape[-1] // channel.shape[-2]) & (weights > 0))[..., None, None]
-
-
-def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
-    """Powers of sum 1 that maximise Σ weight · log(1 + gain · power): max(weight · level - 1 / gain, 0)."""
-    merit, order = (gains * weights).sort(descending=True)
-    floors, sorted_weights = merit.clamp_min(1e-150).reciprocal(), weights.expand_as(gains).gather(-1, order)
-    heights = floors - floors[..., :1]
-    levels = (1 + (sorted_weights * heights).cumsum(-1)) / sorted_weights.cumsum(-1).clamp_min(1e-150)
-    powers = sorted_weights * (levels.amin(-1, keepdim=True) - heights).clamp_min(0) * (merit > 1e-150)
-    return torch.zeros_like(gains).scatter(-1, order, powers)
 
 
 def powered(inverse: Tensor, weights: Tensor, power: str) -> Tensor:

@@ -10,7 +10,7 @@ from torchhybrid.ops.factorisation import baseband_step, product
 from torchhybrid.ops.linalg import squared
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import mmse_combiner
-from torchhybrid.solvers.base import Combiner, Precoder, Stage, Task, always
+from torchhybrid.solvers.base import Combiner, Component, Precoder, Stage, Task, always
 from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 
 _LACKS = frozenset({"subarray", "multiuser", "start", "unroll"})
@@ -18,25 +18,40 @@ _LACKS = frozenset({"subarray", "multiuser", "start", "unroll"})
 
 def codebook_beams(codebook: Tensor | None, shifters: Shifters, oversampling: int, like: Tensor) -> Tensor:
     """The codebook on the hardware's grid; a steering grid stands in where it has too few beams."""
-    if codebook is None or codebook.shape[-1] < shifters.chains:
-        count = oversampling * shifters.antennas
-        sines = torch.arange(count, dtype=torch.float64, device=like.device) * (2 / count) - 1
-        grid = array_response(shifters.antennas, sines.asin()).expand(len(like), -1, -1)
-        codebook = grid if codebook is None else torch.cat([codebook, grid], -1)
-    return shifters.project(codebook)
+    if codebook is not None and codebook.shape[-1] >= shifters.chains:
+        return shifters.project(codebook)
+    count = oversampling * shifters.antennas
+    sines = torch.arange(count, dtype=torch.float64, device=like.device) * (2 / count) - 1
+    grid = shifters.project(array_response(shifters.antennas, sines.asin()))[None]  # one for the whole batch
+    return grid if codebook is None else torch.cat([shifters.project(codebook), grid.expand(len(like), -1, -1)], -1)
+
+
+def through_beams(rows: Tensor, beams: Tensor) -> Tensor:
+    """rows [batch, ..., antennas] times beams [batch or 1, antennas, beams], without a copy of the beams for each."""
+    return (rows.flatten(1, -2) @ (beams[0] if len(beams) == 1 else beams)).unflatten(1, rows.shape[1:-1])
+
+
+@dataclass(eq=False, kw_only=True)
+class Codebook(Component):
+    """`oversampling` is the beams per antenna of the steering grid that is used when the scenario has no codebook."""
+
+    oversampling: int = 4
+
+    def beams(self, end: Shifters) -> int:
+        return self.oversampling * end.antennas
 
 
 def _pursue(target: Tensor, beams: Tensor, chains: int, factor: Tensor) -> Tensor:
     """Pick beams one by one to fit the target, in the norm weighted by I + factor factor^H."""
-    residual, analog = target, beams[..., :0]
-    taken = torch.zeros_like(beams[:, 0].real, dtype=torch.bool)
+    residual, analog = target, beams[..., :0].expand(len(target), -1, -1)
+    taken = torch.zeros(len(target), beams.shape[-1], dtype=torch.bool, device=beams.device)
 
     def stretched(matrix: Tensor) -> Tensor:
         return torch.cat([matrix.expand(*factor.shape[:2], -1, -1), factor.mH @ matrix], -2)
 
     for _ in range(chains):
         weighted = residual + factor @ (factor.mH @ residual)
-        scores = squared(weighted.mH.flatten(1, 2) @ beams).sum(1).masked_fill(taken, -1)
+        scores = squared(through_beams(weighted.mH, beams)).sum((1, 2)).masked_fill(taken, -1)
         best = scores.argmax(-1, keepdim=True)
         taken = taken.scatter(-1, best, True)
         analog = torch.cat([analog, beams.take_along_dim(best[:, None], -1)], -1)
@@ -46,7 +61,7 @@ def _pursue(target: Tensor, beams: Tensor, chains: int, factor: Tensor) -> Tenso
 
 
 @dataclass(eq=False, kw_only=True)
-class OmpPrecoder(Precoder):
+class OmpPrecoder(Codebook, Precoder):
     """Fit the digital precoder from a codebook, then project onto the budgets.
 
     `oversampling` is the beams per antenna of the grid used when the scenario has no codebook.
@@ -56,7 +71,6 @@ class OmpPrecoder(Precoder):
     """
 
     lacks = _LACKS
-    oversampling: int = 4
 
     def forward(self, task: Task) -> Stage:
         digital = task.optimum.precoder
@@ -66,7 +80,7 @@ class OmpPrecoder(Precoder):
 
 
 @dataclass(eq=False, kw_only=True)
-class OmpCombiner(Combiner):
+class OmpCombiner(Codebook, Combiner):
     """Fit the MMSE combiner from a codebook, weighted by the covariance of the received signal.
 
     Examples:
@@ -74,7 +88,6 @@ class OmpCombiner(Combiner):
     """
 
     lacks = _LACKS
-    oversampling: int = 4
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         signal, jammer = task.problem.channel @ precoder, task.problem.jammer

@@ -11,6 +11,7 @@ from torchhybrid.ops.linalg import spectrum, whiten
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import Task, always
 from torchhybrid.solvers.baselines.sohrabi_yu import AnalogGain, GainCombiner, GainPrecoder
+from torchhybrid.solvers.baselines.wiring import ForSubarrays
 
 
 @dataclass(eq=False, kw_only=True)
@@ -33,7 +34,7 @@ class Successive(AnalogGain):
         return analog, always(link)
 
 
-class SicPrecoder(Successive, GainPrecoder):
+class SicPrecoder(ForSubarrays, Successive, GainPrecoder):
     """Their analog stage; water-filling, which does at least as well as their diagonal baseband; the projection."""
 
 

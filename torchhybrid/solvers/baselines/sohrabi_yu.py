@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.factorisation import initial_analog, product
+from torchhybrid.ops.factorisation import iteration_start, product
+from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import squared, whiten
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.phases import Shifters, unit_modulus
@@ -63,7 +64,7 @@ class ElementwiseAscent(AnalogGain):
         self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         link = link[:, 0]
-        analog = initial_analog(digital, shifters)
+        analog = iteration_start(digital, shifters)
         value = information(link @ analog)
 
         def finished(_: Tensor, state: SweepState) -> Tensor:
@@ -99,7 +100,9 @@ class GainCombiner(AnalogGain, Combiner):
         # They assume white noise, where this is the signal. Q⁻¹ S at the signal's own strength
         # extends it to a receiver that hears a primary user.
         steered = balanced @ streams
-        strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(1e-200)
+        strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(
+            POWER_FLOOR
+        )
         link = (steered * (strength * task.rx.chains / task.rx.wired).sqrt()[..., None, :]).mH
         analog, converged = self.ascend(task, link, balanced, task.rx, precoder)
         return mmse_stage(task, realised(analog, task.rx), precoder, converged)

@@ -16,11 +16,13 @@ from torchhybrid.solvers.monitor import budget_shares
 from torchhybrid.solvers.uplink.baseband import both_stages
 from torchhybrid.solvers.uplink.users import reduced
 
+UNEVENNESS = 0.02  # of the first amplitudes
+
 
 def _start(streams: int, channel: Tensor, weights: Tensor) -> Tensor:
     """Regularised zero-forcing; the powers are uneven, or two users with one channel would stay on a saddle."""
     equal = powered(regularised_inverse(streams, channel, weights), weights, "equal")
-    return equal * (1 + 0.02 * generic_phases(1, equal.shape[-1], equal).real)
+    return equal * (1 + UNEVENNESS * generic_phases(1, equal.shape[-1], equal).real)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -9,6 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import EIGENVALUE_ROUNDING
 from torchhybrid.ops.linalg import shifted, trace
 from torchhybrid.solvers.baselines.linear import Linear, powered, pseudo_inverse, scheduled, strongest_modes
 
@@ -33,7 +34,7 @@ def regularised_inverse(streams: int, channel: Tensor, weights: Tensor) -> Tenso
     rows = (strongest_modes(channel, streams).mH @ channel * served[..., None, None]).flatten(-3, -2)
     gram = rows @ rows.mH
     return torch.linalg.solve_ex(
-        shifted(gram, streams * served.sum(-1).clamp_min(1) + 1e-14 * trace(gram)), rows
+        shifted(gram, streams * served.sum(-1).clamp_min(1) + EIGENVALUE_ROUNDING * trace(gram)), rows
     ).result.mH
 
 

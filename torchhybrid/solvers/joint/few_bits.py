@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, trace
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
@@ -26,6 +27,9 @@ from torchhybrid.solvers.uplink.objective import Operation, downlink_baseband, o
 
 FIRST_TEMPERATURE = {1: 0.05, 2: 0.015}  # nats, at 64 antennas
 FINE_TEMPERATURE = 0.002
+COLD_SWEEPS = 3  # the last ones are greedy
+STAY = 1e-12  # nats in favour of a shifter's present level, so that rounding moves none
+GRAM_LIFT, MARGIN = 1e-10, 1e-7  # keep the other columns' Gram matrix and p positive when a column repeats another
 MAX_LEVELS = 8  # of a finer grid, only the nearest are tried
 ANTENNAS_IN_TURN = 128  # on a larger array one shifter hardly affects another, so several move at once
 
@@ -56,7 +60,7 @@ def column_forms(end: End, others: Tensor, wired: int) -> Forms:
     base, streams = end.base[..., None, None], end.link.shape[-2]
     costed = base * others.mH + (end.factor @ others).mH @ end.factor
     gram = costed @ others
-    root = inverse_root(shifted(gram, 1e-10 * trace(gram) + 1e-100))
+    root = inverse_root(shifted(gram, GRAM_LIFT * trace(gram) + DOUBLE_FLOOR))
     spanned, seen = root @ costed, end.link @ others @ root.mH
     error_root = inverse_root(shifted(seen @ seen.mH, 1.0))
     residual = error_root @ (end.link - seen @ spanned)
@@ -68,8 +72,7 @@ def column_forms(end: End, others: Tensor, wired: int) -> Forms:
         )
         for signs in ((1, -1, 0), (1, -1, 1))
     )
-    # The margin keeps p positive when the column repeats another.
-    floor = base * wired * (1 + 1e-7)
+    floor = base * wired * (1 + MARGIN)
     if end.weights is None:
         return Forms(
             torch.cat(rows, -2), torch.cat([q, p], -1), floor.expand(-1, -1, -1, 2), torch.cat([ones, -ones], -1)[:, 0]
@@ -94,7 +97,7 @@ def sweep_column(forms: Forms, column: Tensor, wired: Tensor, turns: Tensor, noi
     for term, luck in zip(terms.split(size, 1), noise[wired].split(size), strict=True):
         trials = torch.addcmul(sums[:, None], term, changes).flatten(1, 2)
         values = torch.baddbmm(base, torch.view_as_real(trials).flatten(2).square(), signs)
-        scores = values.clamp_min_(1e-100).log_().bmm(coefficients).view(batch, subcarriers, *luck.shape)
+        scores = values.clamp_min_(DOUBLE_FLOOR).log_().bmm(coefficients).view(batch, subcarriers, *luck.shape)
         picks.append(((scores.sum(1) if subcarriers > 1 else scores[:, 0]) + luck).argmax(-1))
         chosen = changes[picks[-1]].mT
         sums = torch.baddbmm(
@@ -103,30 +106,47 @@ def sweep_column(forms: Forms, column: Tensor, wired: Tensor, turns: Tensor, noi
     return column.index_copy(1, wired, column[:, wired] * turns[torch.cat(picks, 1)])
 
 
-def sweep_end(end: End, analog: Tensor, shifters: Shifters, heat: float, generator: torch.Generator) -> Tensor:
-    """One pass over all shifters. Adding Gumbel noise draws a level in proportion to exp(score / temperature)."""
-    assert shifters.bits is not None
-    count, device = min(2**shifters.bits, MAX_LEVELS), analog.device
+class Grid(NamedTuple):
+    """What the sweeps over one end's shifters share. It is made once, as each upload waits for a GPU."""
+
+    turns: Tensor  # [levels], the factors that one shifter may be turned by; the first is 1
+    wired: list[Tensor]  # each chain's antennas
+
+    @staticmethod
+    def of(shifters: Shifters, bits: int, device: torch.device) -> "Grid":
+        every = torch.arange(shifters.antennas, device=device)
+        wired = [every if shifters.mask is None else every[shifters.mask[:, chain]] for chain in range(shifters.chains)]
+        return Grid(grid_turns(bits, device), wired)
+
+
+def grid_turns(bits: int, device: torch.device) -> Tensor:
+    count = min(2**bits, MAX_LEVELS)
     steps = (torch.arange(count, dtype=torch.float64, device=device) + count // 2) % count - count // 2
-    turns = phasor(steps * (2 * math.pi / 2**shifters.bits))
+    return phasor(steps * (2 * math.pi / 2**bits))
+
+
+def gumbel_noise(shifters: Shifters, heats: list[float], generator: torch.Generator, device: torch.device) -> Tensor:
+    """[sweeps, chains, antennas, levels]. Adding it draws a level in proportion to exp(score / temperature).
+
+    One draw serves the whole batch, so that a sample's place in it does not matter.
+    """
+    assert shifters.bits is not None
     first = FIRST_TEMPERATURE.get(shifters.bits, FINE_TEMPERATURE * min(4.0 ** (4 - shifters.bits), 1))
-    # One draw serves the whole batch, so that a sample's place in it does not matter.
-    uniform = torch.rand(
-        shifters.chains, shifters.antennas, count, generator=generator, dtype=torch.float64, device="cpu"
-    )
-    noise = (-(-uniform.log()).log() * (heat * first * min(64 / shifters.antennas, 1)) + 1e-12 * (steps.cpu() == 0)).to(
-        device
-    )
-    columns = list(analog.to(DOUBLE).unbind(-1))
-    for chain, column in enumerate(columns):
-        wired = (
-            torch.arange(shifters.antennas, device=device)
-            if shifters.mask is None
-            else shifters.mask[:, chain].nonzero()[:, 0]
-        )
-        others = torch.stack(columns, -1)[:, None, :, [index for index in range(len(columns)) if index != chain]]
-        columns[chain] = sweep_column(column_forms(end, others, len(wired)), column, wired, turns, noise[chain])
-    return torch.stack(columns, -1)
+    shape = len(heats), shifters.chains, shifters.antennas, min(2**shifters.bits, MAX_LEVELS)
+    uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+    temperatures = torch.tensor(heats, dtype=torch.float64, device="cpu") * first * min(64 / shifters.antennas, 1)
+    return (-(-uniform.log()).log() * temperatures[:, None, None, None]).to(device)
+
+
+def sweep_end(end: End, analog: Tensor, grid: Grid, noise: Tensor | float = 0.0) -> Tensor:
+    """One pass over all shifters, with `noise` [chains, antennas, levels] on the scores."""
+    analog, (antennas, chains) = analog.to(DOUBLE, copy=True), analog.shape[-2:]
+    noise = (noise + STAY * (grid.turns == 1).double()).expand(chains, antennas, -1)
+    for chain, wired in enumerate(grid.wired):
+        others = torch.cat([analog[..., :chain], analog[..., chain + 1 :]], -1)[:, None]
+        forms = column_forms(end, others, len(wired))
+        analog[..., chain] = sweep_column(forms, analog[..., chain], wired, grid.turns, noise[chain])
+    return analog
 
 
 def _transmit_end(task: Task, uplink: Uplink, at: Operation) -> End:
@@ -146,9 +166,9 @@ def _receive_end(signal: Tensor, jammer: Tensor) -> End:
 
 def refine_combiner(signal: Tensor, jammer: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]) -> Tensor:
     """One greedy sweep for each entry of `bits`, which sets the size of the steps of continuous shifters."""
-    end = _receive_end(signal, jammer)
+    end, grid = _receive_end(signal, jammer), Grid.of(shifters, 1, analog.device)
     for resolution in bits:
-        analog = sweep_end(end, analog, replace(shifters, bits=shifters.bits or resolution), 0, torch.Generator("cpu"))
+        analog = sweep_end(end, analog, grid._replace(turns=grid_turns(shifters.bits or resolution, analog.device)))
     return analog
 
 
@@ -172,21 +192,24 @@ def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, 
     settle = replace(settle, blend_every=1, check_every=settle.iterations + 1)
     best = settle.run(uplink, guess, free)
     guess = best.guess
+    heats = [max(1 - sweep / (sweeps - COLD_SWEEPS), 0) if sweeps > COLD_SWEEPS else 0 for sweep in range(sweeps)]
+    tx, rx = (
+        (Grid.of(end, end.bits, free.device), gumbel_noise(end, heats, generator, free.device))
+        if end and end.bits
+        else None
+        for end in (layout.tx, layout.rx)
+    )
     for sweep in range(sweeps):
-        heat = max(1 - sweep / max(sweeps - 3, 1), 0) if sweeps > 3 else 0
         at = operate(uplink, guess.variables, guess.blend.weights)
         analog = layout.analog(guess.variables)
-        if layout.tx and layout.tx.bits and analog.tx is not None:
-            analog = analog._replace(
-                tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, layout.tx, heat, generator)
-            )
-        if layout.rx and layout.rx.bits and analog.rx is not None:
+        if tx and analog.tx is not None:
+            analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, tx[0], tx[1][sweep]))
+        if rx and analog.rx is not None:
             at = operate(uplink, layout.pack(analog, at.baseband), guess.blend.weights)
             precoder = downlink_baseband(uplink, at)
             precoder = precoder if analog.tx is None else analog.tx[:, None].to(DOUBLE) @ precoder
-            analog = analog._replace(
-                rx=sweep_end(_receive_end(*task.problem.reception(precoder)), analog.rx, layout.rx, heat, generator)
-            )
+            end = _receive_end(*task.problem.reception(precoder))
+            analog = analog._replace(rx=sweep_end(end, analog.rx, rx[0], rx[1][sweep]))
         outcome = settle.run(uplink, Guess(layout.pack(analog, at.baseband), guess.blend), free, task.monitor)
         guess, best = outcome.guess, higher(best, outcome)
     return best.guess

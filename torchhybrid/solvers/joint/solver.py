@@ -1,46 +1,44 @@
 """The joint solver: a start, the ascent, the search on a few-bit grid, and the exact baseband."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import DOUBLE
-from torchhybrid.ops.loop import map_tensors, over
+from torchhybrid.ops.loop import choose, put, take
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.ops.rate import matched_filter
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.joint.few_bits import anneal, pin
+from torchhybrid.solvers.joint.selection import selected_task
 from torchhybrid.solvers.joint.starts import (
     Fit,
     dealt_starts,
-    exact_analog,
-    exact_baseband,
     fitted_start,
     hybrid_blend,
     mixed_phases,
     narrowband_starts,
+    with_exact_ends,
 )
+from torchhybrid.solvers.joint.trials import best_start
 from torchhybrid.solvers.monitor import budget_shares
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, first_guess, higher
+from torchhybrid.solvers.uplink.ascent import OVERTIME, Ascent, Blend, Guess, first_guess
 from torchhybrid.solvers.uplink.baseband import best_baseband, both_stages, on_hardware, working_dtype
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.users import DIGITAL
 
-TRIAL_ITERATIONS = 30
-WARM_GROWTH = 30.0
-MOST_ITERATIONS, PLAIN_PATIENCE, HARD_PATIENCE = 300, 60, 160
-QUICK_RISE = 60  # times the tolerance
-OVERTIME = 5  # times `patience`
-
-
-class _Design(NamedTuple):
-    precoder: Stage
-    combiner: Stage
+TRIAL_ITERATIONS, TRIAL_ROUNDS = 30, 3  # 30 tell a good start from a poor one, unless a null is deep
+WARM_GROWTH = 30.0  # of the fit's penalty
+MOST_ITERATIONS = 2000  # beside a deep null the valley is long
+PLAIN_PATIENCE, HARD_PATIENCE = 60, 160  # before these, only the tolerance stops a sample
+TARGET_TOLERANCE = 1e-4  # of several users' digital design, which is only fitted to
+SETTLE_ITERATIONS = 3  # after each sweep over the grid
+FINER, FINER_WHEN_FAST = 1e3, 5  # the last baseband's tolerance against the ascent's
+TIE = 1e-9  # between two designs' rates, which the later one wins
 
 
 @dataclass(eq=False, kw_only=True)
@@ -49,7 +47,7 @@ class Joint(Solver):
 
     Args:
         iterations: the most L-BFGS iterations that a sample gets. By default 60, or 160 on a band,
-            on subarrays or for several users; and up to 300 while its rate still rises quickly.
+            on subarrays or for several users; and up to 2,000 while as many again would add 0.2% to its rate.
         patience: in place of `iterations`, stop at the first check after so many. A sample that still
             overdraws a budget by 20% goes on, for up to five times as long.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
@@ -92,8 +90,8 @@ class Joint(Solver):
         users, subcarriers = task.problem.users, task.problem.channel.shape[1]
         if self.is_digital(task.tx, task.rx, task.streams, users, subcarriers):
             task = with_digital_design(task)
-            return self._finish(task, DIGITAL_ENDS, None, None, task.optimum.exact.all(1))
-        task = with_digital_design(task, replace(DIGITAL, tolerance=1e-4))
+            return with_exact_ends(task, both_stages(task, DIGITAL_ENDS, task.optimum, task.optimum.exact.all(1)))
+        task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
         tx = None if task.tx.unconstrained(users * task.streams, subcarriers) else task.tx
         rx = None if task.rx.unconstrained(task.streams, subcarriers) else task.rx
         uplink = Uplink.of(
@@ -106,17 +104,16 @@ class Joint(Solver):
             task.monitor.amend("joint", {"rate": rate.mean(1), "converged": precoder.converged, **budget_shares(usage)})
         return precoder, combiner
 
-    def _designs(self, task: Task, uplink: Uplink) -> Iterator[_Design]:
+    def _designs(self, task: Task, uplink: Uplink) -> Iterator[Stages]:
         layout, blend = uplink.layout, hybrid_blend(task)
         if task.start.tx is not None or task.start.rx is not None:
             given = Ends(task.start.tx if layout.tx else None, task.start.rx if layout.rx else None)
             found = self._optimise(task, uplink, first_guess(uplink, given, blend))
-            if task.tx.chains == 1:  # only the search finds the multipliers then
-                blend = blend._replace(weights=cast(Tensor, found.precoder.multipliers))
-            yield self._finish(task, given, blend, None, ~always(blend.weights))  # the search may end lower
+            settled = Blend.of(cast(Tensor, found.precoder.multipliers))
+            yield self._finish(task, given, settled, None, found.precoder.converged)  # the search may end lower
             yield found
         else:
-            yield self._optimise(task, uplink, self._start(task, uplink, blend, None))
+            yield self._optimise(task, uplink, self._selecting(task, uplink, blend, self._start(task, uplink, blend)))
         for restart in range(1, self.restarts):
             again = replace(task, seed=(task.seed * 1009 + restart) % 2**63)
             yield self._optimise(again, uplink, self._start(again, uplink, blend, mixed_phases(again)))
@@ -128,12 +125,28 @@ class Joint(Solver):
             return replace(self._ascent(OVERTIME * self.patience), patience=self.patience)
         plain = uplink.layout.basebands[:2] == (1, 1) and uplink.layout.wired is None
         patience = PLAIN_PATIENCE if plain else HARD_PATIENCE
-        return replace(self._ascent(MOST_ITERATIONS), patience=patience, quick_rise=QUICK_RISE * self.tolerance)
+        return replace(self._ascent(MOST_ITERATIONS), patience=patience, thorough=True)
 
     def _ascent(self, iterations: int) -> Ascent:
         return Ascent(iterations, self.tolerance, self.check_every, self.memory)
 
-    def _start(self, task: Task, uplink: Uplink, blend: Blend, phases: Tensor | None) -> Guess:
+    def _best_start(self, uplink: Uplink, guesses: Iterable[Guess]) -> Guess:
+        limits = [limit for limit in (self.iterations, self.patience) if limit is not None]
+        rounds = 1 if limits and min(limits) < HARD_PATIENCE else TRIAL_ROUNDS
+        return best_start(uplink, guesses, self._ascent(min([*limits, TRIAL_ITERATIONS])), rounds)
+
+    def _selecting(self, task: Task, uplink: Uplink, blend: Blend, guess: Guess) -> Guess:
+        """In a crowded cell, the better of this guess and one that is aimed at selected streams."""
+        if task.problem.users == 1 or (selected := selected_task(task, blend)) is None:
+            return guess
+        rows, part, served = selected
+        uplink = take(uplink, rows)
+        rivals = take(guess, rows), self._start(part, uplink, take(blend, rows), served=served)
+        return put(guess, rows, self._best_start(uplink, rivals))
+
+    def _start(
+        self, task: Task, uplink: Uplink, blend: Blend, phases: Tensor | None = None, served: Tensor | None = None
+    ) -> Guess:
         layout = uplink.layout
         hybrid = layout.tx is not None, layout.rx is not None
         fit = Fit(
@@ -144,58 +157,35 @@ class Joint(Solver):
             single_precision=layout.dtype != DOUBLE,
         )
         starts = [fitted_start(task, fit, blend, hybrid, phases)]
-        # Which chain serves which path is a choice that no gradient step revisits, so try several.
         if layout.wired is not None:
             starts += dealt_starts(task, starts[0], self.subarray_trials - 1)
         elif layout.basebands[0] > 1 and layout.tx:
             starts += narrowband_starts(task, fit, blend, hybrid, self.band_trials - 1)
-        if len(starts) == 1:
-            return first_guess(uplink, starts[0], blend)
-        short = self._ascent(
-            min(limit for limit in (self.iterations, self.patience, TRIAL_ITERATIONS) if limit is not None)
-        )
-        return reduce(higher, (short.run(uplink, first_guess(uplink, start, blend)) for start in starts)).guess
+        guesses = (first_guess(uplink, start, blend, served) for start in starts)
+        return next(guesses) if len(starts) == 1 else self._best_start(uplink, guesses)
 
-    def _optimise(self, task: Task, uplink: Uplink, guess: Guess) -> _Design:
+    def _optimise(self, task: Task, uplink: Uplink, guess: Guess) -> Stages:
         layout = uplink.layout
-        guess, _, converged = self._main_ascent(uplink).run(uplink, guess, monitor=task.monitor)
+        guess, _, converged, _ = self._main_ascent(uplink).run(uplink, guess, monitor=task.monitor)
         if any(end and end.bits for end in (layout.tx, layout.rx)):
             free, between = torch.ones_like(guess.variables, dtype=torch.bool), self._ascent(self.grid_iterations)
             for round_ in range(1, self.grid_rounds + 1):
                 variables, free = pin(layout, guess.variables, free, round_ / self.grid_rounds)
                 guess = between.run(uplink, Guess(variables, guess.blend), free, task.monitor).guess
-            guess = anneal(task, uplink, guess, free, self.grid_sweeps, self._ascent(3))
+            guess = anneal(task, uplink, guess, free, self.grid_sweeps, self._ascent(SETTLE_ITERATIONS))
         dual = layout.baseband(guess.variables) if task.problem.users > 1 else None
         return self._finish(task, layout.analog(guess.variables), guess.blend, dual, converged)
 
-    def _finish(self, task: Task, analog: Ends, blend: Blend | None, dual: Tensor | None, converged: Tensor) -> _Design:
-        """The exact baseband. An end that was optimised as a digital one gets phases that realise it."""
+    def _finish(self, task: Task, analog: Ends, blend: Blend, dual: Tensor | None, converged: Tensor) -> Stages:
+        """The exact baseband between these analog stages."""
         analog = on_hardware(task, analog)
-        ascent = replace(DIGITAL, tolerance=self.tolerance / (5 if self.single_precision else 1e3))
-        baseband = (
-            task.optimum
-            if analog.tx is None and analog.rx is None
-            else best_baseband(task, analog, blend, dual, ascent)
-        )
-        if blend is not None and task.tx.chains == 1:  # the baseband is only a scale, and does not settle the blend
+        ascent = replace(DIGITAL, tolerance=self.tolerance / (FINER_WHEN_FAST if self.single_precision else FINER))
+        baseband = best_baseband(task, analog, blend, dual, ascent)
+        if task.tx.chains == 1:  # the baseband is only a scale, and does not settle the blend
             baseband = baseband._replace(multipliers=blend.weights)
-        if analog.tx is None and not task.tx.digital:
-            tx = exact_analog(baseband.precoder, task.tx)
-            analog = analog._replace(tx=tx)
-            baseband = baseband._replace(precoder=exact_baseband(baseband.precoder, tx))
-        if analog.rx is None and not task.rx.digital:
-            matrix = Stage(analog.tx, baseband.precoder, converged).matrix
-            analog = analog._replace(rx=exact_analog(matched_filter(*task.problem.reception(matrix))[0], task.rx))
-        return _Design(*both_stages(task, analog, baseband, converged))
+        return with_exact_ends(task, both_stages(task, analog, baseband, converged))
 
 
-def _better(task: Task, first: _Design, second: _Design) -> _Design:
-    rates = [
-        task.problem.sum_rate(design.precoder.matrix, design.combiner.matrix).mean(1) for design in (first, second)
-    ]
-    wins = rates[1] >= rates[0] * (1 - 1e-9)
-
-    def pick(new: Tensor, old: Tensor) -> Tensor:
-        return torch.where(over(wins.repeat_interleave(len(new) // max(len(wins), 1) or 1), new), new, old)
-
-    return map_tensors(pick, second, first)
+def _better(task: Task, first: Stages, second: Stages) -> Stages:
+    rates = [task.problem.sum_rate(tx.matrix, rx.matrix).mean(1) for tx, rx in (first, second)]
+    return choose(rates[1] >= rates[0] * (1 - TIE), second, first)

@@ -18,12 +18,17 @@ from torchhybrid.ops.phases import Shifters, dft
 from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Task
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stages, Task
 from torchhybrid.solvers.joint.few_bits import refine_combiner
 from torchhybrid.solvers.uplink.ascent import Blend
+from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 NULL_TOLERANCE = 5e-3  # on the squared residual that a primary user receives, over the target's
 LONGEST_FIT = 5  # times `iterations`
+LAST_PENALTY = 1.3  # times `iterations`: from there on the penalty stays, or the fit would freeze
+LEAST_IDENTITY = 1e-6  # of a blend, so that the fit's weight stays within single precision
+FREE_SHARE, JAMMED_SHARE = 0.5, 0.75  # of the fit's iterations, for an end with nothing to null and a jammed receiver
+FEW_ANTENNAS = 4  # for each of the primary's streams; with so few, a user tries RX_TRIALS starts
 RX_TRIALS = 16
 RX_BITS = (3, 3, 4, 4, 5, 5, 6, 6, 7, 7)
 
@@ -33,7 +38,7 @@ class Fit(AdmmCombiner):
     """Algorithm 2 for `iterations`, and then for as long as a deep null is still out of its reach."""
 
     def scheduled_penalty(self, index: int) -> float:
-        return super().scheduled_penalty(min(index, round(1.3 * self.iterations)))
+        return super().scheduled_penalty(min(index, round(LAST_PENALTY * self.iterations)))
 
     def finished(self, data: AdmmData, state: AdmmState) -> Tensor:
         leaked = energy(data.terms.adjoint @ (state.auxiliary - state.hybrid)).sum(1)
@@ -63,6 +68,18 @@ def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:
     return baseband + baseband_step(digital - product(analog, baseband), analog)
 
 
+def with_exact_ends(task: Task, stages: Stages) -> Stages:
+    """An end that was optimised as a digital one gets phases that realise it."""
+    precoder, combiner = stages
+    if precoder.analog is None and not task.tx.digital:
+        analog = exact_analog(precoder.baseband, task.tx)
+        precoder = precoder._replace(analog=analog, baseband=exact_baseband(precoder.baseband, analog))
+    if combiner.analog is None and not task.rx.digital:
+        analog = exact_analog(matched_filter(*task.problem.reception(precoder.matrix))[0], task.rx)
+        combiner = mmse_stage(task, analog, precoder.matrix, combiner.converged)
+    return Stages(precoder, combiner)
+
+
 def hybrid_blend(task: Task) -> Blend:
     """A first blend for a hybrid precoder.
 
@@ -77,7 +94,7 @@ def hybrid_blend(task: Task) -> Blend:
 def _blend_factor(task: Task, multipliers: Tensor) -> tuple[Tensor, bool]:
     """V with I + V V^H in proportion to a blend, and whether its columns are orthogonal."""
     budgets = task.problem.budgets
-    base = budgets.identity_weight(multipliers).maximum(1e-6 * multipliers.sum(-1))
+    base = budgets.identity_weight(multipliers).maximum(LEAST_IDENTITY * multipliers.sum(-1))
     shares = multipliers[..., 1:] * safe_reciprocal(base)[..., None]
     if budgets.grams.is_complex():
         return (budgets.leaks * shares.sqrt()[..., None, None]).flatten(2, 3).mH, False
@@ -88,7 +105,7 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
     """Algorithm 2's fit at each `hybrid` end, weighted by the blend and by Q.
 
     `start` is where the transmitter's fit begins. What takes iterations is nulling a primary user, so
-    an end that has none to null gets half of them, and a receiver that has gets three quarters.
+    the other ends get fewer.
     """
     task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None), start=DIGITAL_ENDS)
     precoder, tx, rx = task.optimum.precoder, None, None
@@ -98,15 +115,15 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
 
     if hybrid[0]:
         factor, orthogonal = _blend_factor(task, blend.weights)
-        own = shortened(1 if factor.shape[-1] else 0.5)
+        own = shortened(1 if factor.shape[-1] else FREE_SHARE)
         state, _ = own.run(task, *own.prepare_fit(task, task.tx, precoder, factor, start, orthogonal=orthogonal))
         tx = state.analog
         if task.problem.users == 1:  # for several, the fit has cross-talk that the baseband will remove
             precoder = task.problem.budgets.shrink(state.hybrid.to(precoder.dtype))
     if hybrid[1]:
-        own = shortened(0.75 if task.problem.jammer.shape[-1] else 0.5)
+        own = shortened(JAMMED_SHARE if task.problem.jammer.shape[-1] else FREE_SHARE)
         rx = own.run(task, *own.prepare(task, precoder), precoder)[0].analog
-        if task.problem.users > 1 and task.rx.antennas <= 4 * task.problem.jammer.shape[-1]:
+        if task.problem.users > 1 and task.rx.antennas <= FEW_ANTENNAS * task.problem.jammer.shape[-1]:
             rx = _best_of_many(task, rx, precoder)
     return Ends(tx, rx)
 

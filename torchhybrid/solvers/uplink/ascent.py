@@ -4,7 +4,6 @@ An iteration costs one evaluation. A trial that fails is not retried at once: it
 curvature, and the next trial is shorter. So the batch never waits for one sample's line search.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from torch import Tensor
 from torchhybrid.ops import lbfgs
 from torchhybrid.ops.blends import water_fill
 from torchhybrid.ops.budgets import blend_costs
+from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
 from torchhybrid.ops.linalg import generic_phases, spectrum
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.rate import NATS_PER_BIT
@@ -26,10 +26,25 @@ from torchhybrid.solvers.uplink.preconditioner import Preconditioner, preconditi
 
 BLEND_EVERY = 4
 PRECONDITION_EVERY = 20
-FIRST_EXPONENT = 0.5
+FIRST_LENGTH, LONGER, SHORTER = 0.5, 4, 3  # the share of the L-BFGS step to try, and its factors after a trial
+LEAST_UNIT = 1e-25  # the objective is divided by its level, in single precision
+MERIT_SLACK = 0.999  # the merit is cautious, so a later point wins unless it is clearly worse
+RECOVERED = 0.1  # of the square of an overdraft, what the last baseband does not win back
+FAR_OVERDRAWN, OVERDRAWN = 1.2, 1.005  # the usage that wins a sample more iterations, and that keeps them
+OVERTIME = 5  # times `patience`: how long an overdraft alone keeps a sample going
+HORIZON = 60  # the fewest further iterations whose gain is forecast; also the span of the first pace
+GAIN_LEFT = 2e-3  # a sample has converged when as many iterations again would add less than this share
+
+FIRST_EXPONENT, EXPONENTS = 0.5, (0.02, 1)
+STEADY, SWINGING = 1.3, 0.5  # factors on the exponent
+IMBALANCES = -3, 10  # a slack budget loses weight slowly, an overdrawn one gains it at once
+ROUNDED_IMBALANCE = 5  # for a power below 0, which is only rounding: K needs more of the power in it
+SPARE_WEIGHT = 1e-4  # for a budget that was slack in a related problem
 LEAST_WEIGHT = 1e-11  # a deep null needs little
 LEAST_POWER_WEIGHT = 1e-3  # keeps K invertible where the power is slack; the last baseband makes up for it
-FAR_OVERDRAWN, OVERDRAWN = 1.2, 1.005  # the usage that wins a sample more iterations, and that keeps them
+
+IDLE_POWER = 0.02  # shared by one link's streams, as one that is off at the start may yet be wanted
+UNEVENNESS = 0.05  # of the users' first powers, or two users with one channel would stay on a saddle
 
 
 class Blend(NamedTuple):
@@ -40,16 +55,17 @@ class Blend(NamedTuple):
     @staticmethod
     def of(multipliers: Tensor) -> "Blend":
         """From the multipliers of a related problem; a budget that is slack there may not be here."""
-        weights = multipliers + 1e-4 * multipliers.sum(-1, keepdim=True) + 1e-200
+        weights = multipliers + SPARE_WEIGHT * multipliers.sum(-1, keepdim=True) + POWER_FLOOR
         weights = weights / weights.sum(-1, keepdim=True)
         return Blend(weights, torch.full_like(weights[..., :1], FIRST_EXPONENT), torch.zeros_like(weights))
 
     def updated(self, usage: Tensor) -> "Blend":
         """w_j ← w_j · usage_j^η. The exponent grows while the imbalance keeps its sign, and halves when it swings."""
-        imbalance = usage.log().nan_to_num(0).clamp(-3, 10)
-        imbalance[..., 0].masked_fill_(usage[..., 0] < 0, 5)  # only rounding: K needs more of the power in it
+        imbalance = usage.log().nan_to_num(0).clamp(*IMBALANCES)
+        imbalance[..., 0].masked_fill_(usage[..., 0] < 0, ROUNDED_IMBALANCE)
         swing = (imbalance * self.imbalance * self.weights).sum(-1, keepdim=True)
-        exponent = (self.exponent * (0.9 + 0.4 * swing.sign())).clamp(0.02, 1)
+        factor = (STEADY + SWINGING) / 2 + (STEADY - SWINGING) / 2 * swing.sign()
+        exponent = (self.exponent * factor).clamp(*EXPONENTS)
         weights = (self.weights * (exponent * imbalance).exp()).clamp_min(LEAST_WEIGHT)
         weights[..., 0].clamp_min_(LEAST_POWER_WEIGHT)
         return Blend(weights / weights.sum(-1, keepdim=True), exponent, imbalance)
@@ -80,9 +96,24 @@ class Best(NamedTuple):
         return Best(point.variables, torch.addcmul(point.value, overdrawn, unit[:, 0], value=-1).nan_to_num(-1))
 
     def updated(self, point: Point, unit: Tensor) -> "Best":
-        """The merit is cautious, so a later point wins unless it is clearly worse."""
         new = Best.of(point, unit)
-        return choose(new.merit >= self.merit * 0.999, new, self)
+        return choose(new.merit >= self.merit * MERIT_SLACK, new, self)
+
+
+class Progress(NamedTuple):
+    """How quickly the highest merit so far has been rising."""
+
+    record: Tensor
+    pace: Tensor  # its rise in one iteration, averaged over about the last sixth of the run
+
+    def updated(self, merit: Tensor, steps: int, interval: int) -> "Progress":
+        record = self.record.maximum(merit)
+        pace = (record - self.record) / interval
+        return Progress(record, pace if steps <= HORIZON else self.pace.lerp(pace, min(6 * interval / steps, 1)))
+
+    def gain_left(self, steps: int) -> Tensor:
+        """The share that as many iterations again would add. The pace only falls, so this is on the high side."""
+        return (self.pace * max(steps, HORIZON) / self.record.abs()).nan_to_num(0)
 
 
 class State(NamedTuple):
@@ -93,6 +124,7 @@ class State(NamedTuple):
     length: Tensor  # [batch, 1, 1], the share of the L-BFGS step to try
     checkpoint: Tensor  # the value at the last stopping check, moved along with the blend
     best: Best
+    progress: Progress
     steps: int = 0
 
 
@@ -100,28 +132,59 @@ class Outcome(NamedTuple):
     guess: Guess
     merit: Tensor
     converged: Tensor
+    gain_left: Tensor
 
 
 def higher(first: Outcome, second: Outcome) -> Outcome:
     return choose(second.merit > first.merit, second, first)
 
 
-def first_guess(uplink: Uplink, analog: Ends, blend: Blend) -> Guess:
-    """X_u starts from the top eigenvectors of user u's whitened H_u A K⁻¹ A^H H_u^H."""
-    layout, (_, users, _, streams) = uplink.layout, uplink.layout.basebands
-    blank = uplink.weights.new_zeros((len(uplink.weights), *layout.basebands), dtype=layout.eye.dtype)
-    phasors = layout.phasors(layout.pack(analog, blank))
-    transmitter = transmit(uplink, phasors)
-    white = receive(uplink, phasors, transmitter.through).white
-    filters = torch.linalg.solve_ex(blend_costs(transmitter.costs, blend.weights), white.flatten(2, 3).mH).result
-    gains, vectors = spectrum((white @ filters.unflatten(-1, (users, -1)).movedim(-2, 2)).nan_to_num(0, 0, 0))
-    if users == 1:  # a stream that is off at the start may yet be wanted
-        powers = water_fill(gains[..., :streams])[0] + 0.02 / streams
-    else:  # uneven, or two users with one channel would stay on a saddle
-        powers = uplink.weights * (1 + 0.05 * generic_phases(1, users * streams, white).real)
-        powers = (powers + 1e-100).unflatten(-1, (users, streams))
-        powers = powers / powers.sum((-2, -1), keepdim=True)
-    return Guess(layout.pack(analog, vectors[..., :streams] * powers.sqrt()[..., None, :]), blend)
+class Modes(NamedTuple):
+    """Each user's strongest modes: the top eigenvectors of its whitened H_u A K⁻¹ A^H H_u^H."""
+
+    gains: Tensor  # [batch, subcarrier, user, streams]
+    vectors: Tensor  # [batch, subcarrier, user, receive chains, streams]
+    white: Tensor  # H_u A, whitened
+    filters: Tensor  # K⁻¹ A^H H_u^H [batch, subcarrier, user, chains, receive chains]
+
+    @staticmethod
+    def of(uplink: Uplink, analog: Ends, blend: Blend) -> "Modes":
+        layout, (_, users, chains, streams) = uplink.layout, uplink.layout.basebands
+        blank = uplink.weights.new_zeros((len(uplink.weights), *layout.basebands), dtype=layout.eye.dtype)
+        phasors = layout.phasors(layout.pack(analog, blank))
+        transmitter = transmit(uplink, phasors)
+        white = receive(uplink, phasors, transmitter.through).white
+        filters = torch.linalg.solve_ex(blend_costs(transmitter.costs, blend.weights), white.flatten(2, 3).mH).result
+        filters = filters.unflatten(-1, (users, -1)).movedim(-2, 2)
+        own = (white @ filters).nan_to_num(0, 0, 0)
+        gains, vectors = (own.real[..., 0], torch.ones_like(own)) if chains == 1 else spectrum(own)
+        return Modes(gains[..., :streams], vectors[..., :streams], white, filters)
+
+    @property
+    def directions(self) -> Tensor:
+        """K⁻¹ C^H, [batch, subcarrier, chains, all streams]."""
+        return (self.filters @ self.vectors).movedim(2, -2).flatten(-2)
+
+    @property
+    def gram(self) -> Tensor:
+        """C K⁻¹ C^H, [batch, subcarrier, all streams, all streams]."""
+        return (self.vectors.mH @ self.white).flatten(2, 3) @ self.directions
+
+    def baseband(self, powers: Tensor) -> Tensor:
+        """X with these powers [batch, subcarrier, all streams]."""
+        return self.vectors * powers.sqrt().unflatten(-1, self.gains.shape[-2:])[..., None, :]
+
+
+def first_guess(uplink: Uplink, analog: Ends, blend: Blend, served: Tensor | None = None) -> Guess:
+    """X_u starts from user u's strongest modes. Streams outside `served` [batch, all streams] are off, and stay so."""
+    modes, (_, users, _, streams) = Modes.of(uplink, analog, blend), uplink.layout.basebands
+    if users == 1:
+        powers = water_fill(modes.gains[:, :, 0])[0] + IDLE_POWER / streams
+    else:
+        powers = uplink.weights * (1 + UNEVENNESS * generic_phases(1, users * streams, modes.white).real) + DOUBLE_FLOOR
+        powers = powers if served is None else powers * served[:, None]
+        powers = powers / powers.sum(-1, keepdim=True)
+    return Guess(uplink.layout.pack(analog, modes.baseband(powers)), blend)
 
 
 @dataclass(frozen=True)
@@ -134,7 +197,7 @@ class Ascent:
     memory: int
     blend_every: int = BLEND_EVERY
     patience: int | None = None  # from this iteration on, a sample goes on only if it overdraws a budget
-    quick_rise: float = math.inf  # or rises by more than this share
+    thorough: bool = False  # or has a gain left
 
     def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[Data, State]:
         layout, (variables, blend) = uplink.layout, guess
@@ -142,14 +205,22 @@ class Ascent:
             wired = torch.cat([layout.wired, layout.wired.new_ones(variables.shape[-1] - layout.phases)])
             free = wired.expand_as(variables) if free is None else wired & free
         at = operate(uplink, variables, blend.weights)
-        unit = at.level.mean(1).nan_to_num(0).clamp_min(1e-25)
+        unit = at.level.mean(1).nan_to_num(0).clamp_min(LEAST_UNIT)
         scale = (-2 / layout.basebands[0] / unit[:, None]).to(variables.dtype)
         data = Data(uplink, free, unit, scale if free is None else scale * free)
         first = point(uplink, variables, at, data.scale)
         memory = lbfgs.Memory.empty(first.gradient, self.memory)
         preconditioner = precondition(uplink, at, free, unit)
+        best = Best.of(first, unit)
         return data, State(
-            first, blend, memory, preconditioner, torch.full_like(scale, 0.5), first.value - 1, Best.of(first, unit)
+            point=first,
+            blend=blend,
+            memory=memory,
+            preconditioner=preconditioner,
+            length=torch.full_like(scale, FIRST_LENGTH),
+            checkpoint=first.value - 1,
+            best=best,
+            progress=Progress(best.merit, torch.full_like(best.merit, torch.inf)),
         )
 
     def refresh(self, data: Data, state: State, renew: bool) -> State:
@@ -159,15 +230,12 @@ class Ascent:
         at = operate(data.uplink, old.variables, blend.weights)
         new = point(data.uplink, old.variables, at, data.scale)
         preconditioner = precondition(data.uplink, at, data.free, data.unit) if renew else state.preconditioner
-        return State(
-            new,
-            blend,
-            state.memory,
-            preconditioner,
-            state.length,
-            state.checkpoint + (new.value - old.value),
-            state.best.updated(old, data.unit),
-            state.steps,
+        return state._replace(
+            point=new,
+            blend=blend,
+            preconditioner=preconditioner,
+            checkpoint=state.checkpoint + (new.value - old.value),
+            best=state.best.updated(old, data.unit),
         )
 
     def step(self, data: Data, state: State, index: int) -> State:
@@ -185,27 +253,32 @@ class Ascent:
         # A short last interval joins the one before, or one failed trial would pass for convergence.
         new_interval = index % self.check_every == 0 and index <= max(self.iterations - self.check_every, 0)
         lbfgs.remember(state.memory, index, move, old.gradient - trial.gradient)
+        reached, progress = choose(better, trial, old), state.progress
+        if (index + 1) % self.check_every == 0:
+            merit = Best.of(reached, data.unit).merit.maximum(state.best.merit)
+            progress = progress.updated(merit, index + 1, self.check_every)
         return state._replace(
-            point=choose(better, trial, old),
+            point=reached,
             steps=index + 1,
-            length=torch.where(better[:, None, None], (4 * length).clamp_max(1), length / 3),
+            length=torch.where(better[:, None, None], (LONGER * length).clamp_max(1), length / SHORTER),
             checkpoint=old.value if new_interval else state.checkpoint,
+            progress=progress,
         )
 
     def finished(self, data: Data, state: State) -> Tensor:
         if self.patience is None or state.steps < self.patience:
-            return self._settled(data, state, self.tolerance)
-        limit = FAR_OVERDRAWN if state.steps < self.patience + self.check_every else OVERDRAWN
-        overdrawn = state.point.usage.amax(-1).mean(1) > limit
-        return self._settled(data, state, self.quick_rise) & ~overdrawn
+            return self._settled(data, state)
+        limit = FAR_OVERDRAWN if self.thorough or state.steps < self.patience + self.check_every else OVERDRAWN
+        overdrawn = (state.point.usage.amax(-1).mean(1) > limit) & (state.steps < OVERTIME * self.patience)
+        return ~(overdrawn | (state.progress.gain_left(state.steps) > GAIN_LEFT)) if self.thorough else ~overdrawn
 
-    def _settled(self, data: Data, state: State, tolerance: float) -> Tensor:
+    def _settled(self, data: Data, state: State) -> Tensor:
         _, value, _, usage = state.point
-        # The rate that scaling into the fullest budget would cost, squared: the last baseband wins most of it back.
+        # The rate that scaling into the fullest budget would cost, but for the part that the power's floor forces.
         fullest, power = usage.amax(-1), state.blend.weights[..., 0]
         forced = torch.where(power < 1.01 * LEAST_POWER_WEIGHT, power * (fullest - usage[..., 0]), 0)
         loss = (fullest - 1 - forced).square().mean(1) * data.unit[:, 0]
-        return ~(torch.maximum(value - state.checkpoint, 0.1 * loss) > tolerance * value)
+        return ~(torch.maximum(value - state.checkpoint, RECOVERED * loss) > self.tolerance * value)
 
     def run(
         self,
@@ -221,7 +294,9 @@ class Ascent:
         observe = _observer(monitor, group, weight) if monitor else None
         state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)
-        return Outcome(Guess(best.variables, state.blend), best.merit, self._settled(data, state, self.tolerance))
+        gain_left = state.progress.gain_left(state.steps)
+        converged = self._settled(data, state) | (gain_left <= GAIN_LEFT)
+        return Outcome(Guess(best.variables, state.blend), best.merit, converged, gain_left)
 
 
 def _observer(monitor: Monitor, group: str, weight: Tensor | float) -> Callable[..., None]:
@@ -237,7 +312,7 @@ def _observer(monitor: Monitor, group: str, weight: Tensor | float) -> Callable[
         moved = latest.variables - (latest.variables if before is None else before)
         before, value = latest.variables, latest.value
         return {
-            "residual": latest.gradient[:, 0] / value.clamp_min(1e-60),
+            "residual": latest.gradient[:, 0] / value.clamp_min(DOUBLE_FLOOR),
             "change": moved.square().mean((1, 2)).sqrt(),
             "rate": weight * value / NATS_PER_BIT,
             **budget_shares((latest.usage / latest.usage.amax(-1, keepdim=True)).nan_to_num(0)),

@@ -9,7 +9,7 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import orthonormalise, project_baseband
 from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.ops.waterfilling import Filling, fill
-from torchhybrid.solvers.base import Ends, Problem, Stage, Task
+from torchhybrid.solvers.base import Ends, Problem, Stage, Stages, Task
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend
 from torchhybrid.solvers.uplink.users import EXACT, best_precoder
 
@@ -70,10 +70,22 @@ def mmse_stage(task: Task, analog: Tensor | None, precoder: Tensor, converged: T
     return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ jammer), converged)
 
 
-def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor) -> tuple[Stage, Stage]:
+def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor) -> Stages:
     """The precoder with this baseband, and the MMSE combiners for it."""
     precoder = Stage(analog.tx, baseband.precoder, converged, baseband.multipliers)
-    return precoder, mmse_stage(task, analog.rx, precoder.matrix, converged.repeat_interleave(task.problem.users))
+    received = converged.repeat_interleave(task.problem.users)
+    return Stages(precoder, mmse_stage(task, analog.rx, precoder.matrix, received))
+
+
+def between_combiners(task: Task, stages: Stages) -> Stages:
+    """Several users' best baseband behind their analog combiners.
+
+    One that was made for digital receivers leaves cross-talk, which they could remove and phase shifters cannot.
+    """
+    if task.problem.users == 1 or stages.combiner.analog is None or task.rx.antennas == 1:
+        return stages
+    revised = both_stages(task, stages.analog, best_baseband(task, stages.analog), stages.precoder.converged)
+    return revised._replace(combiner=revised.combiner._replace(converged=stages.combiner.converged))
 
 
 def projected_stage(task: Task, analog: Tensor, matrix: Tensor, converged: Tensor, restore: bool = True) -> Stage:

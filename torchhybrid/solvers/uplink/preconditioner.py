@@ -10,11 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.linalg import diagonal, energy, inverse_root, shifted, squared, triangle
+from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
+from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, shifted, squared
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
 from torchhybrid.solvers.uplink.objective import Operation
 
 MAX_SPREAD = 1e6  # of curvatures; float32 cannot hold more
+TX_SPREAD = 1e5  # a deeper null damps the soft directions, so that the steps across its valley stay right
+KEPT = 1 - 1e-5  # of the stiff directions, what is taken out; with all of it, rounding could turn a step round
+LEAST_LOAD = 0.01  # of the mean: a chain that carries nothing, or a slack power, still gets a finite step
 
 
 class Preconditioner(NamedTuple):
@@ -39,13 +43,13 @@ def _apply(root: Tensor | None, vector: Tensor) -> Tensor:
     rows = vector.reshape(len(root), 1, root.shape[-1])
     if root.shape[-2] == root.shape[-1]:
         return rows.bmm(root.mT).bmm(root).reshape(vector.shape)
-    return torch.baddbmm(rows, rows.bmm(root.mT), root, alpha=-0.99999).reshape(vector.shape)
+    return torch.baddbmm(rows, rows.bmm(root.mT), root, alpha=-KEPT).reshape(vector.shape)
 
 
 def _root(rows: Tensor, factor: Tensor) -> Tensor:
     """Z for the analog `rows` [..., chains, antennas] and V = `factor` [..., any, antennas]."""
     if factor.shape[-2] > factor.shape[-1]:
-        factor = triangle(factor)
+        factor = gram_root(factor).to(factor.dtype)
     factor = factor * (MAX_SPREAD / energy(factor).clamp_min(MAX_SPREAD)).sqrt()[..., None, None]
     turned = factor[..., None, :, :] * rows[..., None, :]
     stacked = torch.cat([turned.real, turned.imag], -2).double()
@@ -55,10 +59,25 @@ def _root(rows: Tensor, factor: Tensor) -> Tensor:
 
 
 def _gain(load: Tensor, antennas: int) -> Tensor:
-    """1 / (2 load) for each phase. A chain that carries nothing still gets a finite step."""
+    """1 / (2 load) for each phase."""
     load = load.flatten(1)
-    load = load.maximum(1e-2 * load.mean(-1, keepdim=True)).clamp_min(1e-30)
+    load = load.maximum(LEAST_LOAD * load.mean(-1, keepdim=True)).clamp_min(SINGLE_FLOOR)
     return (0.5 / load)[..., None].expand(-1, -1, antennas).flatten(1)
+
+
+def _transmitter(uplink: Uplink, at: Operation, phasors: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Each chain's load [batch, chains], and Z if there is a primary user."""
+    layout, subcarriers, multipliers = uplink.layout, uplink.layout.basebands[0], at.blend * at.level
+    base = multipliers[..., 0] + LEAST_LOAD * at.level[..., 0]
+    if uplink.ridge is not None:
+        base = base + (multipliers[..., 1:] * uplink.ridge).sum(-1)
+    base, root = base.mean(1, keepdim=True).clamp_min(DOUBLE_FLOOR), None
+    if layout.primaries[0]:
+        leaks = uplink.links.mT.unflatten(1, (subcarriers, -1))[:, :, layout.receivers :].unflatten(2, layout.primaries)
+        base = base.maximum((energy(leaks) * multipliers[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
+        shares = (multipliers[..., 1:] / (subcarriers * base[..., None])).sqrt().to(layout.dtype)
+        root = _root(layout.tx_rows(phasors), (leaks * shares[..., None, None]).flatten(1, 3))
+    return (diagonal(at.covariance) / at.level.clamp_min(DOUBLE_FLOOR)).mean(1) * base, root
 
 
 def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tensor) -> Preconditioner:
@@ -67,21 +86,8 @@ def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tenso
     phasors = at.phasors if free is None else at.phasors * free[..., : at.phasors.shape[-1]]
     gains, tx, rx = [], None, None
     if layout.tx:
-        multipliers = at.blend * at.level
-        base = (
-            multipliers[..., 0]
-            if uplink.ridge is None
-            else multipliers[..., 0] + (multipliers[..., 1:] * uplink.ridge).sum(-1)
-        )
-        base = (base + 0.01 * at.level[..., 0]).mean(1, keepdim=True).clamp_min(1e-60)
-        load = (diagonal(at.covariance) / at.level.clamp_min(1e-60)).mean(1) * base
+        load, tx = _transmitter(uplink, at, phasors)
         gains.append(_gain(load / unit, layout.tx.antennas))
-        if layout.primaries[0]:
-            shares = (multipliers[..., 1:] / (subcarriers * base[..., None])).sqrt().to(layout.dtype)
-            leaks = uplink.links.mT.unflatten(1, (subcarriers, -1))[:, :, layout.receivers :]
-            tx = _root(
-                layout.tx_rows(phasors), (leaks.unflatten(2, layout.primaries) * shares[..., None, None]).flatten(1, 3)
-            )
     if layout.rx:
         assert at.receivers.root is not None
         load = (squared(at.receivers.root.mH @ at.baseband).sum(-1) * at.level[..., None]).mean(1)

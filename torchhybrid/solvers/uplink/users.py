@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
     energy,
@@ -17,21 +18,27 @@ from torchhybrid.ops.linalg import (
     thin_qr,
     trace,
 )
-from torchhybrid.ops.loop import detach, map_tensors
+from torchhybrid.ops.loop import choose, detach, map_tensors, put, take
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import Iterate, Links, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, first_guess
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Modes, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
+from torchhybrid.solvers.uplink.selection import Candidates, crowded, select
 
 WMMSE_CHECK_EVERY = 3
 MOST_WMMSE_STEPS = 150
-LEAST_WMMSE_TOLERANCE = 1e-11
+LEAST_WMMSE_TOLERANCE = 1e-11  # its search for multipliers is no more exact
 LEAST_POWER_SHARE = 1e-6
-MOST_GAIN = 1e10
+MOST_GAIN = 1e10  # above 100 dB, K's rounding is larger than the noise
+NEGLIGIBLE, FALLING = 1e-4, 0.99  # a stream's power against an even share, and its slope against the level
+ACTIVE = 0.999  # the usage from which a budget binds
+GAUGE_DAMPING = 1e-13  # each stream's phase and the scales of X and w change nothing; this leaves them where they are
+CLEAR_GAIN = 1e-9  # a second solution that is no better than this is the first one again
+DYING = 1e-60  # of the power: the phase of such a stream has no finite gradient
 DIGITAL = Ascent(iterations=300, tolerance=1e-7, check_every=4, memory=10, blend_every=2)
 EXACT = Ascent(iterations=500, tolerance=1e-14, check_every=6, memory=10, blend_every=2)
 
@@ -41,7 +48,7 @@ def _switch_off(uplink: Uplink, guess: Guess) -> Tensor:
     at = operate(uplink, guess.variables, guess.blend.weights)
     power = squared(at.baseband).sum(-2, keepdim=True)
     wanted = (at.baseband.conj() * baseband_slope(at)).real.sum(-2, keepdim=True) / at.level[..., None, None]
-    off = (power < 1e-4 / len(uplink.layout.eye)) & (wanted < 0.99 * power)
+    off = (power < NEGLIGIBLE / len(uplink.layout.eye)) & (wanted < FALLING * power)
     return uplink.layout.pack(DIGITAL_ENDS, at.baseband * ~off)
 
 
@@ -49,8 +56,8 @@ def _stationarity(uplink: Uplink, unknowns: Tensor, active: Tensor) -> tuple[Ten
     """The gradient in X and each active budget's log usage, which are 0 at the optimum; `unknowns` is (X, log w)."""
     variables, logits = unknowns.tensor_split([-active.shape[-1]], -1)
     at = operate(uplink, variables, logits.softmax(-1))
-    level = at.level.clamp_min(1e-100)
-    return torch.cat([gradient(uplink, at) / level, (at.usage / level).clamp_min(1e-100).log() * active], -1), at
+    level = at.level.clamp_min(DOUBLE_FLOOR)
+    return torch.cat([gradient(uplink, at) / level, (at.usage / level).clamp_min(DOUBLE_FLOOR).log() * active], -1), at
 
 
 def _conditioned(uplink: Uplink, blend: Tensor, usage: Tensor) -> tuple[Uplink, Tensor]:
@@ -59,23 +66,22 @@ def _conditioned(uplink: Uplink, blend: Tensor, usage: Tensor) -> tuple[Uplink, 
     Without it K is nearly singular in the primaries' null space, and the derivative of K⁻¹ is only rounding.
     """
     assert uplink.costs is not None
-    used = pad(usage[..., :1].nan_to_num(1).clamp(1e-30, 1), (0, usage.shape[-1] - 1), value=1)
+    used = pad(usage[..., :1].nan_to_num(1).clamp(SINGLE_FLOOR, 1), (0, usage.shape[-1] - 1), value=1)
     least = pad(torch.full_like(blend[..., :1], LEAST_POWER_SHARE), (0, blend.shape[-1] - 1))
     return uplink._replace(costs=uplink.costs / used[..., None, None]), (blend * used).maximum(least)
 
 
 def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, usage: Tensor) -> Tensor:
     """The downlink baseband, with the gradient that the implicit function theorem gives it."""
-    (uplink, blend), active = _conditioned(uplink, blend, usage), usage > 0.999
-    unknowns = torch.cat([variables, blend.clamp_min(1e-30).log()], -1)
+    (uplink, blend), active = _conditioned(uplink, blend, usage), usage > ACTIVE
+    unknowns = torch.cat([variables, blend.clamp_min(SINGLE_FLOOR).log()], -1)
     with torch.enable_grad():
         probe = unknowns.clone().requires_grad_()
         residual = _stationarity(detach(uplink), probe, active)[0]
         rows = [torch.autograd.grad(entry.sum(), probe, retain_graph=True)[0] for entry in residual.unbind(-1)]
     jacobian = torch.cat(rows, 1).nan_to_num(0, 0, 0)
-    # Each stream's phase and the scales of X and w change nothing; the damping leaves them where they are.
     normal = jacobian.mT @ jacobian
-    inverse = torch.linalg.solve_ex(shifted(normal, 1e-13 * trace(normal) + 1e-100), jacobian.mT).result
+    inverse = torch.linalg.solve_ex(shifted(normal, GAUGE_DAMPING * trace(normal) + DOUBLE_FLOOR), jacobian.mT).result
     moved = unknowns - tangent(_stationarity(uplink, unknowns, active)[0]) @ inverse.mT
     return downlink_baseband(uplink, _stationarity(uplink, moved, active)[1])
 
@@ -112,32 +118,62 @@ def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: As
     return _Solution(precoder, last.multipliers, uplink.layout.pack(DIGITAL_ENDS, dual), found.converged | settled)
 
 
+def _ascend(
+    problem: Problem, uplink: Uplink, guess: Guess, ascent: Ascent, monitor: Monitor | None = None
+) -> _Solution:
+    guess, _, converged, _ = ascent.run(uplink, guess, monitor=monitor, group="digital")
+    variables = _switch_off(uplink, guess)
+    at = operate(uplink, variables, guess.blend.weights)
+    precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
+    found = _Solution(precoder, multipliers, variables, converged)
+    return _meet_budgets(problem, uplink, found, ascent) if multipliers.shape[-1] > 1 else found
+
+
+def _rate(problem: Problem, found: _Solution) -> Tensor:
+    sent = problem.budgets.shrink(found.precoder)
+    return sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], sent)[:, 0]
+
+
+def _reselect(problem: Problem, uplink: Uplink, found: _Solution, ascent: Ascent) -> _Solution:
+    """Where the search over sets of streams prefers another than the one found, the better of their solutions."""
+    blend = Blend.of(found.multipliers)
+    modes = Modes.of(uplink, DIGITAL_ENDS, blend)
+    candidates = Candidates(modes.gram, uplink.weights, most=problem.whitened.shape[-1])
+    if not len(rows := crowded(candidates).nonzero()[:, 0]):
+        return found
+    selection = select(take(candidates, rows))
+    served = squared(found.precoder[rows, 0]).sum(-2) > 0
+    if not len(other := ((selection.served != served).any(-1) & (selection.score > 0)).nonzero()[:, 0]):
+        return found
+    rows, powers = rows[other], selection.powers[other]
+    problem, uplink, first = take(problem, rows), take(uplink, rows), take(found, rows)
+    guess = Guess(uplink.layout.pack(DIGITAL_ENDS, take(modes, rows).baseband(powers)), take(blend, rows))
+    second = _ascend(problem, uplink, guess, ascent)
+    return put(found, rows, choose(_rate(problem, second) > _rate(problem, first) * (1 + CLEAR_GAIN), second, first))
+
+
 def _optimise(
     problem: Problem, streams: int, ascent: Ascent, blend: Blend, baseband: Tensor | None, monitor: Monitor | None
 ) -> Filling:
     uplink = Uplink.of(problem, None, None, streams, DOUBLE)
     with torch.no_grad():
-        guess = (
-            first_guess(uplink, DIGITAL_ENDS, blend)
-            if baseband is None
-            else Guess(uplink.layout.pack(DIGITAL_ENDS, baseband), blend)
-        )
-        guess, _, converged = ascent.run(detach(uplink), guess, monitor=monitor, group="digital")
-        variables = _switch_off(uplink, guess)
-        at = operate(uplink, variables, guess.blend.weights)
-        precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
-        found = _Solution(precoder, multipliers, variables, converged)
-        if multipliers.shape[-1] > 1:
-            found = _meet_budgets(detach(problem), uplink, found, ascent)
+        if baseband is None:
+            guess = first_guess(uplink, DIGITAL_ENDS, blend)
+        else:
+            guess = Guess(uplink.layout.pack(DIGITAL_ENDS, baseband), blend)
+        constants = detach(problem), detach(uplink)
+        found = _ascend(*constants, guess, ascent, monitor)
+        found = _reselect(*constants, found, ascent) if ascent.iterations else found
         precoder = fix_column_phases(found.precoder)
     if recording(problem.whitened, problem.weights, problem.budgets.leaks, problem.budgets.ridge):
-        weights = found.multipliers + 1e-200
+        weights = found.multipliers + POWER_FLOOR
         usage = detach(problem.budgets).usage(precoder)
         retraced = _retrace(uplink, found.variables, weights / weights.sum(-1, keepdim=True), usage)
-        powers = squared(retraced.detach()).sum(-2, keepdim=True)  # the phase of a dying stream has no finite gradient
-        alive = (energy(precoder) > 0)[..., None, None] & (powers > 1e-60 * powers.sum(-1, keepdim=True))
+        powers = squared(retraced.detach()).sum(-2, keepdim=True)
+        alive = (energy(precoder) > 0)[..., None, None] & (powers > DYING * powers.sum(-1, keepdim=True))
         precoder = precoder + tangent(fix_column_phases(retraced * alive))
-    return Filling(problem.budgets.shrink(precoder), at.rate.value, found.multipliers, found.converged[:, None])
+    unknown = torch.full_like(found.multipliers[..., 0], torch.inf)  # a local optimum proves no ceiling
+    return Filling(problem.budgets.shrink(precoder), unknown, found.multipliers, found.converged[:, None])
 
 
 def reduced(problem: Problem) -> tuple[Problem, Tensor | None]:
