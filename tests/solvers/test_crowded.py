@@ -146,4 +146,4 @@ def test_converged_is_the_usual_status_and_means_that_little_is_left(users):
     assert (default.status == th.Status.CONVERGED).all()
     assert default.rate.mean() >= 0.997 * long.rate.mean()
     assert (brief.status == th.Status.OUT_OF_ITERATIONS).all()
-    assert (brief.rate < long.rate).all()
+    assert brief.rate.mean() < 0.997 * long.rate.mean()

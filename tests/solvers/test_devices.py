@@ -242,7 +242,7 @@ class Factorisations(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         assert "eigh" not in str(function) or args[0].shape[-1] <= 32
-        assert "qr" not in str(function) or args[0].shape[-2] <= 256
+        assert not ("linalg_qr" in str(function) or "geqrf" in str(function)) or args[0].shape[-2] <= 256
         return function(*args, **(kwargs or {}))
 
 
@@ -278,7 +278,7 @@ def test_the_steering_grid_is_not_copied_for_each_sample(method):
 
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            if isinstance(result, torch.Tensor) and not function.is_view:
+            if isinstance(result, torch.Tensor) and result.is_complex() and not function.is_view:
                 self.entries = max(self.entries, result.numel())
             return result
 

@@ -42,7 +42,8 @@ def test_a_start_that_is_kept_has_the_gradient_of_its_optimum_with_one_chain():
     limit = torch.full((8,), 0.3, dtype=torch.float64, requires_grad=True)
     best = th.solve(scenario.replace(max_interference=limit), hardware, iterations=1000, tolerance=1e-12)
     again = th.solve(scenario.replace(max_interference=limit), hardware, start=best.detach(), tolerance=1e-7)
-    assert (again.status == th.Status.OUT_OF_ITERATIONS).any(), "some starts are kept"
+    kept = (again.precoder.analog - best.precoder.analog).abs().amax((-2, -1)) < 1e-12
+    assert kept.any()
     first, second = (torch.autograd.grad(design.rate.sum(), limit)[0] for design in (best, again))
     torch.testing.assert_close(second, first, rtol=0.03, atol=0.02)
 

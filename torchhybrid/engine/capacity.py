@@ -24,7 +24,7 @@ from torchhybrid.solvers.uplink.ascent import Blend
 from torchhybrid.solvers.uplink.users import reduced
 
 ROUNDS, STEPS = 40, 6  # the blend moves once in a round
-GAP = 1e-3  # of the value, at which a row stops
+GAP = 1e-5  # of the value, at which a row stops; the gradient is right to about its square root
 
 
 class _Cell(NamedTuple):

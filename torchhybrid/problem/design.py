@@ -20,7 +20,7 @@ from torchhybrid.problem.batches import Batch, Change, require_alike
 class Status(enum.IntEnum):
     """The values in `Design.status` [...].
 
-    `CONVERGED` met its stopping rule, and `OUT_OF_ITERATIONS` did not; both are feasible.
+    `CONVERGED` has little left to gain, and `OUT_OF_ITERATIONS` was still rising; both are feasible.
     `NO_SIGNAL` has a zero channel and rate. `SKIPPED` had NaN in its file. `INFEASIBLE` is a
     user's own design that breaks a budget or the hardware.
 

@@ -181,8 +181,10 @@ class Joint(Solver):
         analog = on_hardware(task, analog)
         ascent = replace(DIGITAL, tolerance=self.tolerance / (FINER_WHEN_FAST if self.single_precision else FINER))
         baseband = best_baseband(task, analog, blend, dual, ascent)
-        if task.tx.chains == 1:  # the baseband is only a scale, and does not settle the blend
-            baseband = baseband._replace(multipliers=blend.weights)
+        # One chain's baseband is only a scale, and a robust budget is nearly the power again: to the baseband
+        # the budgets then look alike, and only the phases settle the blend.
+        alike = (task.problem.budgets.ridge > 0).any(-1, keepdim=True) | (task.tx.chains == 1)
+        baseband = baseband._replace(multipliers=torch.where(alike, blend.weights, baseband.multipliers))
         return with_exact_ends(task, both_stages(task, analog, baseband, converged))
 
 

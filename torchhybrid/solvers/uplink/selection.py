@@ -17,7 +17,8 @@ from torchhybrid.ops.blends import weighted_water_fill
 from torchhybrid.ops.linalg import diagonal, identity, shifted, squared, trace
 
 DETOUR = 8  # moves after the set could be full; each may lose, so that two of them swap a stream
-TENURE = 2  # moves for which a stream stays as it was put
+OVERLOADED_DETOUR = 24  # with more streams than fit, swaps are the only moves that gain
+TENURE = 3  # moves for which a stream stays as it was put
 ROUNDING = 1e-13  # of Γ's trace: the least α with which the sweeps stay definite
 
 
@@ -78,7 +79,7 @@ def select(candidates: Candidates) -> Selection:
     streams = served.shape[-1]
     index, frozen_until = torch.arange(streams, device=served.device), torch.zeros_like(served, dtype=torch.int64)
     path = []
-    for move in range(min(streams, candidates.most) + DETOUR):
+    for move in range(streams + DETOUR if streams <= candidates.most else candidates.most + OVERLOADED_DETOUR):
         near = candidates.neighbours(swept, served)
         scores = near.score.masked_fill(near.served.sum(-1) > candidates.most, -2)
         path.append(_best(near._replace(score=scores)))
