@@ -168,8 +168,8 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return values.float(), vectors.to(matrix.dtype)
     if matrix.is_cpu or matrix.shape[:-2].numel() <= EIGH_BATCH:
         return torch.linalg.eigh(matrix)
-    values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(EIGH_BATCH)), strict=True)
-    return torch.cat(values).reshape(matrix.shape[:-1]), torch.cat(vectors).reshape(matrix.shape)
+    values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(EIGH_BATCH)), strict=True))
+    return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
 
 
 def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:

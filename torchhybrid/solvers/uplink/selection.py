@@ -86,8 +86,8 @@ def select(candidates: Candidates) -> Selection:
         toggled = index == torch.where(frozen_until > move, scores.clamp_max(-1), scores).argmax(-1, keepdim=True)
         swept, served = _sweep(swept, toggled), served ^ toggled
         frozen_until = frozen_until.masked_fill(toggled, move + 1 + TENURE)
-    powers, sets, scores = zip(*path, strict=True)
-    best = _best(Selection(torch.stack(powers, 2), torch.stack(sets, 1), torch.stack(scores, 1)))
+    powers, sets, merits = zip(*path, strict=True)
+    best = _best(Selection(torch.stack(powers, 2), torch.stack(sets, 1), torch.stack(merits, 1)))
     return best._replace(served=(best.powers > 0).any(1))
 
 
