@@ -3,14 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchhybrid import channels, learning, ops, plots, solvers
+from torchhybrid import channels, learning, objectives, ops, plots, solvers
 from torchhybrid.api import solve
 from torchhybrid.engine.own import complete, log
 from torchhybrid.files.channels import load_channels
 from torchhybrid.problem.batches import stack
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware
-from torchhybrid.problem.metrics import Evaluation, PowerModel, energy_efficiency, evaluate
+from torchhybrid.problem.metrics import Evaluation, energy_efficiency, evaluate
+from torchhybrid.problem.power import PowerModel
 from torchhybrid.problem.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ __all__ = [
     "load_channels",
     "load_results",
     "log",
+    "objectives",
     "ops",
     "plots",
     "solve",

@@ -15,9 +15,9 @@ from torchhybrid import __version__
 from torchhybrid.commands import evaluate as evaluate_file
 from torchhybrid.commands import solve as solve_file
 from torchhybrid.commands.inspect import inspect_file
-from torchhybrid.engine.own import OWN_ERROR
 from torchhybrid.files.axes import ChannelNotice
 from torchhybrid.ops.checks import require_count
+from torchhybrid.ops.own_code import OWN_ERROR
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS

@@ -6,6 +6,8 @@ and each such sum is at most the pooled link's water-filling bound. In a crowded
 broadcast channel's capacity is lower still.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchhybrid.engine.capacity import sum_capacity
 from torchhybrid.engine.gradients import budget_term
 from torchhybrid.engine.normalised import Links
 from torchhybrid.engine.robust import digital_odds, relaxed_budgets, split_budgets
+from torchhybrid.engine.spread_bound import spread_ceiling
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.loop import detach
@@ -33,26 +36,49 @@ def _pooled(channel: Tensor, budgets: Budgets, optimum: Filling) -> Tensor:
     return bits
 
 
-def ceiling(
-    links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None, robust: bool = False
-) -> Tensor:
-    """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
+def _layered(links: Links, all_users: Tensor, first_users: Callable[[Tensor, int], Tensor]) -> Tensor:
+    """The weighted sum, from the ceiling of `all_users` and that of the channel of the first so many."""
     whitened, users = links.whitened, links.weights.shape[-1]
-    optimum = optimum or fill(whitened.detach(), detach(budgets), users * streams)
     weights, order = links.weights.sort(descending=True, stable=True)
-    total = weights[:, -1:] * _pooled(whitened, budgets, optimum)
+    total = weights[:, -1:] * all_users
     if users == 1:
-        return total.mean(1)
+        return total
     steps = -weights.diff()
     wanted = (steps > 0).any(0) | recording(weights)
-    rows, antennas = whitened.shape[2:]
-    channels = whitened.unflatten(2, (users, rows // users)).take_along_dim(order[:, None, :, None, None], 2)
+    channels = whitened.unflatten(2, (users, whitened.shape[2] // users))
+    channels = channels.take_along_dim(order[:, None, :, None, None], 2)
     for count in (wanted.nonzero()[:, 0] + 1).tolist():
-        channel = channels[:, :, :count].flatten(2, 3)
+        total = torch.addcmul(
+            total, steps[:, count - 1 : count], first_users(channels[:, :, :count].flatten(2, 3), count)
+        )
+    return total
+
+
+def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Filling) -> Tensor:
+    """[batch, subcarrier], under the power and the primaries' budgets on each subcarrier."""
+    robust, (rows, antennas) = links.limits.radius is not None, links.whitened.shape[2:]
+
+    def first_users(channel: Tensor, count: int) -> Tensor:
         own = split_budgets(links, digital_odds(links, channel, count * streams)) if robust else budgets
-        pooled = _pooled(channel, own, fill(channel.detach(), detach(own), count * streams))
-        total = torch.addcmul(total, steps[:, count - 1 : count], pooled)
-    if ROOMY * rows > antennas - links.leaks.shape[2:4].numel():
+        return _pooled(channel, own, fill(channel.detach(), detach(own), count * streams))
+
+    total = _layered(links, _pooled(links.whitened, budgets, optimum), first_users)
+    if links.weights.shape[-1] > 1 and ROOMY * rows > antennas - links.leaks.shape[2:4].numel():
         problem = links.problem(relaxed_budgets(links) if robust else budgets)
         total = sum_capacity(problem, optimum.multipliers.detach(), total)
-    return total.mean(1)
+    return total
+
+
+def ceiling(links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None) -> Tensor:
+    """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
+    limits, users = links.limits, links.weights.shape[-1]
+    optimum = optimum or fill(links.whitened.detach(), detach(budgets), users * streams)
+    if limits.antennas is None and not limits.band:
+        return _plain_ceiling(links, budgets, streams, optimum).mean(1)
+    relaxed, multipliers = relaxed_budgets(links), optimum.multipliers.detach()
+
+    def first_users(channel: Tensor, count: int) -> Tensor:
+        return spread_ceiling(channel, relaxed, limits, count * streams, multipliers)
+
+    total = _layered(links, first_users(links.whitened, users), first_users)
+    return (total if limits.band else total.minimum(_plain_ceiling(links, budgets, streams, optimum))).mean(1)

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import torch
 
+from torchhybrid.engine.demands import own_functions
 from torchhybrid.engine.job import Job
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.scenario import listed
@@ -21,6 +22,7 @@ MONITORED_ENTRIES = 2**22  # about 1 GB; curves are easier to read when the batc
 THREAD_ENTRIES = 2**17  # with fewer, threads mostly wait for Python
 BYTES_AN_ENTRY = 256  # at the peak of a solve, from the benchmark
 COPIES_OF_A_LINK = 4  # in those bytes, for each copy that a codebook needs
+SEARCH_COPIES = 4
 FREE_MEMORY_SHARE = 0.5
 
 
@@ -32,6 +34,8 @@ def _entries(job: Job) -> int:
     chains = min(job.tx.chains, rows) if job.tx.digital else job.tx.chains
     interference = scenario.users * streams * job.rx.antennas
     links = (rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser
+    if job.solver.pursues:  # the search remembers steps in every entry of the baseband
+        links += SEARCH_COPIES * job.tx.antennas * streams
     return links * scenario.subcarriers + _codebook_entries(job) // COPIES_OF_A_LINK
 
 
@@ -56,7 +60,8 @@ def _room(job: Job) -> int:
 
 def thread_count(job: Job, recording: bool) -> int:
     """Operators on small matrices hardly use a second thread, so each thread takes whole chunks."""
-    if job.scenario.device.type != "cpu" or job.monitor or recording or job.solver.single_threaded:
+    own = own_functions(job.scenario)  # which need not be safe in threads
+    if job.scenario.device.type != "cpu" or job.monitor or recording or job.solver.single_threaded or own:
         return 1
     total = job.scenario.batch_shape.numel()
     return max(min(torch.get_num_threads(), total, total * _entries(job) // THREAD_ENTRIES), 1)

@@ -5,10 +5,12 @@ By the envelope theorem, the gradient of an optimum is the Lagrangian's with the
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhybrid.engine.job import Job
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import POWER_FLOOR
@@ -43,7 +45,26 @@ def design_multipliers(task: Task, precoder: Stage, combiner: Stage, sent: Tenso
     return multipliers * (slope * safe_reciprocal((multipliers * usage).sum(-1)))[..., None]
 
 
-def envelope_warning(solver: Solver) -> str | None:
+class Warnings(NamedTuple):
+    """What to say when each is differentiated."""
+
+    rate: str | None = None
+    objective: str | None = None
+    baseband: str | None = None
+
+
+def gradient_warnings(job: Job) -> Warnings:
+    if job.solver.pursues:
+        only = "Under this scenario only design.objective is at an optimum, and only its gradient is a derivative."
+        return Warnings(rate=None if job.scenario.objective == "sum-rate" else only, baseband=only)
+    if job.unroll:
+        return Warnings()
+    ignored = "This method does not maximise the scenario's objective, so that gradient holds the design fixed."
+    scaled = job.scenario.max_antenna_power is not None
+    return Warnings(rate=_envelope_warning(job.solver) or (ignored if scaled else None), objective=ignored)
+
+
+def _envelope_warning(solver: Solver) -> str | None:
     """What to say when the rate of this solver is differentiated without `unroll`."""
     if maximises_rate(solver):
         return None

@@ -11,9 +11,11 @@ from torchhybrid.ops.checks import require_finite
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.hardware import Hardware, shifters, sized
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, parts_of
 from torchhybrid.solvers.completion import Completion
+from torchhybrid.solvers.general.solver import General, can_pursue
+from torchhybrid.solvers.goal import has_demands, has_other_budgets
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import require_support, with_digital_ends
 
@@ -49,18 +51,23 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
     hardware = fitted(scenario, hardware)
     rx, tx = scenario.channel.shape[-2:]
     ends = shifters(hardware, "tx", tx, scenario.device), shifters(hardware, "rx", rx, scenario.device)
-    levels = [
-        scenario.noise_power,
-        scenario.max_power,
-        scenario.max_interference,
-        scenario.to_primary_error,
-        scenario.weights,
-    ]
-    refuse_transforms(*(level for given in levels for level in listed(given)))
+    refuse_transforms(*(tensor for tensor in scenario._tensors() if tensor.is_floating_point()))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
     streams = solver.streams(hardware.streams, rx, tx)
     return Job(with_digital_ends(solver, ends[0].digital, ends[1].digital), scenario, streams, *ends, **settings)
+
+
+def pursuing(job: Job) -> Job:
+    """The job with the solver that its scenario's goal needs. The plain sum rate keeps its quicker one."""
+    wanted = has_demands(job.scenario) or has_other_budgets(job.scenario)
+    if not wanted or not can_pursue(job.solver) or job.basebands.tx is not None:
+        return job
+    if job.unroll is not None and not job.solver.always_unrolled:
+        raise ValueError(
+            "unroll serves only the sum rate under plain budgets. Without it, design.objective has its gradient."
+        )
+    return replace(job, solver=General(job.solver))
 
 
 def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[int, ...], layout: str) -> None:
@@ -127,6 +134,7 @@ def checked_plan(
     require_support(job.solver, name, [feature for feature, wanted in used.items() if wanted])
     for part in parts_of(job.solver):
         part.check(job.tx, job.rx, job.streams, scenario.users)
+    pursuing(job)
     if start is None:
         return job
     require_design("start", start)

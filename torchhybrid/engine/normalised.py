@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets, stack_primaries
+from torchhybrid.ops.limits import Limits
 from torchhybrid.ops.linalg import DOUBLE, energy, whiten
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.scenario import Scenario, listed
@@ -27,6 +28,7 @@ class Links(NamedTuple):
     noise_amplitude: Tensor  # the same shape; a combiner is divided by it
     weights: Tensor  # [batch, users]
     whitened: Tensor  # each user's channel, whitened by its own jammer
+    limits: Limits
 
     def problem(self, budgets: Budgets) -> Problem:
         return Problem(self.channel, self.jammer, self.whitened, budgets, self.weights)
@@ -71,4 +73,11 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         else flat_rows(scenario.weights, batch, 1, rows)
     )
     by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, jammer))
-    return Links(channel, jammer, stacked, radius, amplitude, noise, weights, whiten(*by_user).flatten(2, 3))
+    antennas = scenario.max_antenna_power
+    limits = Limits(
+        leaks=stacked,
+        radius=None if scenario.to_primary_error is None else radius,
+        antennas=None if antennas is None else flat_rows(antennas, batch, 1, rows)[:, None] / amplitude[:, 0] ** 2,
+        band=scenario.budgets == "band" and scenario.subcarriers > 1,
+    )
+    return Links(channel, jammer, stacked, radius, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits)

@@ -3,8 +3,7 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
@@ -20,6 +19,7 @@ from torchhybrid.ops.checks import as_real
 from torchhybrid.ops.linalg import finite
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact
+from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.batches import over_batch, select, unflatten
 from torchhybrid.problem.design import Beamformer, Design, Status, phases
 from torchhybrid.problem.hardware import Hardware
@@ -28,8 +28,6 @@ from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.monitor import Monitor
-
-OWN_ERROR = "This error was raised inside your own method."
 
 _WRONG_DEVICE = r"same device|can't convert cuda|weight type \(torch\.\w+Tensor\)"  # in PyTorch's errors
 
@@ -52,17 +50,6 @@ def log(**curves: Any) -> None:
     for name, value in values.items():
         require_shape(f"The curve {name}", value[..., None], scenario.batch_shape, (1,), "1")
     monitor.record("method", {name: value.expand(scenario.batch_shape).flatten() for name, value in values.items()})
-
-
-@contextmanager
-def own_code() -> Iterator[None]:
-    """Mark an error as the user's, so that the command line shows its traceback."""
-    try:
-        yield
-    except Exception as error:
-        if OWN_ERROR not in getattr(error, "__notes__", ()):
-            error.add_note(OWN_ERROR)
-        raise
 
 
 def own_options(method: Callable[..., Any]) -> list[str]:
@@ -141,6 +128,7 @@ def complete(
     return replace(
         design,
         rate=design.rate.masked_fill(lost, torch.nan),
+        objective=design.objective.masked_fill(lost, torch.nan),
         user_rates=None if design.user_rates is None else design.user_rates.masked_fill(lost[..., None], torch.nan),
         status=design.status.masked_fill(~verdict.feasible, Status.INFEASIBLE),
     )

@@ -1,6 +1,7 @@
 """One solve: normalise, run a solver on each chunk, make the result safe, restore the units."""
 
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,15 +10,16 @@ from torch import Tensor
 
 from torchhybrid.engine.bound import ceiling
 from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
-from torchhybrid.engine.gradients import budget_term, design_multipliers, envelope_warning
-from torchhybrid.engine.job import Job
+from torchhybrid.engine.demands import check_demands, own_functions
+from torchhybrid.engine.gradients import gradient_warnings
+from torchhybrid.engine.job import Job, pursuing
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.robust import digital_odds, solve_robustly, split_budgets
 from torchhybrid.engine.safety import fit_budgets, in_units
+from torchhybrid.engine.scoring import score
 from torchhybrid.engine.task import Solved, solve_task
-from torchhybrid.ops.autograd import first_order, recording
+from torchhybrid.ops.autograd import first_order
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact, without_autograd
 from torchhybrid.problem.design import Beamformer, Design, Status
@@ -34,35 +36,55 @@ class _Result(NamedTuple):
     combiner: _End
     rate: Tensor
     user_rates: Tensor
+    objective: Tensor
     bound: Tensor
     status: Tensor
 
 
 @exact
 def run(job: Job) -> Design:
-    scenario, batch = job.scenario, job.scenario.batch_shape
-    differentiating = torch.is_grad_enabled() and _wants_gradient(job)
+    job = pursuing(job)
+    # The search for a goal takes gradients of its own, which tensors made in inference mode refuse.
+    if (job.solver.pursues or own_functions(job.scenario)) and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            return _run(_outside_inference(job))
+    return _run(job)
+
+
+def _outside_inference(job: Job) -> Job:
+    start, basebands = (map_tensors(torch.clone, ends) for ends in (job.start, job.basebands))
+    scenario = job.scenario._combined([], lambda tensors, _: tensors[0].clone())
+    return replace(job, scenario=scenario, start=start, basebands=basebands)
+
+
+def _run(job: Job) -> Design:
+    scenario, batch, trainable = job.scenario, job.scenario.batch_shape, check_demands(job)
+    differentiating = torch.is_grad_enabled() and (trainable or _wants_gradient(job))
     threads = thread_count(job, differentiating)
     solve = partial(_solve_rows if differentiating else _solve_plainly, job)
     parts = chunks(job, threads)
     with closing(map_chunks(solve, parts, threads, job.progress)) as results:  # an interrupt stops the threads too
         result = join_chunks(results, parts, differentiating)
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
-    warning = None if job.unroll else envelope_warning(job.solver)
-    rate, user_rates = (first_order(rates, warning) for rates in (result.rate, result.user_rates))
+    warnings = gradient_warnings(job)
+    rate, user_rates = (first_order(rates, warnings.rate) for rates in (result.rate, result.user_rates))
+    sent = _End(
+        map_tensors(first_order, result.precoder).analog, first_order(result.precoder.baseband, warnings.baseband)
+    )
     precoder, combiner = (
         Beamformer(analog, baseband if scenario.wideband else baseband.squeeze(-3), scenario.wideband)
-        for analog, baseband in (map_tensors(first_order, end) for end in (result.precoder, result.combiner))
+        for analog, baseband in (sent, map_tensors(first_order, result.combiner))
     )
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
     return Design(
-        precoder,
-        combiner,
-        rate,
-        first_order(result.bound),
-        result.status,
-        history,
-        user_rates if scenario.multiuser else None,
+        precoder=precoder,
+        combiner=combiner,
+        rate=rate,
+        bound=first_order(result.bound),
+        status=result.status,
+        history=history,
+        user_rates=user_rates if scenario.multiuser else None,
+        objective=rate if scenario.objective == "sum-rate" else first_order(result.objective, warnings.objective),
     )
 
 
@@ -73,8 +95,9 @@ def _wants_gradient(job: Job) -> bool:
 
 def _solve_plainly(job: Job, rows: range) -> _Result:
     """With no gradient, set here because a worker thread inherits no mode. A user's solver may use autograd within."""
+    needs_autograd = job.solver.pursues or own_functions(job.scenario)
     ours = all(type(module).__module__.startswith("torchhybrid.") for module in job.solver.modules())
-    with without_autograd(job.scenario.device) if ours else torch.no_grad():
+    with without_autograd(job.scenario.device) if ours and not needs_autograd else torch.no_grad():
         return _solve_rows(job, rows)
 
 
@@ -84,9 +107,9 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         job.monitor.begin_chunk(len(rows))
     solved, bound = _solve(job, rows, links)
     stages = _make_safe(job, links, solved.stages)
-    rate, user_rates = _score(job, links, solved, stages)
+    scores = score(job, rows, links, solved, stages)
     if job.monitor:
-        job.monitor.end_chunk(rate)
+        job.monitor.end_chunk(scores.rate)
     received = _End(stages.combiner.analog, stages.combiner.baseband)
     if job.scenario.multiuser:
         received = map_tensors(lambda tensor: tensor.unflatten(0, links.weights.shape), received)
@@ -94,10 +117,11 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     return _Result(
         precoder=_End(stages.precoder.analog, stages.precoder.baseband),
         combiner=received,
-        rate=rate.to(real),
-        user_rates=user_rates.to(real),
+        rate=scores.rate.to(real),
+        user_rates=scores.user_rates.to(real),
+        objective=scores.objective.to(real),
         bound=bound.to(real),
-        status=_status(stages, links, bound),
+        status=_status(stages, links, bound, scores.missed),
     )
 
 
@@ -116,7 +140,7 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
         balance=maximises_rate(job.solver) and job.basebands.tx is None,
         unrolled=torch.is_grad_enabled() and job.unroll is not None,
     )
-    return solved, ceiling(links, split_budgets(links, odds), job.streams, robust=True)
+    return solved, ceiling(links, split_budgets(links, odds), job.streams)
 
 
 def _make_safe(job: Job, links: Links, stages: Stages) -> Stages:
@@ -124,24 +148,13 @@ def _make_safe(job: Job, links: Links, stages: Stages) -> Stages:
     dtype, robust = job.scenario.dtype, job.scenario.to_primary_error is not None
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         if job.basebands.tx is None:
-            stages = stages._replace(precoder=fit_budgets(stages.precoder, links, dtype, grow=robust))
+            stages = stages._replace(
+                precoder=fit_budgets(stages.precoder, links, dtype, grow=robust and not job.solver.pursues)
+            )
         return in_units(stages, links, dtype)
 
 
-def _score(job: Job, links: Links, solved: Solved, stages: Stages) -> tuple[Tensor, Tensor]:
-    """The rate and the users' rates of the matrices that are returned, with their gradients."""
-    stages = map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stages)
-    sent = stages.precoder.matrix / (links.amplitude if job.unroll else links.amplitude.detach())
-    user_rates = solved.problem.user_rates(sent, stages.combiner.matrix).mean(1)
-    rate = (user_rates * links.weights).sum(-1)
-    if job.unroll is not None or not recording(*links):
-        return rate, user_rates
-    multipliers = design_multipliers(solved.task, *stages, sent)
-    # Only the weighted sum of the users' rates is at an optimum.
-    return rate - budget_term(solved.problem.budgets, sent, multipliers).mean(1), user_rates.detach()
-
-
-def _status(stages: Stages, links: Links, bound: Tensor) -> Tensor:
+def _status(stages: Stages, links: Links, bound: Tensor, missed: Tensor) -> Tensor:
     converged = stages.precoder.converged & stages.combiner.converged.unflatten(0, links.weights.shape).all(1)
     status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
-    return status.masked_fill(bound <= 0, Status.NO_SIGNAL).to(torch.int8)
+    return status.masked_fill(bound <= 0, Status.NO_SIGNAL).masked_fill(missed, Status.INFEASIBLE).to(torch.int8)

@@ -80,7 +80,10 @@ def split_budgets(links: Links, odds: Tensor) -> Budgets:
 
 def relaxed_budgets(links: Links) -> Budgets:
     """Quadratic budgets that every robust design keeps, whatever its split; they are tight at full power."""
-    return Budgets.of(links.leaks, torch.where(links.radius < 1, links.radius * (2 - links.radius), links.radius**2))
+    radius = links.radius  # under a band budget, one subcarrier's power can exceed 1
+    return Budgets.of(
+        links.leaks, torch.where((radius < 1) & (not links.limits.band), radius * (2 - radius), radius**2)
+    )
 
 
 @torch.no_grad()

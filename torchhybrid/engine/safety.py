@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.engine.normalised import Links
-from torchhybrid.engine.robust import worst_leak
-from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
+from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy
 from torchhybrid.solvers.base import Stage, Stages
 
@@ -18,9 +17,7 @@ def fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> S
     # The size of the rounding on one antenna.
     spread = energy(stage.baseband.detach()) * (1 / matrix.shape[-2] if stage.analog is None else HYBRID_ROUNDINGS)
     rounding = torch.finfo(dtype).eps * spread.sqrt()[..., None]
-    leaked = worst_leak(links, matrix) + rounding * (energy(links.leaks.detach()) + links.radius.detach() ** 2).sqrt()
-    radiated = energy(matrix).clamp_min(POWER_FLOOR).sqrt()[..., None] + rounding * matrix.shape[-2] ** 0.5
-    worst = torch.cat([radiated, leaked], -1).amax(-1)
+    worst = links.limits.usage(matrix, rounding).amax(-1).sqrt()
     scale = (worst.clamp_min(DOUBLE_FLOOR**0.5) if grow else torch.where(worst > 1, worst, 1)).reciprocal()
     return stage._replace(baseband=stage.baseband * scale[..., None, None])
 

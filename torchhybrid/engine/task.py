@@ -13,14 +13,19 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import detach, map_tensors
 from torchhybrid.ops.waterfilling import fill
-from torchhybrid.problem.batches import flat_rows
+from torchhybrid.problem.batches import flat_rows, select
 from torchhybrid.solvers.base import Ends, Problem, Stages, Task
+from torchhybrid.solvers.goal import Goal
 
 
 class Solved(NamedTuple):
     task: Task
     problem: Problem  # the task's, with any gradient
     stages: Stages
+
+
+def goal_of(job: Job, rows: range, links: Links) -> Goal:
+    return Goal(select(job.scenario, rows), links.amplitude, links.limits)
 
 
 def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
@@ -53,6 +58,7 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
         rx_codebook=own_rows(scenario.rx_codebook, scenario.multiuser),
         unroll=job.unroll,
         monitor=job.monitor,
+        goal=goal_of(job, rows, links).detach() if job.solver.pursues else None,
     )
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from torchhybrid.files.atomic import atomic_write
 
-DESIGN_FORMAT = 2  # 1 had neither user_rates nor the status 4
+DESIGN_FORMAT = 3  # 2 had no objective, and 1 neither user_rates nor the status 4
 MAT_VARIABLE_BYTES = 2**31
 
 StoredArrays = dict[str, np.ndarray]
 
-_PER_SAMPLE = ("rate", "bound", "status")
+PER_SAMPLE = ("rate", "bound", "status", "objective")
 
 
 def check_format(found: object, supported: int, path: Path) -> None:
@@ -63,14 +63,14 @@ def read_design_arrays(path: str | os.PathLike[str]) -> tuple[StoredArrays, bool
             raise ValueError(f"{path} is truncated or is not a {path.suffix} file: {error}") from error
     if "format_version" in stored:
         check_format(stored["format_version"].item(), DESIGN_FORMAT, path)
-    needed = ("format_version", "wideband", "precoder_baseband", "combiner_baseband", *_PER_SAMPLE)
+    needed = ("format_version", "wideband", "precoder_baseband", "combiner_baseband", "rate", "bound", "status")
     if missing := [name for name in needed if name not in stored]:
         raise ValueError(f"{path} is not a torchhybrid design: it lacks {', '.join(missing)}.")
     del stored["format_version"]
     wideband = bool(stored.pop("wideband").item())
     # MATLAB gives every array two axes or more; the baseband still shows the true batch shape.
     batch = stored["precoder_baseband"].shape[: -3 if wideband else -2]
-    arrays = {name: array.reshape(batch) if name in _PER_SAMPLE else array for name, array in stored.items()}
+    arrays = {name: array.reshape(batch) if name in PER_SAMPLE else array for name, array in stored.items()}
     if "user_rates" in arrays:
         arrays["user_rates"] = arrays["user_rates"].reshape(stored["combiner_baseband"].shape[: len(batch) + 1])
     return {name: np.array(array, order="C") for name, array in arrays.items()}, wideband

@@ -61,6 +61,8 @@ def over_batch(tensor: Tensor, batch: Sequence[int], axes: int) -> Tensor:
 def flat_rows(tensor: Tensor, batch: torch.Size, axes: int, rows: range | Tensor) -> Tensor:
     """Rows of the flattened batch of a tensor with `axes` axes of its own; copies only those rows."""
     full = over_batch(tensor, batch, axes)
+    if len(batch) == 1 and len(full) and not full.stride(0) and not full.requires_grad:  # one for all samples
+        return full[:1].expand(len(rows), *full.shape[1:])
     if len(batch) <= 1 or not len(rows):
         flat = full.reshape(batch.numel(), *full.shape[len(batch) :])
         return flat[rows.start : rows.stop] if isinstance(rows, range) else flat[rows]

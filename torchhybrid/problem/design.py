@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchhybrid.files.designs import StoredArrays, read_design_arrays, write_design_arrays
+from torchhybrid.files.designs import PER_SAMPLE, StoredArrays, read_design_arrays, write_design_arrays
 from torchhybrid.ops.checks import as_matrices, device_of
 from torchhybrid.ops.linalg import DOUBLE, identity
 from torchhybrid.ops.modes import exact
@@ -21,8 +21,8 @@ class Status(enum.IntEnum):
     """The values in `Design.status` [...].
 
     `CONVERGED` has little left to gain, and `OUT_OF_ITERATIONS` was still rising; both are feasible.
-    `NO_SIGNAL` has a zero channel and rate. `SKIPPED` had NaN in its file. `INFEASIBLE` is a
-    user's own design that breaks a budget or the hardware.
+    `NO_SIGNAL` has a zero channel and rate. `SKIPPED` had NaN in its file. `INFEASIBLE` misses the
+    scenario's `min_rates` or `constraints`, or is a user's own design that breaks a budget or the hardware.
 
     Examples:
         >>> int((design.status == th.Status.INFEASIBLE).sum())
@@ -109,6 +109,7 @@ class Design(Batch):
         status: [...], `Status` values.
         history: maps "joint/rate" and the like to [iterations, ...], if it was asked for.
         user_rates: [..., user] for several users, else None.
+        objective: [...], the scenario's objective for these matrices; by default the rate.
 
     Examples:
         >>> design = th.solve(scenario, hardware)
@@ -123,10 +124,18 @@ class Design(Batch):
     status: Tensor
     history: dict[str, Tensor] | None = None
     user_rates: Tensor | None = None
+    objective: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.objective is None:
+            object.__setattr__(self, "objective", self.rate)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"objective": state["rate"]} | state)
 
     @property
     def feasible(self) -> Tensor:
-        """[...], whether each sample keeps every budget and suits the hardware."""
+        """[...], whether each sample keeps every budget and demand, and suits the hardware."""
         return (self.status != Status.INFEASIBLE) & (self.status != Status.SKIPPED)
 
     @property
@@ -168,12 +177,13 @@ class Design(Batch):
             return Beamformer(analog, baseband, ends[0].wideband)
 
         user_rates = each("having several users", [item.user_rates for item in items], 1)
-        numbers = [change([getattr(item, name) for item in items], 0) for name in ("rate", "bound", "status")]
+        numbers = {name: change([getattr(item, name) for item in items], 0) for name in PER_SAMPLE}
         history = None
         if self.history is not None and all((item.history or {}).keys() == self.history.keys() for item in items):
             curves = {name: _equally_long([(item.history or {})[name] for item in items]) for name in self.history}
             history = {name: change(parts, 1).movedim(-1, 0) for name, parts in curves.items()}
-        return type(self)(end("precoder", 0), end("combiner", user_rates is not None), *numbers, history, user_rates)  # type: ignore[call-arg, arg-type]
+        ends = end("precoder", 0), end("combiner", user_rates is not None)
+        return type(self)(*ends, history=history, user_rates=user_rates, **numbers)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but the history to a `.npz` or `.mat` file, atomically."""
@@ -188,9 +198,8 @@ class Design(Batch):
             Beamformer(tensors.get(f"{end}_analog"), tensors[f"{end}_baseband"], wideband)
             for end in ("precoder", "combiner")
         )
-        return Design(
-            precoder, combiner, tensors["rate"], tensors["bound"], tensors["status"], None, tensors.get("user_rates")
-        )
+        numbers = {name: tensors[name] for name in (*PER_SAMPLE, "user_rates") if name in tensors}
+        return Design(precoder, combiner, history=None, **numbers)
 
     def __repr__(self) -> str:
         return (
@@ -213,7 +222,7 @@ def require_design(name: str, design: Any) -> None:
 
 
 def design_arrays(design: Design) -> StoredArrays:
-    tensors = {"rate": design.rate, "bound": design.bound, "status": design.status, "user_rates": design.user_rates}
+    tensors = {name: getattr(design, name) for name in (*PER_SAMPLE, "user_rates")}
     for name, end in [("precoder", design.precoder), ("combiner", design.combiner)]:
         tensors |= {f"{name}_baseband": end.baseband, f"{name}_analog": phases(end)}
     return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}

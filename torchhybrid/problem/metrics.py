@@ -1,18 +1,23 @@
 """What a design really obtains on given channels, and what it costs in power."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.blocks import user_rates
 from torchhybrid.ops.checks import require_type
-from torchhybrid.ops.linalg import DOUBLE, energy, finite
+from torchhybrid.ops.linalg import DOUBLE, energy, finite, squared
 from torchhybrid.ops.modes import exact
+from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Design, exact_matrix, phases, require_design
 from torchhybrid.problem.hardware import Hardware, shifters, sized
-from torchhybrid.problem.rules import explain, hardware_excess, slack
+from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
+from torchhybrid.problem.rules import broken, explain, hardware_excess, slack
 from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.scoring import objective_terms, shortfalls
+from torchhybrid.problem.trial import Trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,7 @@ class Evaluation:
         interference: ‖G F‖², shaped like `power`, with a last axis of primaries unless `to_primary` is one array.
         user_rates: [..., user] for several users, else None.
         violations: each rule that some sample breaks, with the excess [...], which is 0 where it is kept.
+        objective: [...], the scenario's objective.
 
     Examples:
         >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
@@ -37,11 +43,15 @@ class Evaluation:
     interference: Tensor
     user_rates: Tensor | None = None
     violations: dict[str, Tensor] = field(default_factory=dict)
+    objective: Tensor = None  # type: ignore[assignment]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"violations": {}, "objective": state["rate"]} | state)
 
     @property
     def feasible(self) -> Tensor:
         """[...], whether a sample breaks no rule."""
-        return sum(getattr(self, "violations", {}).values(), torch.zeros_like(self.rate.detach())) == 0
+        return sum(self.violations.values(), torch.zeros_like(self.rate.detach())) == 0
 
     def explain(self) -> str:
         """Which rules are broken, on how many samples and by how much, in words."""
@@ -75,15 +85,43 @@ def by_subcarrier(link: Tensor, scenario: Scenario) -> Tensor:
     return link.transpose(-4, -3) if scenario.multiuser else link[..., None, :, :]
 
 
-def _budget_excess(scenario: Scenario, power: Tensor, interference: list[Tensor]) -> dict[str, Tensor]:
-    """The share by which the worst subcarrier is over each kind of budget."""
-    excess = {"power": power.amax(-1) / scenario.max_power - 1}
+def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tensor]) -> dict[str, Tensor]:
+    """The share by which the worst subcarrier, or the band's mean, is over each kind of budget."""
+
+    def over(used: Tensor, limit: Tensor) -> Tensor:
+        return (used.mean(-1) if scenario.budgets == "band" else used.amax(-1)) / limit - 1
+
+    power = energy(precoder)
+    excess = {"power": over(power, scenario.max_power)}
+    if scenario.max_antenna_power is not None:
+        excess["antenna_power"] = over(squared(precoder).sum(-1).mT, scenario.max_antenna_power).amax(-1)
     errors = listed(scenario.to_primary_error) or [power.new_zeros(())] * len(interference)
     shares = [
-        (leaked.sqrt() + error[..., None] * power.sqrt()).amax(-1) ** 2 / limit - 1
+        over((leaked.sqrt() + error[..., None] * power.sqrt()) ** 2, limit)
         for leaked, error, limit in zip(interference, errors, listed(scenario.max_interference), strict=True)
     ]
     return excess | {"interference": torch.stack(shares).amax(0)} if shares else excess
+
+
+def _parts(design: Design) -> Parts:
+    (tx, precoder), (rx, combiner) = (
+        (end.baseband.shape[-2], None) if end.digital else (end.analog.shape[-2], end.analog)
+        for end in (design.precoder, design.combiner)
+    )
+    if design.user_rates is not None:
+        return Parts.of(precoder, combiner, tx, rx, design.user_rates.shape[-1], design.rate)
+    return Parts.of(precoder, None if combiner is None else combiner[..., None, :, :], tx, rx, 1, design.rate)
+
+
+def _trial(design: Design, scenario: Scenario, precoder: Tensor, user_rates: Tensor) -> Trial:
+    """All samples of the common batch, flat."""
+    batch, parts = user_rates.shape[:-1], _parts(design)
+
+    def flat(tensor: Tensor, axes: int) -> Tensor:
+        return flat_rows(tensor, batch, axes, range(batch.numel()))
+
+    rows = scenario._combined([], lambda tensors, axes: flat(tensors[0], axes))
+    return Trial(rows, flat(precoder, 3), flat(user_rates, 1), parts._replace(shifters=flat(parts.shifters, 0)))
 
 
 def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> dict[str, Tensor]:
@@ -104,7 +142,7 @@ def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> 
 def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = None) -> Evaluation:
     """Score a design on any channels, such as the true ones behind an estimate. Differentiable.
 
-    The budgets are always checked, and with `hardware` the analog stages too.
+    The budgets, `min_rates` and `constraints` are always checked, and with `hardware` the analog stages too.
 
     Examples:
         >>> estimate = th.channels.estimate_scenario(scenario, 0.1)
@@ -131,14 +169,15 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     power = energy(precoder)
     leaks = [link if scenario.wideband else link[..., None, :, :] for link in listed(scenario.to_primary)]
     leaked = [energy(link.to(DOUBLE) @ precoder) for link in leaks]
+    trial = _trial(design, scenario, precoder, each)
+    objective = rate if scenario.objective == "sum-rate" else objective_terms(trial).amin(1).reshape(rate.shape)
     with torch.no_grad():
-        excess = {"finite": ~usable, **_budget_excess(scenario, power, leaked)}
+        excess = {"finite": ~usable, **_budget_excess(scenario, precoder, leaked)}
+        excess |= {rule: miss.reshape(rate.shape) for rule, miss in shortfalls(trial).items()}
         excess |= _hardware_excess(design, scenario, hardware) if hardware else {}
         parts = [part for end in (design.precoder, design.combiner) for part in (phases(end), end.baseband)]
         allowed = slack(scenario.dtype, *(part.dtype for part in parts if part is not None))
-        excess = {
-            rule: torch.where(amount > allowed, amount, 0).to(rate).expand_as(rate) for rule, amount in excess.items()
-        }
+        excess = {rule: amount.to(rate).expand_as(rate) for rule, amount in broken(excess, allowed).items()}
     interference = torch.stack(leaked, -1) if leaked else power.new_zeros((*power.shape, 0))
     if not scenario.wideband:
         power, interference = power[..., 0], interference[..., 0, :]
@@ -147,39 +186,13 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     real = scenario.dtype.to_real()
     violations = {rule: amount for rule, amount in excess.items() if amount.any()}
     return Evaluation(
-        rate.to(real), power.to(real), interference.to(real), each.to(real) if scenario.multiuser else None, violations
+        rate=rate.to(real),
+        power=power.to(real),
+        interference=interference.to(real),
+        user_rates=each.to(real) if scenario.multiuser else None,
+        violations=violations,
+        objective=objective.masked_fill(~usable, torch.nan).to(real),
     )
-
-
-@dataclass(frozen=True)
-class PowerModel:
-    """Watts drawn by both ends: radiated / efficiency + chains + phase shifters + amplifiers + fixed.
-
-    The defaults are round figures of the size found in the hybrid beamforming literature.
-
-    Attributes:
-        amplifier_efficiency: divides the radiated power.
-        chain: watts for each RF chain.
-        shifter: watts for each wired phase shifter.
-        antenna: watts for each antenna.
-        fixed: watts, once.
-
-    Examples:
-        >>> efficiency = th.energy_efficiency(design, th.PowerModel(chain=0.1))
-    """
-
-    amplifier_efficiency: float = 0.4
-    chain: float = 0.25
-    shifter: float = 0.01
-    antenna: float = 0.02
-    fixed: float = 0.4
-
-    def __post_init__(self) -> None:
-        if not 0 < self.amplifier_efficiency <= 1:
-            raise ValueError(f"amplifier_efficiency must be in (0, 1], but is {self.amplifier_efficiency}.")
-        for name, watts in vars(self).items():
-            if not 0 <= watts < torch.inf:
-                raise ValueError(f"{name} must be finite and not negative, but is {watts}.")
 
 
 def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor:
@@ -193,19 +206,6 @@ def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor
     """
     require_design("design", design)
     require_type("model", model, PowerModel | None, "a PowerModel")
-    model = model or PowerModel()
     radiated = energy(design.precoder.matrix.to(design.dtype))
-    watts = (radiated.sum(-1) if design.precoder.wideband else radiated) / model.amplifier_efficiency
-    users = 1 if design.user_rates is None else design.user_rates.shape[-1]
-    for end, radios in [(design.precoder, 1), (design.combiner, users)]:
-        chains = end.baseband.shape[-2]
-        watts = watts + radios * (
-            (chains if end.digital else end.analog.shape[-2]) * model.antenna + chains * model.chain
-        )
-        if not end.digital:
-            wired = (end.analog != 0).sum((-2, -1)).to(watts.dtype)
-            watts = (
-                watts
-                + (wired.sum(-1) if end is design.combiner and design.user_rates is not None else wired) * model.shifter
-            )
-    return design.rate / (watts + model.fixed)
+    radiated = radiated.sum(-1) if design.precoder.wideband else radiated
+    return design.rate / watts_drawn(model or PowerModel(), radiated, _parts(design))

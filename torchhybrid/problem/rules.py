@@ -11,6 +11,9 @@ from torchhybrid.problem.design import Beamformer
 _MEANINGS = {
     "power": "the power is over its budget by up to {:.3%}",
     "interference": "the interference is over its budget by up to {:.3%}",
+    "antenna_power": "an antenna's power is over its limit by up to {:.3%}",
+    "min_rates": "a user is below its least rate by up to {:.3%}",
+    "constraints": "a constraint is up to {:.3g} below 0",
     "streams": "there are {:.0f} more streams than the hardware has",
     "finite": "the matrices hold NaN or infinity",
     "chains": "there are {:.0f} more chains than the hardware has",
@@ -23,6 +26,11 @@ _MEANINGS = {
 def slack(*dtypes: torch.dtype) -> float:
     """The excess that is put down to rounding."""
     return 1e-6 if all(dtype in (torch.complex128, torch.float64, torch.int64) for dtype in dtypes) else 1e-4
+
+
+def broken(excess: dict[str, Tensor], allowed: float) -> dict[str, Tensor]:
+    """Each excess, or 0 where it is only rounding. A user's constraints have no known unit, and so no slack."""
+    return {rule: torch.where(amount > allowed * (rule != "constraints"), amount, 0) for rule, amount in excess.items()}
 
 
 def hardware_excess(end: Beamformer, shifters: Shifters) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,9 +10,19 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import refuse_transforms
-from torchhybrid.ops.checks import as_level, as_tensor, common_batch, complex_dtype, require_finite, suggestion
+from torchhybrid.ops.checks import (
+    as_level,
+    as_tensor,
+    common_batch,
+    complex_dtype,
+    require_finite,
+    require_type,
+    suggestion,
+)
 from torchhybrid.ops.modes import exact
 from torchhybrid.problem.batches import Batch, Change, require_alike
+from torchhybrid.problem.extras import Extras, checked_extras
+from torchhybrid.problem.objectives import Sensing, function_of, held_axes, holding
 
 
 def listed(value: Any) -> list[Any]:
@@ -32,12 +42,19 @@ class Scenario(Batch):
         from_primary: H_sp F_p [..., rx, primary streams]; a list for several.
         noise_power, max_power, max_interference: linear powers in one unit, each a number or a
             tensor over the batch. For several primary users, `max_interference` is a list or one for all.
-        wideband: every link is [..., subcarrier, rows, columns]; budgets hold on each subcarrier.
+        wideband: every link is [..., subcarrier, rows, columns].
         to_primary_error: a bound on the spectral norm of the error in `to_primary`, given like
             `max_interference`. Designs then keep the budget for every such error.
         tx_codebook, rx_codebook: [..., antennas, beams], the analog columns that "omp" and "two-stage" pick from.
         multiuser: `channel`, `from_primary` and `rx_codebook` are [..., user, (subcarrier,) rx, columns].
         weights: [..., user], not negative, for the weighted sum rate; all 1 if not given.
+        objective: what to maximise: "sum-rate", "max-min", "proportional-fair", "min-power", an object of
+            `th.objectives`, or a function from a `Trial` to [batch].
+        min_rates: each user's least rate in bit/s/Hz, a number or [..., user]; for one link a number or [...].
+        constraints: a function from a `Trial` to [batch, ...], every entry of which must be at least 0.
+        max_antenna_power: a limit on each antenna beside `max_power`, a number or [..., tx].
+        budgets: "subcarrier", or "band" for budgets that hold for the mean over subcarriers.
+        extras: a dict of your own tensors, batch axes first, which a trial's scenario has for its own samples.
 
     Examples:
         >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
@@ -63,6 +80,12 @@ class Scenario(Batch):
         rx_codebook: Any = None,
         multiuser: bool = False,
         weights: Any = None,
+        objective: Any = "sum-rate",
+        min_rates: Any = None,
+        constraints: Any = None,
+        max_antenna_power: Any = None,
+        budgets: str = "subcarrier",
+        extras: Any = None,
     ) -> None:
         self.wideband, self.multiuser = bool(wideband), bool(multiuser)
         given = {"channel": channel, **_named("to_primary", to_primary), **_named("from_primary", from_primary)}
@@ -87,6 +110,16 @@ class Scenario(Batch):
         self.weights = self._weights(weights)
         if self.multiuser:
             self._check_user_axes(links)
+        self.min_rates = self._for_each("min_rates", min_rates, "user" if self.multiuser else None, allow_zero=True)
+        self.max_antenna_power = self._for_each("max_antenna_power", max_antenna_power, "tx")
+        if budgets not in BUDGETS:
+            raise ValueError(f"Unknown budgets {budgets!r}. {suggestion(budgets, BUDGETS)}")
+        require_type("constraints", constraints, Callable | None, "a function of a trial that returns [batch, ...]")
+        self.budgets, self.constraints = budgets, constraints
+        self.objective, self.extras = self._objective(objective), Extras.of({}, {})
+        self._measure()
+        channel_batch = self.channel.shape[: -self._own_axes()["channel"]]
+        self.extras = checked_extras(extras, [self.batch_shape, channel_batch], self.channel)
         self._measure()
         for name, link in links.items():
             require_finite(name, link)
@@ -125,26 +158,33 @@ class Scenario(Batch):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"multiuser": False, "weights": None} | state)
+        vars(self).update(_SINCE_FIRST_RELEASE | {"extras": Extras.of({}, {})} | state)
         self._measure()
 
     def _own_axes(self) -> dict[str, int]:
         """For each argument that holds tensors, how many last axes are not batch."""
         link, user = 2 + self.wideband, int(self.multiuser)
         axes = {"channel": link + user, "to_primary": link, "from_primary": link + user, "weights": 1}
-        return axes | dict.fromkeys(_LEVELS, 0) | {"tx_codebook": 2, "rx_codebook": 2 + user}
+        axes |= {"tx_codebook": 2, "rx_codebook": 2 + user, "min_rates": user, "max_antenna_power": 1}
+        return axes | dict.fromkeys(_LEVELS, 0)
+
+    def _parts(self) -> dict[str, tuple[Tensor, int]]:
+        """Every tensor that follows the batch, by a name for messages, with its own axes."""
+        parts = {
+            label: (tensor, axes)
+            for name, axes in self._own_axes().items()
+            for label, tensor in _named(name, getattr(self, name)).items()
+        }
+        parts |= {f"extras[{name!r}]": (tensor, self.extras.own_axes(name)) for name, tensor in self.extras.items()}
+        return parts | {name: (getattr(self.objective, name), axes) for name, axes in held_axes(self.objective).items()}
 
     def _tensors(self) -> list[Tensor]:
-        return [tensor for name in self._own_axes() for tensor in listed(getattr(self, name))]
+        return [tensor for tensor, _ in self._parts().values()]
 
     def _measure(self) -> None:
         self.device, self.dtype = self.channel.device, self.channel.dtype
         self.batch_shape = common_batch(
-            {
-                label: tensor.shape[: tensor.ndim - axes]
-                for name, axes in self._own_axes().items()
-                for label, tensor in _named(name, getattr(self, name)).items()
-            }
+            {label: tensor.shape[: tensor.ndim - axes] for label, (tensor, axes) in self._parts().items()}
         )
         self._samples = torch.zeros((), dtype=torch.bool, device="cpu").expand(self.batch_shape.numel())
 
@@ -156,8 +196,48 @@ class Scenario(Batch):
             require_alike(name, list(map(len, values)))
             changed = [change(list(tensors), axes) for tensors in zip(*values, strict=True)]
             setattr(result, name, same_form(getattr(self, name), changed))
+        require_alike("objective, constraints or budgets", [item._demands() for item in items])
+        held = held_axes(self.objective).items()
+        result.objective = holding(
+            self.objective, {name: change([getattr(i.objective, name) for i in items], axes) for name, axes in held}
+        )
+        require_alike("extras", [item.extras.axes for item in items])
+        extras = {name: change([i.extras[name] for i in items], self.extras.own_axes(name)) for name in self.extras}
+        result.extras = Extras.of(extras, self.extras.axes)
         result._measure()
         return result
+
+    def _demands(self) -> tuple[Any, ...]:
+        """What the samples of one batch must share."""
+        return type(self.objective) if held_axes(self.objective) else self.objective, self.constraints, self.budgets
+
+    def _objective(self, objective: Any) -> Any:
+        function_of(objective)
+        tx = self.channel.shape[-1]
+        if objective == "min-power" and self.min_rates is None and self.constraints is None:
+            raise ValueError('objective="min-power" needs min_rates or constraints; without them it sends nothing.')
+        if objective == "max-min" and self.weights is not None and not (self.weights > 0).any(-1).all():
+            raise ValueError('objective="max-min" needs a user with a weight above 0 in every sample.')
+        if isinstance(objective, Sensing) and objective.covariance.shape[-1] != tx:
+            raise ValueError(
+                f"covariance is {list(objective.covariance.shape)} but channel has {tx} transmit antennas."
+            )
+        return holding(objective, {name: getattr(objective, name).to(self.device) for name in held_axes(objective)})
+
+    def _for_each(self, name: str, value: Any, axis: str | None, allow_zero: bool = False) -> Tensor | None:
+        """A level that ends in an axis of users or of antennas, or in none. One number serves all."""
+        if value is None:
+            return None
+        level = as_level(name, value, self.device, allow_zero)
+        if axis is None:
+            return level
+        size = self.users if axis == "user" else self.channel.shape[-1]
+        if level.ndim and level.shape[-1] not in (1, size):
+            raise ValueError(
+                f"{name} has shape {list(level.shape)} but must be a number or [..., {axis}] = [..., {size}]. "
+                "For one value in each sample, add a last axis of size 1."
+            )
+        return level.expand(*level.shape[:-1], size)
 
     def _weights(self, weights: Any) -> Tensor | None:
         if weights is None:
@@ -245,6 +325,10 @@ class Scenario(Batch):
 
 
 _LEVELS = ("noise_power", "max_power", "max_interference", "to_primary_error")
+BUDGETS = ("subcarrier", "band")
+_SINCE_FIRST_RELEASE = {"multiuser": False, "objective": "sum-rate", "budgets": "subcarrier"} | dict.fromkeys(
+    ("weights", "min_rates", "constraints", "max_antenna_power")
+)
 _DERIVED = ("device", "dtype", "batch_shape", "_samples")
 
 

@@ -17,6 +17,7 @@ from torchhybrid.ops.loop import take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
+from torchhybrid.solvers.goal import Goal, Prices
 from torchhybrid.solvers.monitor import Monitor
 
 FEATURES = {
@@ -94,11 +95,13 @@ class Task:
     rx_codebook: Tensor | None = None
     unroll: int | None = None  # how many last iterations autograd follows
     monitor: Monitor | None = None
+    goal: Goal | None = None  # unless it is the weighted sum rate under `problem.budgets`
 
     def part(self, rows: Tensor) -> "Task":
         """Some samples, to be solved afresh and unwatched."""
         problem, optimum = take(self.problem, rows), take(self.optimum, rows)
-        return Task(problem, optimum, self.streams, self.tx, self.rx, self.dtype, self.seed)
+        goal = self.goal and self.goal.part(rows)
+        return Task(problem, optimum, self.streams, self.tx, self.rx, self.dtype, self.seed, goal=goal)
 
     def gaussian(self, *shapes: tuple[int, ...]) -> list[Tensor]:
         """Seeded draws [1, *shape], one for the whole batch: a sample's place in it must not change its result."""
@@ -114,6 +117,7 @@ class Stage(NamedTuple):
     baseband: Tensor  # [batch, subcarrier, chains, streams]
     converged: Tensor  # [batch]
     multipliers: Tensor | None = None  # [batch, subcarrier, budgets] up to a factor, if the baseband maximises the rate
+    prices: Prices | None = None  # if it is an optimum of the task's goal
 
     @property
     def matrix(self) -> Tensor:
@@ -191,6 +195,7 @@ class Solver(Component):
     always_unrolled: ClassVar[bool] = False
     iterates: ClassVar[bool] = True  # whether an unrolled gradient passes through iterations
     single_threaded: ClassVar[bool] = False
+    pursues: ClassVar[bool] = False  # whether it maximises the task's goal, and keeps that one's budgets itself
 
     def streams(self, asked: int, rx: int, tx: int) -> int:
         return asked

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Task, always
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task, always
 from torchhybrid.solvers.joint.few_bits import refine_combiner
 from torchhybrid.solvers.joint.starts import exact_analog
 from torchhybrid.solvers.uplink.baseband import best_baseband, mmse_stage, on_hardware
@@ -44,11 +44,18 @@ class Completion(Solver):
         super().__init__()
         self.find_combiner, self.project = find_combiner, project
 
+    def _given(self, task: Task) -> Ends:
+        return on_hardware(task, task.start) if self.project else task.start
+
+    def attached(self, task: Task, stages: Stages) -> Stages:
+        """Stages that were found without a gradient, with that of the given matrices."""
+        (tx, rx), (precoder, combiner) = self._given(task), stages
+        combiner = combiner if self.find_combiner else combiner._replace(analog=rx)
+        combiner = combiner if task.basebands.rx is None else combiner._replace(baseband=task.basebands.rx)
+        return Stages(precoder._replace(analog=tx), combiner)
+
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        analog, (tx_baseband, rx_baseband) = (
-            on_hardware(task, task.start) if self.project else task.start,
-            task.basebands,
-        )
+        analog, (tx_baseband, rx_baseband) = self._given(task), task.basebands
         done = always(task.problem.channel)
         received = done.repeat_interleave(task.problem.users)
 

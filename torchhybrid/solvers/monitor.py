@@ -13,7 +13,7 @@ from torchhybrid.ops.loop import put
 
 BLOCK = 25
 OVERLAY = "achieved/rate"  # TensorBoard sorts tags by name, and this one comes first
-_LOW_IS_WORST = ("rate", "converged")
+_LOW_IS_WORST = ("rate", "objective", "converged")
 
 _steps_of_loggers: dict[int, Counter[str]] = {}
 

@@ -86,14 +86,21 @@ class Joint(Solver):
     def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
         return tx.unconstrained(users * streams, subcarriers) and rx.unconstrained(streams, subcarriers)
 
+    def free_ends(self, task: Task) -> tuple[Shifters | None, Shifters | None]:
+        """The ends whose phases must be searched for. Any other can realise a digital design."""
+        subcarriers = task.problem.channel.shape[1]
+        return (
+            None if task.tx.unconstrained(task.problem.users * task.streams, subcarriers) else task.tx,
+            None if task.rx.unconstrained(task.streams, subcarriers) else task.rx,
+        )
+
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         users, subcarriers = task.problem.users, task.problem.channel.shape[1]
         if self.is_digital(task.tx, task.rx, task.streams, users, subcarriers):
             task = with_digital_design(task)
             return with_exact_ends(task, both_stages(task, DIGITAL_ENDS, task.optimum, task.optimum.exact.all(1)))
         task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
-        tx = None if task.tx.unconstrained(users * task.streams, subcarriers) else task.tx
-        rx = None if task.rx.unconstrained(task.streams, subcarriers) else task.rx
+        tx, rx = self.free_ends(task)
         uplink = Uplink.of(
             task.problem, tx, rx, task.streams, working_dtype(task, self.single_precision, self.tolerance)
         )

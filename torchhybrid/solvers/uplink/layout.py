@@ -29,6 +29,29 @@ class Layout:
     eye: Tensor  # over all streams
     half_upper: Tensor  # 1 above the diagonal and 1/2 on it, over the receive chains
 
+    @staticmethod
+    def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, dtype: torch.dtype) -> "Layout":
+        """An end given as None is digital."""
+        users, channel, leaks = problem.users, problem.channel, problem.budgets.leaks
+        subcarriers, rows = channel.shape[1:3]
+        rx_chains, wired = rx.chains if rx else rows // users, None
+        if any(end and end.mask is not None for end in (tx, rx)):
+            wired = torch.cat([_wired(end, channel).repeat(count) for end, count in [(tx, 1), (rx, users)] if end])
+        rx_eye = identity(rx_chains, channel)
+        return Layout(
+            tx=tx,
+            rx=rx,
+            basebands=(subcarriers, users, rx_chains, streams),
+            receivers=rows,
+            primaries=(leaks.shape[2], leaks.shape[3]),
+            dtype=dtype,
+            wired=wired,
+            tx_lift=1 + gram_lift(dtype) * identity(tx.chains if tx else 0, channel),
+            rx_lift=1 + gram_lift(DOUBLE) * rx_eye,
+            eye=identity(users * streams, channel),
+            half_upper=torch.ones_like(rx_eye).triu() - rx_eye / 2,
+        )
+
     @property
     def tx_phases(self) -> int:
         return self.tx.chains * self.tx.antennas if self.tx else 0
@@ -84,20 +107,8 @@ class Uplink(NamedTuple):
     @staticmethod
     def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, dtype: torch.dtype) -> "Uplink":
         """An end given as None is digital."""
-        users, budgets, channel = problem.users, problem.budgets, problem.channel if rx else problem.whitened
-        subcarriers, rows = channel.shape[1:3]
-        chains = tx.chains if tx else channel.shape[-1], rx.chains if rx else rows // users
-        wired = None
-        if any(end and end.mask is not None for end in (tx, rx)):
-            wired = torch.cat([_wired(end, channel).repeat(count) for end, count in [(tx, 1), (rx, users)] if end])
-        rx_eye, primaries = identity(chains[1], channel), (budgets.leaks.shape[2], budgets.leaks.shape[3])
-        layout = Layout(
-            *(tx, rx, (subcarriers, users, chains[1], streams), rows, primaries, dtype, wired),
-            tx_lift=1 + gram_lift(dtype) * identity(chains[0], channel),
-            rx_lift=1 + gram_lift(DOUBLE) * rx_eye,
-            eye=identity(users * streams, channel),
-            half_upper=torch.ones_like(rx_eye).triu() - rx_eye / 2,
-        )
+        budgets, channel = problem.budgets, problem.channel if rx else problem.whitened
+        layout = Layout.of(problem, tx, rx, streams, dtype)
         if tx:
             links = torch.cat([link.to(dtype) for link in (channel, budgets.leaks.flatten(2, 3))], 2)
             links, costs = links.flatten(1, 2).mT.contiguous(), None

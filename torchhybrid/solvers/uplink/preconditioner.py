@@ -46,7 +46,7 @@ def _apply(root: Tensor | None, vector: Tensor) -> Tensor:
     return torch.baddbmm(rows, rows.bmm(root.mT), root, alpha=-KEPT).reshape(vector.shape)
 
 
-def _root(rows: Tensor, factor: Tensor) -> Tensor:
+def phase_root(rows: Tensor, factor: Tensor) -> Tensor:
     """Z for the analog `rows` [..., chains, antennas] and V = `factor` [..., any, antennas]."""
     if factor.shape[-2] > factor.shape[-1]:
         factor = gram_root(factor).to(factor.dtype)
@@ -58,7 +58,7 @@ def _root(rows: Tensor, factor: Tensor) -> Tensor:
     return (inverse_root(shifted(stacked @ stacked.mT, 1.0)) @ stacked).to(rows.dtype.to_real())
 
 
-def _gain(load: Tensor, antennas: int) -> Tensor:
+def phase_gain(load: Tensor, antennas: int) -> Tensor:
     """1 / (2 load) for each phase."""
     load = load.flatten(1)
     load = load.maximum(LEAST_LOAD * load.mean(-1, keepdim=True)).clamp_min(SINGLE_FLOOR)
@@ -76,7 +76,7 @@ def _transmitter(uplink: Uplink, at: Operation, phasors: Tensor) -> tuple[Tensor
         leaks = uplink.links.mT.unflatten(1, (subcarriers, -1))[:, :, layout.receivers :].unflatten(2, layout.primaries)
         base = base.maximum((energy(leaks) * multipliers[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
         shares = (multipliers[..., 1:] / (subcarriers * base[..., None])).sqrt().to(layout.dtype)
-        root = _root(layout.tx_rows(phasors), (leaks * shares[..., None, None]).flatten(1, 3))
+        root = phase_root(layout.tx_rows(phasors), (leaks * shares[..., None, None]).flatten(1, 3))
     return (diagonal(at.covariance) / at.level.clamp_min(DOUBLE_FLOOR)).mean(1) * base, root
 
 
@@ -87,14 +87,14 @@ def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tenso
     gains, tx, rx = [], None, None
     if layout.tx:
         load, tx = _transmitter(uplink, at, phasors)
-        gains.append(_gain(load / unit, layout.tx.antennas))
+        gains.append(phase_gain(load / unit, layout.tx.antennas))
     if layout.rx:
         assert at.receivers.root is not None
         load = (squared(at.receivers.root.mH @ at.baseband).sum(-1) * at.level[..., None]).mean(1)
-        gains.append(_gain(load / unit[..., None], layout.rx.antennas))
+        gains.append(phase_gain(load / unit[..., None], layout.rx.antennas))
         if uplink.jammer is not None:
             factor = uplink.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5
-            rx = _root(layout.rx_rows(phasors), factor).flatten(1, 2)
-    gains.append(_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams))
+            rx = phase_root(layout.rx_rows(phasors), factor).flatten(1, 2)
+    gains.append(phase_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams))
     gain = torch.cat(gains, 1)[:, None].to(layout.dtype.to_real())
     return Preconditioner(tx, rx, gain if free is None else gain * free, layout)

@@ -1,0 +1,82 @@
+"""Trying a user's objective and constraints on a few samples, before any work is spent on them."""
+
+import torch
+from torch import Tensor
+
+from torchhybrid.engine.job import Job
+from torchhybrid.engine.normalised import normalise
+from torchhybrid.engine.task import goal_of
+from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.linalg import energy, generic_phases, whiten
+from torchhybrid.ops.own_code import OWN_ERROR
+from torchhybrid.ops.rate import information
+from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.scoring import BATCH_HINT, constraint_values, objective_terms
+from torchhybrid.problem.trial import Trial
+
+SAMPLES = 3
+ALIKE = 1e-3  # a sample's values alone and in a batch; single precision rounds them differently
+
+SCORES = {"objective": objective_terms, "constraints": constraint_values}
+
+
+def own_functions(scenario: Scenario) -> list[str]:
+    own = {"objective": type(scenario.objective) not in (str, Sensing, EnergyEfficiency)}
+    return [name for name, given in (own | {"constraints": scenario.constraints is not None}).items() if given]
+
+
+def _trial(job: Job, count: int, wants_gradient: bool) -> Trial:
+    """A precoder with nothing special about it, on the first samples; each has another power."""
+    with torch.no_grad():
+        links = normalise(job.scenario, range(count))
+        goal = goal_of(job, range(count), links).detach()
+        precoder = generic_phases(job.tx.antennas, job.scenario.users * job.streams, links.channel)
+        sizes = torch.arange(1, count + 1, device=precoder.device)[:, None, None, None] * energy(precoder)
+        precoder = (precoder * sizes.rsqrt()).repeat(1, job.scenario.subcarriers, 1, 1)
+        heard = whiten(*links.problem(Budgets.of(links.leaks)).reception(precoder))
+        rates = information(heard).mean(1).view(links.weights.shape)
+    precoder, rates = (tensor.requires_grad_(wants_gradient) for tensor in (precoder, rates))
+    return Trial(goal.scenario, (precoder * goal.amplitude), rates + 0, goal.parts(None, None))
+
+
+def _require_apart(name: str, together: Tensor, alone: Tensor, slopes: list[Tensor]) -> None:
+    agree = together.shape[1:] == alone.shape[1:] and torch.allclose(together[:1], alone, ALIKE, 0, equal_nan=True)
+    if not agree or any((slope[1:].abs() > 0).any() for slope in slopes):
+        raise ValueError(
+            f"{name} mixes samples, or is random: one sample's value changes with the others in the trial. Reduce "
+            f"over the last axes only, and draw random numbers beforehand. {BATCH_HINT}"
+        )
+
+
+def _check(name: str, job: Job, count: int) -> None:
+    trial = _trial(job, count, True)
+    values, inputs = SCORES[name](trial), [trial._precoder, trial.user_rates]
+    if (values.isnan().any(1) & (trial.user_rates > 0).all(1)).any():
+        raise ValueError(f"{name} returned NaN for an ordinary design. Keep logarithms and roots inside their domain.")
+    found = torch.autograd.grad(values[0].sum(), inputs, allow_unused=True) if values.requires_grad else []
+    slopes = [slope for slope in found if slope is not None]
+    if not slopes and values.numel():
+        raise ValueError(
+            f"{name} has no gradient in the trial. Compute it with torch from trial.precoder, rate, user_rates or "
+            "power, without detach, item, NumPy or comparisons."
+        )
+    if any(slope[0].isnan().any() for slope in slopes) and (trial.user_rates[0] > 0).all():
+        raise ValueError(f"{name} has a NaN gradient for an ordinary design, as the root of an exact 0 has.")
+    _require_apart(name, values.detach(), SCORES[name](_trial(job, 1, False)).detach(), slopes)
+
+
+def check_demands(job: Job) -> bool:
+    """Raise if the search could not follow the user's functions. Return whether they hold trainable tensors."""
+    names, count = own_functions(job.scenario), min(job.scenario.batch_shape.numel(), SAMPLES)
+    if not names or not count:
+        return False
+    with torch.enable_grad():
+        try:
+            for name in names if job.solver.pursues else []:
+                _check(name, job, count)
+            return any(SCORES[name](_trial(job, count, False)).requires_grad for name in names)
+        except RuntimeError as error:
+            if OWN_ERROR in getattr(error, "__notes__", ()) and "size" in str(error):
+                error.add_note(BATCH_HINT)
+            raise

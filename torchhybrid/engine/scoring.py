@@ -1,0 +1,63 @@
+"""The numbers of a design, computed from the matrices that are returned, with their gradients."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.engine.gradients import budget_term, design_multipliers
+from torchhybrid.engine.job import Job
+from torchhybrid.engine.normalised import Links
+from torchhybrid.engine.task import Solved, goal_of
+from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.loop import map_tensors
+from torchhybrid.problem.rules import broken, slack
+from torchhybrid.problem.scoring import objective_terms, shortfalls
+from torchhybrid.solvers.base import Stages
+from torchhybrid.solvers.goal import has_demands
+
+
+class Scores(NamedTuple):
+    rate: Tensor
+    user_rates: Tensor
+    objective: Tensor
+    missed: Tensor  # [batch], whether `min_rates` or `constraints` are not met
+
+
+def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -> Scores:
+    stages = map_tensors(lambda tensor: tensor.to(DOUBLE) if tensor.is_complex() else tensor, stages)
+    sent = stages.precoder.matrix / (links.amplitude if job.unroll else links.amplitude.detach())
+    user_rates = solved.problem.user_rates(sent, stages.combiner.matrix).mean(1)
+    rate = (user_rates * links.weights).sum(-1)
+    scores = Scores(rate, user_rates, rate, torch.zeros_like(rate, dtype=torch.bool))
+    if job.solver.pursues or has_demands(job.scenario):
+        scores = _with_goal(job, rows, links, stages, sent, scores)
+    if job.solver.pursues or job.unroll is not None or not recording(rate, links.leaks, links.radius):
+        return scores
+    multipliers = design_multipliers(solved.task, *stages, sent)
+    # Only the weighted sum of the users' rates is at an optimum.
+    rate = rate - budget_term(solved.problem.budgets, sent, multipliers).mean(1)
+    objective = rate if job.scenario.objective == "sum-rate" else scores.objective
+    return scores._replace(rate=rate, user_rates=user_rates.detach(), objective=objective)
+
+
+def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor, scores: Scores) -> Scores:
+    goal, prices = goal_of(job, rows, links), stages.precoder.prices
+    parts = goal.parts(*stages.analog)
+    trial = goal.trial(sent, scores.user_rates, parts)
+    with torch.no_grad():
+        misses = broken(shortfalls(trial), slack(job.scenario.dtype)).values()
+        missed = sum(misses, torch.zeros_like(scores.rate)) > 0
+    plain = job.scenario.objective == "sum-rate"
+    objective = scores.rate if plain else objective_terms(trial).amin(1)
+    if job.solver.pursues and (objective.isnan() & (scores.rate > 0)).any():
+        raise ValueError("objective returned NaN for every design that was tried on some samples.")
+    if prices is not None and torch.is_grad_enabled():
+        # Where a demand is missed, its multiplier is a cap and not a price.
+        objective = (
+            objective.detach() + tangent(prices.lagrangian(goal.values(sent, scores.user_rates, parts))) * ~missed
+        )
+    rate = objective if plain else scores.rate
+    user_rates = scores.user_rates.detach() if prices is not None and job.unroll is None else scores.user_rates
+    return Scores(rate, user_rates, objective, missed)

@@ -1,0 +1,183 @@
+"""Every design as a smooth function of free variables, in which the usual objectives are well conditioned.
+
+With A = F_RF and a blend M of the budgets, T makes the cost white: T^H A^H M A T = I. Then
+
+    C = the rows e^(a_s) y_s^H L_u⁻¹ W_u^H H_u A T, one for each stream s of each user u
+    D = (I + C^H C)⁻¹ C^H with unit columns: the dual uplink's MMSE filters
+    F = A T (D + (I + C^H C)^(-1/2) Z) diag(e^a)
+
+where L_u whitens user u's noise. D follows the phases, so the nulls between users and towards the
+primaries move with them. Z reaches every other precoder, in steps that shrink where a user would hear them.
+
+The variables [batch, 1, count] are the `Layout`'s (the phases, and y in place of X), then a, Z and the blend's logits.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, squared, trace
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.rate import NATS_PER_BIT
+from torchhybrid.solvers.base import Ends, Problem
+from torchhybrid.solvers.uplink.layout import Layout
+
+LEAST_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
+LIFT = 1e-11  # of its trace, so that the cost of coinciding analog columns is invertible
+
+
+class Variables(NamedTuple):
+    head: Tensor  # the `Layout`'s vector
+    amplitudes: Tensor  # a [batch, subcarrier, all streams]
+    shift: Tensor  # Z [batch, subcarrier, chains, all streams, real and imaginary]
+    logits: Tensor  # [batch, subcarrier, budgets]
+
+    def packed(self) -> Tensor:
+        return torch.cat([part.flatten(1) for part in self], 1)[:, None]
+
+
+class Space(NamedTuple):
+    links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas above every primary's
+    jammer: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
+    ridge: Tensor  # [batch, subcarrier, primaries]
+    analog: Tensor | None  # a given F_RF, which has no variables
+    layout: Layout
+
+    @staticmethod
+    def of(
+        problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, analog: Tensor | None = None
+    ) -> "Space":
+        """An end given as None has no phases to find."""
+        links = torch.cat([problem.channel if rx else problem.whitened, problem.budgets.leaks.flatten(2, 3)], 2)
+        jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
+        return Space(links, jammer, problem.budgets.ridge, analog, Layout.of(problem, tx, rx, streams, DOUBLE))
+
+    @property
+    def chains(self) -> int:
+        if self.layout.tx:
+            return self.layout.tx.chains
+        return (self.links if self.analog is None else self.analog).shape[-1]
+
+    def unpacked(self, vector: Tensor) -> Variables:
+        subcarriers, users, _, streams = self.layout.basebands
+        shapes = [
+            (1, self.layout.phases + 2 * math.prod(self.layout.basebands)),
+            (subcarriers, users * streams),
+            (subcarriers, self.chains, users * streams, 2),
+            (subcarriers, 1 + self.layout.primaries[0]),
+        ]
+        parts = vector[:, 0].split([math.prod(shape) for shape in shapes], 1)
+        return Variables(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
+
+
+class Damping(NamedTuple):
+    """R = I - V^H L^(-H) (L + I)⁻¹ V for L L^H = I + V V^H. Then R R^H = (I + V^H V)⁻¹, from small matrices."""
+
+    rows: Tensor  # V
+    inverse: Tensor  # L⁻¹
+    middle: Tensor  # L^(-H) (L + I)⁻¹
+
+    @staticmethod
+    def of(rows: Tensor) -> "Damping":
+        gram = rows @ rows.mH
+        eye = identity(gram.shape[-1], gram)
+        lower = torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L
+        inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
+        return Damping(rows, inverse, torch.linalg.solve_triangular(lower + eye, inverse.mH, upper=False, left=False))
+
+    def times(self, matrix: Tensor) -> Tensor:
+        return matrix - self.rows.mH @ (self.middle @ (self.rows @ matrix))
+
+    def after(self, matrix: Tensor) -> Tensor:
+        return matrix - matrix @ self.rows.mH @ self.middle @ self.rows
+
+
+class Frame(NamedTuple):
+    """The link in coordinates where the blended cost and each user's noise are white."""
+
+    analog: Ends
+    blend: Tensor
+    channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
+    root: Tensor  # T; for a digital end, the factor on the `damping` that stands for it
+    damping: Damping | None
+    noise_root: Tensor | None  # L_u⁻¹
+
+    def baseband(self, white: Tensor) -> Tensor:
+        if self.analog.tx is not None:
+            return self.root @ white
+        return self.root * (white if self.damping is None else self.damping.times(white))
+
+
+class Realised(NamedTuple):
+    frame: Frame
+    white: Tensor  # T⁻¹ F_BB
+    baseband: Tensor
+    precoder: Tensor
+    received: Tensor  # [batch, subcarrier, user, receive chains, all streams], over white noise
+
+
+def frame_of(space: Space, variables: Variables) -> Frame:
+    layout = space.layout
+    analog = layout.analog(variables.head) if layout.phases else Ends(None, None)
+    analog = analog if space.analog is None else analog._replace(tx=space.analog)
+    blend = variables.logits.softmax(-1) + LEAST_WEIGHT
+    base = (blend[..., 0] + (blend[..., 1:] * space.ridge).sum(-1))[..., None, None]
+    links = space.links
+    if analog.tx is not None:
+        links = (links.flatten(1, 2) @ analog.tx).unflatten(1, links.shape[1:3])
+    channel, leaks = links.tensor_split([layout.receivers], 2)
+    leaks = (leaks.unflatten(2, layout.primaries) * blend[..., 1:, None, None].sqrt()).flatten(2, 3)
+    damping = None
+    if analog.tx is not None:
+        cost = base * (analog.tx.mH @ analog.tx)[:, None] + leaks.mH @ leaks
+        root = inverse_root(shifted(cost, LIFT * trace(cost.detach()) + DOUBLE_FLOOR)).mH
+        channel = channel @ root
+    else:
+        root = base.rsqrt()
+        damping = Damping.of(leaks * root) if layout.primaries[0] else None
+        channel = root * (channel if damping is None else damping.after(channel))
+    channel, noise_root = channel.unflatten(2, (layout.basebands[1], -1)), None
+    if analog.rx is not None:
+        rows = analog.rx.mH.unflatten(0, (len(channel), 1, layout.basebands[1]))
+        noise = rows @ rows.mH
+        if space.jammer is not None:
+            heard = rows @ space.jammer
+            noise = noise + heard @ heard.mH
+        noise_root = inverse_root(noise * layout.rx_lift)
+        channel = noise_root @ (rows @ channel)
+    return Frame(analog, blend, channel, root, damping, noise_root)
+
+
+def realise(space: Space, vector: Tensor) -> Realised:
+    variables = space.unpacked(vector)
+    frame, amplitudes = frame_of(space, variables), variables.amplitudes.exp()
+    filters = space.layout.baseband(variables.head).mH
+    rows = (filters * frame.channel if filters.shape[-1] == 1 else filters @ frame.channel).flatten(2, 3)
+    uplink = Damping.of(rows * amplitudes[..., None])
+    directions = uplink.rows.mH @ (uplink.inverse.mH @ uplink.inverse)
+    directions = directions * (squared(directions).sum(-2, keepdim=True) + POWER_FLOOR).rsqrt()
+    white = (directions + uplink.times(torch.complex(*variables.shift.unbind(-1)))) * amplitudes[..., None, :]
+    baseband = frame.baseband(white)
+    precoder = baseband if frame.analog.tx is None else frame.analog.tx[:, None] @ baseband
+    received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
+    return Realised(frame, white, baseband, precoder, received)
+
+
+def user_rates(received: Tensor) -> Tensor:
+    """[batch, user] in bits behind MMSE filters, the mean over subcarriers."""
+    users, chains, columns = received.shape[2:]
+    own = identity(users, received.real).repeat_interleave(columns // users, 1)[:, None]
+    if chains == 1:
+        powers = squared(received)
+        nats = ((powers * own).sum((-2, -1)) / (1 + (powers * (1 - own)).sum((-2, -1)))).log1p()
+    else:
+        heard = torch.stack([received, received * (1 - own)]) if users > 1 else received[None]
+        heard = heard if chains <= columns else heard.mH
+        gram = heard @ heard.mH
+        lower = torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L
+        halves = diagonal(lower).log().sum(-1)
+        nats = 2 * (halves[0] - halves[1] if users > 1 else halves[0])
+    return nats.mean(1) / NATS_PER_BIT

@@ -1,0 +1,57 @@
+"""The inverse curvature of the parametrisation. A stream's variables are as stiff as its share of the power."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.linalg import energy, squared
+from torchhybrid.solvers.general.parametrisation import Realised, Space, Variables
+from torchhybrid.solvers.uplink.preconditioner import LEAST_LOAD, TX_SPREAD, Preconditioner, phase_gain, phase_root
+
+LEAST_SHARE = 0.003  # of an even one: a stream that is nearly off still gets a finite step
+LEAST_WEIGHT = 1e-3  # the same for a budget in the blend
+
+
+def _transmitter(space: Space, at: Realised, free: Tensor, total: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The gain on each phase of F_RF, and the factor that takes out the primaries' directions."""
+    layout, blend = space.layout, at.frame.blend
+    assert at.frame.analog.tx is not None
+    base = (blend[..., 0] + LEAST_LOAD + (blend[..., 1:] * space.ridge).sum(-1)).mean(1, keepdim=True)
+    root = None
+    if layout.primaries[0]:
+        leaks = space.links[:, :, layout.receivers :].unflatten(2, layout.primaries)
+        base = base.maximum((energy(leaks) * blend[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
+        shares = (blend[..., 1:] / (blend.shape[1] * base[..., None])).sqrt()
+        root = phase_root(at.frame.analog.tx.mT * layout.tx_rows(free), (leaks * shares[..., None, None]).flatten(1, 3))
+    return phase_gain(squared(at.baseband).sum((1, 3)) / total[:, 0] * base, space.links.shape[-1]), root
+
+
+def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> Preconditioner:
+    """For an objective whose slope in the log of the power is 1. `stiffness` is the penalty's, in the amplitudes."""
+    layout, (subcarriers, users, chains, streams) = space.layout, space.layout.basebands
+    powers = squared(at.white).sum(-2)
+    total = powers.sum((1, 2), keepdim=True).clamp_min(DOUBLE_FLOOR)
+    shares = (powers / total).clamp_min(LEAST_SHARE / (subcarriers * users * streams))
+    gains, tx, rx = [], None, None
+    if layout.tx:
+        gain, tx = _transmitter(space, at, free, total)
+        gains.append(gain)
+    by_user = shares.unflatten(2, (users, 1, streams))
+    if layout.rx:
+        assert at.frame.noise_root is not None
+        assert at.frame.analog.rx is not None
+        load = (squared(at.frame.noise_root).sum(-2) * by_user.sum(-1) / chains).sum(1)
+        gains.append(phase_gain(load, layout.rx.antennas))
+        if space.jammer is not None:
+            rows = at.frame.analog.rx.mH.unflatten(0, (len(shares), users)) * layout.rx_rows(free)
+            rx = phase_root(rows, space.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5).flatten(1, 2)
+    gains.append((0.5 / by_user)[..., None].expand(-1, -1, -1, chains, -1, 2).flatten(1))
+    gain = Variables(
+        head=torch.cat(gains, 1),
+        amplitudes=0.5 / (shares * math.sqrt(stiffness)),
+        shift=(0.5 / shares)[:, :, None, :, None].expand(-1, -1, space.chains, -1, 2),
+        logits=1 / (at.frame.blend.clamp_min(LEAST_WEIGHT) * shares.sum(-1, keepdim=True)),
+    )
+    return Preconditioner(tx, rx, gain.packed() * free, layout)

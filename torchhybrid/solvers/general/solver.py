@@ -1,0 +1,93 @@
+"""The solver for any goal. It wraps a sum-rate solver, and starts from that one's design."""
+
+from dataclasses import replace
+from typing import cast
+
+import torch
+
+from torchhybrid.ops.loop import put, take
+from torchhybrid.problem.objectives import FAIR
+from torchhybrid.solvers.base import Solver, Stage, Stages, Task, parts_of
+from torchhybrid.solvers.completion import Completion
+from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
+from torchhybrid.solvers.general.pursuit import Pursuit, better, inside_limits, stage_values
+from torchhybrid.solvers.general.search import Search, curves
+from torchhybrid.solvers.general.starts import dropped, equalised
+from torchhybrid.solvers.joint.solver import Joint
+
+MOST_ITERATIONS = 900
+TOLERANCE, TOLERANCES = 2e-4, (1e-7, 1e-2)  # of the objective's scale, when the wrapped solver has its default
+PATIENT_ITERATIONS = 10  # for each of the wrapped solver's `patience`
+START_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
+
+
+def can_pursue(solver: Solver) -> bool:
+    """Whether this solver follows the scenario's objective. Every other is a baseline, and is only scored on it."""
+    digital = [type(part) for part in parts_of(solver)] == [DigitalPrecoder, DigitalCombiner]
+    return digital or isinstance(solver, Joint | Completion)
+
+
+class General(Solver):
+    """`inner` is one that `can_pursue`."""
+
+    iterates = False
+    pursues = True
+
+    def __init__(self, inner: Solver) -> None:
+        super().__init__()
+        self.inner = inner
+
+    @property
+    def search(self) -> Search:
+        """With the wrapped solver's `iterations` and `tolerance`, scaled so that its defaults give ours."""
+        inner = parts_of(self.inner)[0]
+        if not isinstance(inner, Joint | DigitalPrecoder):
+            return Search(MOST_ITERATIONS, TOLERANCE)
+        iterations = MOST_ITERATIONS if inner.iterations == type(inner).iterations else cast(int, inner.iterations)
+        if isinstance(inner, Joint) and inner.iterations is None and inner.patience is not None:
+            iterations = PATIENT_ITERATIONS * inner.patience
+        tolerance = TOLERANCE * inner.tolerance / type(inner).tolerance
+        return Search(iterations, min(max(tolerance, TOLERANCES[0]), TOLERANCES[1]))
+
+    def forward(self, task: Task) -> tuple[Stage, Stage]:
+        assert task.goal is not None
+        scenario = task.goal.scenario
+        fair = scenario.objective in FAIR or (scenario.objective == "min-power" and scenario.constraints is None)
+        fair = fair and scenario.users > 1
+        afresh = all(end is None for end in task.start) and not isinstance(self.inner, Completion)
+        stages = self._serving_all(task) if fair and afresh else self._from_sum_rate(task, fair, afresh)
+        if task.monitor:
+            with torch.no_grad():
+                last = curves(stage_values(task, stages))
+            task.monitor.amend("general", last | {"converged": stages.precoder.converged})
+        return stages
+
+    def _pursuit(self, task: Task) -> Pursuit:
+        if isinstance(self.inner, Joint):
+            return Pursuit(self.search, *self.inner.free_ends(task), realise_ends=True)
+        return Pursuit(self.search)
+
+    def _from_sum_rate(self, task: Task, fair: bool, afresh: bool) -> Stages:
+        """Never below the sum-rate design. Where that one leaves a stream off, a second search begins with all on."""
+        with torch.no_grad():
+            first = Stages(*self.inner(replace(task, unroll=None)))
+        if isinstance(self.inner, Completion):
+            first = self.inner.attached(task, first)
+        pursuit = self._pursuit(task)
+        found = pursuit.run(task, first, keep_powers=not fair)
+        found = better(task, inside_limits(task, first, like=found), found)
+        if fair or not len(rows := dropped(first.precoder).nonzero()[:, 0]):
+            return found
+        if not afresh:
+            return better(task, pursuit.run(replace(task, monitor=None), first, keep_powers=False), found)
+        part, users = task.part(rows), task.problem.users
+        places = rows, (rows[:, None] * users + torch.arange(users, device=rows.device)).flatten()
+        winners = better(part, self._serving_all(part), Stages(*map(take, found, places)))
+        return Stages(*map(put, found, places, winners))
+
+    def _serving_all(self, task: Task) -> Stages:
+        pursuit, first = self._pursuit(task), None
+        if isinstance(self.inner, Joint) and (pursuit.tx or pursuit.rx):
+            brief = replace(self.inner, iterations=min(self.inner.iterations or START_ITERATIONS, START_ITERATIONS))
+            first = Stages(*brief(equalised(task)))
+        return pursuit.run(task, first, keep_powers=False)

@@ -1,0 +1,56 @@
+"""Where the search begins: at a sum-rate design, as it is or with every stream turned on."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.linalg import energy, generic_phases, safe_reciprocal, spectrum, squared
+from torchhybrid.ops.padding import pad
+from torchhybrid.ops.waterfilling import fill
+from torchhybrid.solvers.base import Ends, Stage, Task
+from torchhybrid.solvers.general.parametrisation import Space, Variables, frame_of
+from torchhybrid.solvers.uplink.ascent import Blend
+
+OFF = 1e-8  # of an even share of the power: where a stream that is off begins
+NUDGE = 1e-3  # Z starts just off 0, which can be a saddle
+LEAST_SNR = 30.0  # for each stream of the equalised users, so that the sum rate serves them all
+
+
+def dropped(precoder: Stage) -> Tensor:
+    """[batch]: whether some stream is off on every subcarrier."""
+    powers = squared(precoder.baseband).sum((1, 2))
+    return (powers <= OFF * powers.mean(-1, keepdim=True)).any(-1)
+
+
+def equalised(task: Task) -> Task:
+    """The task with all users equally strong. Its sum-rate design gives each of them a chain, if there are enough."""
+    problem, streams = task.problem, task.problem.users * task.streams
+    gains = energy(problem.by_user(problem.whitened)).mean(1, keepdim=True)
+    wanted = gains.clamp_min(DOUBLE_FLOOR).log().mean(-1, keepdim=True).exp().clamp_min(LEAST_SNR * streams)
+    scale = (wanted * safe_reciprocal(gains)).sqrt()[..., None, None]
+    channel, whitened = ((problem.by_user(link) * scale).flatten(2, 3) for link in (problem.channel, problem.whitened))
+    problem = problem._replace(channel=channel, whitened=whitened, weights=(problem.weights > 0).double())
+    return replace(task, problem=problem, optimum=fill(whitened, problem.budgets, streams), monitor=None)
+
+
+def first_variables(task: Task, space: Space, analog: Ends, multipliers: Tensor, precoder: Tensor | None) -> Tensor:
+    """With the powers of F = `precoder`, or without it with equal ones. Each y starts as one of its user's modes."""
+    layout, (subcarriers, users, chains, streams) = space.layout, space.layout.basebands
+    batch, blend = len(space.links), Blend.of(multipliers).weights
+    blank = space.links.new_zeros((batch, *layout.basebands))
+    powers = blend.new_full((batch, subcarriers, users * streams), 1 / (users * streams))
+    if precoder is not None:
+        used = (precoder.conj() * task.problem.budgets.times(blend, precoder)).real.sum(-2)
+        powers = pad(used, (0, users * streams - used.shape[-1])).maximum(OFF * powers)
+    nudge = NUDGE / space.chains**0.5 * torch.view_as_real(generic_phases(space.chains, users * streams, blank))
+    variables = Variables(
+        head=layout.pack(analog, blank),
+        amplitudes=powers.log() / 2,
+        shift=nudge.expand(batch, subcarriers, -1, -1, -1),
+        logits=blend.log(),
+    )
+    channel = frame_of(space, variables).channel.nan_to_num(0, 0, 0)
+    modes = blank + 1 if chains == 1 else spectrum(channel @ channel.mH)[1][..., :streams]
+    return variables._replace(head=layout.pack(analog, modes)).packed()

@@ -1,0 +1,86 @@
+"""What a chunk asks for beyond the weighted sum rate: its objective, its demands and its exact budgets."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.limits import Limits
+from torchhybrid.ops.loop import detach, take
+from torchhybrid.problem.batches import select
+from torchhybrid.problem.power import Parts
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.scoring import constraint_values, objective_terms, rate_shares
+from torchhybrid.problem.trial import Trial
+
+
+class Values(NamedTuple):
+    terms: Tensor  # [batch, terms]; the objective is their least
+    budgets: Tensor  # [batch, budgets], minus the log of each usage
+    demands: Tensor  # [batch, demands]: the log of each rate over its least, then the user's constraints
+    rate: Tensor  # [batch]
+
+    @property
+    def margins(self) -> Tensor:
+        """Every constraint, as a number that must be at least 0."""
+        return torch.cat([self.budgets, self.demands], 1)
+
+
+class Prices(NamedTuple):
+    """The Lagrangian at an optimum is Σ shares · terms + Σ multipliers · margins."""
+
+    shares: Tensor
+    multipliers: Tensor
+
+    def lagrangian(self, values: Values) -> Tensor:
+        parts = zip(self, (values.terms, values.margins), strict=True)
+        first, second = ((prices * part.masked_fill(prices == 0, 0)).sum(1) for prices, part in parts)
+        return first + second
+
+
+class Goal(NamedTuple):
+    scenario: Scenario  # flat, in the user's units
+    amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder into those units
+    limits: Limits
+
+    def part(self, rows: Tensor) -> "Goal":
+        return Goal(select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows))
+
+    def detach(self) -> "Goal":
+        return Goal(self.scenario.detach(), self.amplitude.detach(), detach(self.limits))
+
+    def parts(self, precoder: Tensor | None, combiner: Tensor | None) -> Parts:
+        """From the analog stages as solvers hold them."""
+        (rx, tx), users = self.scenario.channel.shape[-2:], self.scenario.users
+        combiner = None if combiner is None else combiner.unflatten(0, (len(self.amplitude), users))
+        return Parts.of(precoder, combiner, tx, rx, users, self.amplitude[:, 0, 0, 0])
+
+    def trial(self, precoder: Tensor, user_rates: Tensor, parts: Parts) -> Trial:
+        return Trial(self.scenario, precoder * self.amplitude, user_rates, parts)
+
+    def values(self, precoder: Tensor, user_rates: Tensor, parts: Parts) -> Values:
+        """For a normalised F [batch, subcarrier, tx, columns] and the rates [batch, user] that it gives."""
+        trial = self.trial(precoder, user_rates, parts)
+        return Values(
+            terms=objective_terms(trial),
+            budgets=-self.limits.usage(precoder).flatten(1).clamp_min(DOUBLE_FLOOR).log(),
+            demands=torch.cat([rate_shares(trial).clamp_min(DOUBLE_FLOOR).log(), constraint_values(trial)], 1),
+            rate=trial.rate.detach(),
+        )
+
+    def miss(self, values: Values) -> Tensor:
+        """[batch], 0 where every demand is met: the sum of the squared misses, a rate's as a share of its least."""
+        users = 0 if self.scenario.min_rates is None else self.scenario.users
+        rates, own = values.demands.nan_to_num(-torch.inf).clamp_max(0).tensor_split([users], 1)
+        return rates.expm1().square().sum(1) + own.square().sum(1)
+
+
+def has_demands(scenario: Scenario) -> bool:
+    """Whether a design must be scored on more than its rate."""
+    return scenario.objective != "sum-rate" or scenario.min_rates is not None or scenario.constraints is not None
+
+
+def has_other_budgets(scenario: Scenario) -> bool:
+    """Whether a budget ties the subcarriers together, or limits single antennas."""
+    return scenario.max_antenna_power is not None or (scenario.budgets == "band" and scenario.subcarriers > 1)
