@@ -120,6 +120,29 @@ def users(base: Case, _: Path) -> Iterator[str]:
         yield row(case.method, f"{case.users} x {case.tx}", case.samples, *numbers)
 
 
+def objectives(base: Case, _: Path) -> Iterator[str]:
+    yield table("Max-min for 4 single-antenna users, one primary user", "Measure", "Median ratio", "Range")
+    plain = replace(base, users=4, samples=min(base.samples, 64))
+    fair = replace(plain, objective="max-min")
+    digital = replace(fair, method="digital")
+    pairs = {
+        "Time of max-min over the sum rate's, joint": (plain, fair),
+        "Speed of digital over bisection in CVXPY": (digital, replace(fair, method="cvxpy", samples=3)),
+    }
+    for name, found in zip(pairs, speed_ratios(list(pairs.values()), rounds=3), strict=True):
+        yield row(name, f"{statistics.median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
+    yield table("Scaling of max-min", "Method", "From", "To", "Time ratio", "Peak MB")
+    for method, key, low, limited in [
+        ("joint", "tx", 64, False),
+        ("digital", "tx", 102, True),
+        ("joint", "subcarriers", 4, False),
+    ]:
+        case = replace(fair, method=method, samples=min(base.samples, 4), antenna_limit=limited)
+        small, large = (isolated(replace(case, **{key: size})) for size in (low, 10 * low))  # type: ignore[arg-type]
+        name, memory = method + ", antenna limits" * limited, f"{small.peak_mb:.0f} to {large.peak_mb:.0f}"
+        yield row(name, f"{low} {key}", 10 * low, f"{large.seconds / small.seconds:.1f}", memory)
+
+
 def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     lines = {}
@@ -214,7 +237,8 @@ def processes(base: Case, _: Path) -> Iterator[str]:
 
 
 SECTIONS = {
-    section.__name__: section for section in (ratios, methods, threads, operators, users, scaling, large, processes)
+    section.__name__: section
+    for section in (ratios, methods, threads, operators, users, objectives, scaling, large, processes)
 }
 
 

@@ -38,6 +38,8 @@ class Case:
     precision: str = "complex128"
     threads: int = 1
     users: int | None = None
+    objective: str = "sum-rate"
+    antenna_limit: bool = False  # of an even share of the power
 
     @property
     def hardware(self) -> th.Hardware:
@@ -54,6 +56,7 @@ class Case:
             dtype=getattr(torch, self.precision),
             device=self.device,
         )
+        drawn = drawn.replace(objective=self.objective, max_antenna_power=1 / self.tx if self.antenna_limit else None)
         if self.samples <= DRAWN_AT_ONCE:
             return drawn
         rows = torch.arange(self.samples) % DRAWN_AT_ONCE

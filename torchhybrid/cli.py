@@ -19,10 +19,12 @@ from torchhybrid.files.axes import ChannelNotice
 from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.own_code import OWN_ERROR
 from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.objectives import NAMED
+from torchhybrid.problem.scenario import BUDGETS
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
-from torchhybrid.sweeps.config import Sweep, Training
-from torchhybrid.sweeps.config_file import load_config
+from torchhybrid.sweeps.config import DemandKeys, Sweep, Training
+from torchhybrid.sweeps.config_file import load_config, validated
 from torchhybrid.sweeps.figure import save_figure
 from torchhybrid.sweeps.link_files import LinkNames
 from torchhybrid.sweeps.quantities import watts
@@ -43,7 +45,7 @@ def _power(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _weights(text: str) -> list[float]:
+def _numbers(text: str) -> list[float]:
     return [float(word) for word in re.split(r"[,\s]+", text.strip("[] "))]
 
 
@@ -70,11 +72,20 @@ def _add_file_arguments(parser: argparse.ArgumentParser, counts: str) -> None:
         each = f"once for each primary user; default: {usual}; or none"
         links.add_argument(f"--{direction}-primary", action="append", metavar="LINK", help=each)
         links.add_argument(f"--{direction}-primary-axes", metavar="AXES", help="if they differ from --axes")
-    links.add_argument("--weights", type=_weights, help="one for each user, such as 2,1,1")
+    links.add_argument("--weights", type=_numbers, help="one for each user, such as 2,1,1")
     budgets = parser.add_argument_group("powers", "Watts, or with a unit: 100mW, 20dBm, -87dBm.")
     budgets.add_argument("--noise-power", type=_power, default=1.0, help="default: 1")
     budgets.add_argument("--max-power", type=_power, default=1.0, help="default: 1")
     budgets.add_argument("--max-interference", type=_power, action="append", help="once, or once for each primary")
+    budgets.add_argument("--max-antenna-power", type=_power, help="a limit on each antenna")
+    budgets.add_argument("--budgets", choices=BUDGETS, help="band: they hold for the mean over subcarriers")
+    goal = parser.add_argument_group("objective", "Your own function is mine.py:name.")
+    goal.add_argument("--objective", help=f"{', '.join(NAMED)}, energy-efficiency, sensing or your own")
+    goal.add_argument("--min-rates", type=_numbers, help="bit/s/Hz; one for all users, or one for each")
+    goal.add_argument("--constraints", help="your own function, whose values must be at least 0")
+    goal.add_argument("--sensing-degrees", type=_numbers, help="the targets' directions, such as -30,40")
+    goal.add_argument("--sensing-width-degrees", type=float, help="of each target's lobe; default: 0")
+    goal.add_argument("--sensing-weight", type=float, help="default: 1")
     hardware = parser.add_argument_group("hardware", f"By default {counts}.")
     for name in ("streams", "chains", "tx-chains", "rx-chains"):
         hardware.add_argument(f"--{name}", type=int)
@@ -155,7 +166,8 @@ def _links(args: argparse.Namespace) -> solve_file.Links:
     axes = args.to_primary_axes, args.from_primary_axes
     names = LinkNames(args.file, args.key, args.axes, to_primary, from_primary, *axes, args.conjugate)
     powers = args.noise_power, args.max_power, args.max_interference
-    return solve_file.Links(names, *powers, args.weights, args.device, args.precision)
+    given = {key: value for key in DemandKeys.model_fields if (value := getattr(args, key)) is not None}
+    return solve_file.Links(names, *powers, args.weights, args.device, args.precision, validated(DemandKeys, given))
 
 
 def _hardware(args: argparse.Namespace) -> dict[str, Any]:

@@ -44,6 +44,14 @@ def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users
     return antennas * squared(responses.mH @ matrix).sum(-1) / total[..., None]
 
 
+def _covariance_root(covariance: Any, antennas: int) -> Tensor:
+    covariance = as_matrices("covariance", covariance, "antennas, antennas").detach().to("cpu", torch.complex128)
+    if covariance.shape != (antennas, antennas):
+        raise ValueError(f"covariance has shape {list(covariance.shape)}; pick one sample, [{antennas}, {antennas}].")
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp_min(0).sqrt()
+
+
 def plot_beam_pattern(
     matrix: Any,
     *,
@@ -53,11 +61,13 @@ def plot_beam_pattern(
     label: str | None = None,
     axes: "Axes | None" = None,
     users: int | None = None,
+    covariance: Any = None,
 ) -> "Axes":
     """Draw one beamformer [antennas, streams] in dBi, with the primary's directions marked.
 
     Give the directions in radians, or give `to_primary` [primary rx, tx] to mark the peaks of its
-    own pattern that are within 10 dB of the highest. With `users`, each has a curve.
+    own pattern that are within 10 dB of the highest. With `users`, each has a curve. The pattern
+    of a sensing `covariance` [antennas, antennas] is drawn dashed.
 
     Examples:
         >>> axes = plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
@@ -83,16 +93,21 @@ def plot_beam_pattern(
     gains = 10 * beam_pattern(matrix, azimuth, array, users=users or 1).clamp_min(1e-12).log10()
     for user, gain in enumerate(gains):
         axes.plot(azimuth.rad2deg(), gain, label=f"{label or ''} user {user}".strip() if users else label, linewidth=1)
+    if covariance is not None:
+        wanted = _covariance_root(covariance, len(matrix))
+        gain = 10 * beam_pattern(wanted, azimuth, array).clamp_min(1e-12).log10()
+        axes.plot(azimuth.rad2deg(), gain, color="black", linestyle="--", linewidth=1, label="wanted for sensing")
     for index, angle in enumerate(marks.rad2deg().tolist()):
         axes.axvline(angle, color="crimson", linestyle=":", label=None if index else "primary user")
     axes.set(xlabel="Azimuth (degrees)", ylabel="Gain (dBi)", xlim=(-90, 90), ylim=(-50, None))
-    if label or users or len(marks):
+    if label or users or len(marks) or covariance is not None:
         axes.legend(loc="lower right")
     return axes
 
 
 _CURVES = {
     "rate": "Rate (bit/s/Hz)",
+    "constraint": "Worst constraint (broken above 0)",
     "power": "Share of the power budget in use",
     "interference": "Share of the interference budget in use",
     "converged": "Share of samples that have stopped",

@@ -142,6 +142,8 @@ def evaluate_file(request: Request, console: Console) -> None:
         f"Judged with streams {hardware.streams}, connectivity {hardware.connectivity}, bits {hardware.phase_bits}"
     )
     console.print(f"mean rate {design.rate.mean():.6g} bit/s/Hz, mean bound {design.bound.mean():.6g}")
+    if (objective := request.links.keys.objective) != "sum-rate":
+        console.print(f"mean objective, {objective}: {design.objective.mean():.6g}")
     broken = (~design.feasible).nonzero()[:, 0].tolist()
     listing = (
         f", counting from 0: {', '.join(map(str, broken[:SHOWN_SAMPLES]))}{', ...' * (len(broken) > SHOWN_SAMPLES)}"

@@ -3,7 +3,7 @@
 import math
 import tempfile
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
@@ -19,11 +19,14 @@ from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.sweeps.config import DemandKeys
+from torchhybrid.sweeps.demands import Demands
 from torchhybrid.sweeps.link_files import LinkFiles, LinkNames, finite_samples
 from torchhybrid.sweeps.source import chunk_seed, pick_device, require_fit, seeded
 
 READ_ENTRIES = 2**19
 SHOWN_SAMPLES = 50
+_BLANKS = dict.fromkeys(("rate", "bound", "user_rates", "objective"), np.nan) | {"status": Status.SKIPPED}
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,13 @@ class Links:
     weights: list[float] | None
     device: str
     precision: str | None
+    keys: DemandKeys
+    demands: Demands = field(default_factory=Demands)
 
     def scenario(self, files: LinkFiles, links: list[torch.Tensor], device: torch.device) -> Scenario:
         scenario = files.scenario(links, self.noise_power, self.max_power, self.max_interference, self.weights)
-        return scenario.to(device, getattr(torch, self.precision) if self.precision else None)
+        scenario = scenario.to(device, getattr(torch, self.precision) if self.precision else None)
+        return self.demands.applied(self.keys, scenario)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class _Spool:
             if name not in self._files:
                 self._files[name] = self._stack.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
                 self._empty[name] = values[:0].copy()
-            blank = {"rate": np.nan, "bound": np.nan, "user_rates": np.nan, "status": Status.SKIPPED}.get(name, 0)
+            blank = _BLANKS.get(name, 0)
             rows = np.full((len(finite), *values.shape[1:]), blank, values.dtype)
             rows[finite] = values
             self._files[name].write(rows.tobytes())
@@ -140,6 +146,8 @@ def _summarise(request: Request, files: LinkFiles, arrays: StoredArrays, console
             console.print(
                 f"mean rate of the weakest user: {arrays['user_rates'][solved].min(-1).mean(dtype=float):.6g}"
             )
+        if (objective := request.links.keys.objective) != "sum-rate":
+            console.print(f"mean objective, {objective}: {arrays['objective'][solved].mean(dtype=float):.6g}")
         if 0 < bound < 1e-3:
             console.print("The rates are tiny. Is --noise-power in the file's units?")
     console.print(", ".join(f"{(status == kind).sum()} {kind.name.lower().replace('_', ' ')}" for kind in Status))

@@ -19,7 +19,9 @@ from torchhybrid.files.atomic import atomic_write
 from torchhybrid.learning.checkpoint import load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
 from torchhybrid.learning.unfolded import UnfoldedAdmm
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.sweeps.config import Training
+from torchhybrid.sweeps.demands import Demands
 from torchhybrid.sweeps.run_folder import claim
 from torchhybrid.sweeps.source import FileCache, Source, pick_device, require_fit
 from torchhybrid.sweeps.workers import slurm_tasks
@@ -43,7 +45,12 @@ def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
     source = Source(config, cache)
     held = source.files.samples if source.files else max(config.batch_size, config.validation_samples)
     require_fit(held * source.entries, f"Holding {held:,} samples")
-    scenarios = source.read(range(held)) if source.files else source.draw
+    demands = Demands(config.power_model)
+
+    def draw(samples: int, seed: int) -> Scenario:
+        return demands.applied(config, source.draw(samples, seed))
+
+    scenarios = demands.applied(config, source.read(range(held))) if source.files else draw
     return ScenarioData(
         scenarios,
         config.batch_size,

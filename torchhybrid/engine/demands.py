@@ -1,5 +1,7 @@
 """Trying a user's objective and constraints on a few samples, before any work is spent on them."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -66,16 +68,18 @@ def _check(name: str, job: Job, count: int) -> None:
     _require_apart(name, values.detach(), SCORES[name](_trial(job, 1, False)).detach(), slopes)
 
 
-def check_demands(job: Job) -> bool:
-    """Raise if the search could not follow the user's functions. Return whether they hold trainable tensors."""
+def tried(job: Job) -> Job:
+    """Raise if the search could not follow the user's functions; else the job with what they showed of themselves."""
     names, count = own_functions(job.scenario), min(job.scenario.batch_shape.numel(), SAMPLES)
-    if not names or not count:
-        return False
+    if not count or (not names and isinstance(job.scenario.objective, str)):
+        return job
     with torch.enable_grad():
         try:
             for name in names if job.solver.pursues else []:
                 _check(name, job, count)
-            return any(SCORES[name](_trial(job, count, False)).requires_grad for name in names)
+            trial = _trial(job, count, False)
+            trainable = [score(trial).requires_grad for score in SCORES.values()]
+            return replace(job, reads_precoder="precoder" in vars(trial), trainable=any(trainable))
         except RuntimeError as error:
             if OWN_ERROR in getattr(error, "__notes__", ()) and "size" in str(error):
                 error.add_note(BATCH_HINT)

@@ -17,6 +17,7 @@ from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task, maximises_rate, parts_of
+from torchhybrid.solvers.general.solver import General
 from torchhybrid.solvers.uplink.baseband import best_baseband
 
 MAX_AMPLIFICATION = 1e4
@@ -54,12 +55,12 @@ class Warnings(NamedTuple):
 
 
 def gradient_warnings(job: Job) -> Warnings:
-    if job.solver.pursues:
+    if isinstance(job.solver, General):
         only = "Under this scenario only design.objective is at an optimum, and only its gradient is a derivative."
         return Warnings(rate=None if job.scenario.objective == "sum-rate" else only, baseband=only)
     if job.unroll:
         return Warnings()
-    ignored = "This method does not maximise the scenario's objective, so that gradient holds the design fixed."
+    ignored = 'This gradient holds the design fixed, and is no derivative. "joint" and "digital" give the true one.'
     scaled = job.scenario.max_antenna_power is not None
     return Warnings(rate=_envelope_warning(job.solver) or (ignored if scaled else None), objective=ignored)
 

@@ -14,6 +14,8 @@ from torchhybrid.problem.hardware import Hardware, shifters, sized
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, parts_of
 from torchhybrid.solvers.completion import Completion
+from torchhybrid.solvers.cone import ConeLink, is_cone_program
+from torchhybrid.solvers.convex import ConvexLink
 from torchhybrid.solvers.general.solver import General, can_pursue
 from torchhybrid.solvers.goal import has_demands, has_other_budgets
 from torchhybrid.solvers.monitor import Monitor
@@ -36,6 +38,8 @@ class Job:
     monitor: Monitor | None = None
     chunk_size: int | None = None
     progress: bool = False
+    reads_precoder: bool = False  # found by trying the scenario's objective and constraints
+    trainable: bool = False  # whether those hold tensors that want a gradient
 
 
 def fitted(scenario: Scenario, hardware: Hardware) -> Hardware:
@@ -54,6 +58,8 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
     refuse_transforms(*(tensor for tensor in scenario._tensors() if tensor.is_floating_point()))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
+    if isinstance(solver, ConvexLink) and is_cone_program(scenario):
+        solver = ConeLink()
     streams = solver.streams(hardware.streams, rx, tx)
     return Job(with_digital_ends(solver, ends[0].digital, ends[1].digital), scenario, streams, *ends, **settings)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhybrid.engine.bound import ceiling
 from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
-from torchhybrid.engine.demands import check_demands, own_functions
+from torchhybrid.engine.demands import own_functions, tried
 from torchhybrid.engine.gradients import gradient_warnings
 from torchhybrid.engine.job import Job, pursuing
 from torchhybrid.engine.normalised import Links, normalise
@@ -58,8 +58,8 @@ def _outside_inference(job: Job) -> Job:
 
 
 def _run(job: Job) -> Design:
-    scenario, batch, trainable = job.scenario, job.scenario.batch_shape, check_demands(job)
-    differentiating = torch.is_grad_enabled() and (trainable or _wants_gradient(job))
+    job, scenario, batch = tried(job), job.scenario, job.scenario.batch_shape
+    differentiating = torch.is_grad_enabled() and (job.trainable or _wants_gradient(job))
     threads = thread_count(job, differentiating)
     solve = partial(_solve_rows if differentiating else _solve_plainly, job)
     parts = chunks(job, threads)

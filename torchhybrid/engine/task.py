@@ -15,7 +15,7 @@ from torchhybrid.ops.loop import detach, map_tensors
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.problem.batches import flat_rows, select
 from torchhybrid.solvers.base import Ends, Problem, Stages, Task
-from torchhybrid.solvers.goal import Goal
+from torchhybrid.solvers.goal import Goal, has_other_budgets
 
 
 class Solved(NamedTuple):
@@ -25,7 +25,7 @@ class Solved(NamedTuple):
 
 
 def goal_of(job: Job, rows: range, links: Links) -> Goal:
-    return Goal(select(job.scenario, rows), links.amplitude, links.limits)
+    return Goal(select(job.scenario, rows), links.amplitude, links.limits, job.reads_precoder)
 
 
 def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
@@ -58,7 +58,7 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
         rx_codebook=own_rows(scenario.rx_codebook, scenario.multiuser),
         unroll=job.unroll,
         monitor=job.monitor,
-        goal=goal_of(job, rows, links).detach() if job.solver.pursues else None,
+        goal=goal_of(job, rows, links).detach() if job.solver.pursues or has_other_budgets(scenario) else None,
     )
 
 

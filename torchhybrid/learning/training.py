@@ -1,4 +1,4 @@
-"""Training a solver with Lightning, on the unsupervised loss of minus the rate."""
+"""Training a solver with Lightning, on the unsupervised loss of minus the objective."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,15 +19,16 @@ from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Solver
+from torchhybrid.solvers.goal import has_demands
 
 INFEASIBLE = (
-    "The network's designs break a budget or the hardware, and training will reward that. Return only analog "
+    "The network's designs break a budget, a demand or the hardware, and training will reward that. Return only analog "
     "stages from th.ops.nearest_phases, or pass the precoder through th.ops.project_onto_budgets."
 )
 
 
 class RateMaximiser(LightningModule):
-    """Fit a solver with Adam, on the loss of minus the mean rate of each batch of scenarios.
+    """Fit a solver with Adam, on the loss of minus the mean objective of each batch: by default the rate.
 
     Args:
         solver: an `UnfoldedAdmm`, or any module from (scenario, hardware) to the two ends.
@@ -54,22 +55,24 @@ class RateMaximiser(LightningModule):
             return run(checked_plan(self.solver, scenario, self.hardware, "This solver"))
         return call_method(self.solver, scenario, self.hardware)
 
-    def _mean_rate(self, stage: str, scenario: Scenario) -> Tensor:
+    def _mean_objective(self, stage: str, scenario: Scenario) -> Tensor:
         design = self(scenario)
         rate = design.rate.mean()
         values = {f"{stage}/rate": rate, f"{stage}/share_of_bound": rate / design.bound.mean().clamp_min(1e-30)}
-        if not isinstance(self.solver, Solver):
+        if scenario.objective != "sum-rate":
+            values[f"{stage}/objective"] = design.objective.mean()
+        if not isinstance(self.solver, Solver) or has_demands(scenario):
             values[f"{stage}/infeasible"] = 1 - design.feasible.float().mean()
             if not design.feasible.all():
                 warnings.warn(INFEASIBLE, stacklevel=2)
         self.log_dict(values, batch_size=design.rate.numel(), sync_dist=True, prog_bar=stage == "validation")
-        return rate
+        return design.objective.mean()
 
     def training_step(self, scenario: Scenario) -> Tensor:
-        return -self._mean_rate("train", scenario)
+        return -self._mean_objective("train", scenario)
 
     def validation_step(self, scenario: Scenario) -> None:
-        self._mean_rate("validation", scenario)
+        self._mean_objective("validation", scenario)
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.parameters(), lr=self.learning_rate, betas=(0.9, 0.99))

@@ -78,7 +78,11 @@ class Sensing:
         self.weight = as_level("weight", weight, covariance.device, allow_zero=True)
 
     def __call__(self, trial: Trial) -> Tensor:
-        precoder, covariance = trial._precoder, self.covariance
+        return trial.rate - (self.weight * self.error(trial.precoder)).to(trial.rate.dtype)
+
+    def error(self, precoder: Tensor) -> Tensor:
+        """‖F F^H - covariance‖² [batch], for F [batch, (subcarrier,) tx, columns]."""
+        precoder, covariance = (precoder if precoder.ndim > 3 else precoder[:, None]).to(DOUBLE), self.covariance
         shared = covariance.ndim == 2 or (len(covariance) > 0 and covariance.stride(0) == 0)
         covariance = (covariance[(0,) * (covariance.ndim - 2)] if shared else covariance[:, None]).to(DOUBLE)
         # Multiplied out, so that no tx x tx product is formed.
@@ -86,7 +90,7 @@ class Sensing:
             (precoder.mH.flatten(0, 2) @ covariance).view(precoder.mH.shape) if shared else precoder.mH @ covariance
         )
         error = energy(precoder.mH @ precoder) - 2 * (overlap * precoder.mT).real.sum((-2, -1)) + energy(covariance)
-        return trial.rate - (self.weight * error.mean(1)).to(trial.rate.dtype)
+        return error.mean(1)
 
 
 def sum_rate(trial: Trial) -> Tensor:

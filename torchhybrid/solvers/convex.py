@@ -69,6 +69,15 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
     return precoder, problem.status == cp.OPTIMAL
 
 
+def _with_antennas(leaks: np.ndarray, ridge: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:
+    """Each antenna's limit as one more primary user, who hears that antenna alone."""
+    (*batch, _, _, tx), rows = leaks.shape, max(leaks.shape[-2], 1)
+    own = np.zeros((*batch, tx, rows, tx), complex)
+    own[..., 0, :] = np.eye(tx) / np.sqrt(limits)[..., None]
+    leaks = leaks if leaks.size else own[..., :0, :, :]
+    return [np.concatenate([leaks, own], -3), np.concatenate([ridge, np.zeros((*batch, tx))], -1)]
+
+
 @dataclass(eq=False, kw_only=True)
 class ConvexPrecoder(Precoder):
     lacks = frozenset({"multiuser", "start", "unroll"})
@@ -77,6 +86,10 @@ class ConvexPrecoder(Precoder):
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
         inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.ridge)]
+        if task.goal is not None and task.goal.limits.antennas is not None:
+            inputs[1:] = _with_antennas(*inputs[1:], task.goal.limits.antennas.numpy(force=True))
+        if task.goal is not None and task.goal.limits.band:
+            warnings.warn('"cvxpy" keeps band budgets on each subcarrier, which is not their optimum.', stacklevel=2)
         precoder = np.zeros(task.optimum.precoder.shape, complex)
         optimal = np.zeros(whitened.shape[:2], bool)
         for index in np.ndindex(optimal.shape):

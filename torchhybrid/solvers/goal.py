@@ -43,12 +43,18 @@ class Goal(NamedTuple):
     scenario: Scenario  # flat, in the user's units
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder into those units
     limits: Limits
+    reads_precoder: bool  # whether the objective or a constraint looks at more than the rates and the power
 
     def part(self, rows: Tensor) -> "Goal":
-        return Goal(select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows))
+        return Goal(select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows), self.reads_precoder)
+
+    @property
+    def heard_only(self) -> bool:
+        """Whether only the rates and the power count, so that the best precoder lies in the span of the links."""
+        return not self.reads_precoder and self.limits.antennas is None
 
     def detach(self) -> "Goal":
-        return Goal(self.scenario.detach(), self.amplitude.detach(), detach(self.limits))
+        return Goal(self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
 
     def parts(self, precoder: Tensor | None, combiner: Tensor | None) -> Parts:
         """From the analog stages as solvers hold them."""

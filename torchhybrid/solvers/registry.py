@@ -124,7 +124,11 @@ def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
             able = [
                 m for m in supporters(feature) if feature not in ("subarray", "phase_bits") or m not in DIGITAL_METHODS
             ]
-            raise ValueError(f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}.")
+            cone = ' "cvxpy" takes single-antenna users on one subcarrier under "max-min" or "min-power".'
+            raise ValueError(
+                f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}."
+                + cone * (isinstance(solver, ConvexLink) and feature == "multiuser")
+            )
 
 
 def with_digital_ends(solver: Solver, tx: bool, rx: bool) -> Solver:

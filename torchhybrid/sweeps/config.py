@@ -3,18 +3,30 @@
 import itertools
 import math
 import re
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from torchhybrid.engine.importing import is_own
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.hardware import Hardware
-from torchhybrid.problem.metrics import PowerModel
+from torchhybrid.problem.objectives import NAMED
+from torchhybrid.problem.power import PowerModel
 from torchhybrid.sweeps.quantities import Power, Real, Whole, as_list, expand_ranges, number
+from torchhybrid.sweeps.summary import shown
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 MAX_ANTENNAS = 2**14
 MAX_SUBCARRIERS = 2**16
 MAX_SAMPLES = 10**8
@@ -27,7 +39,9 @@ Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
 Links = Annotated[list[str] | None, BeforeValidator(as_list)]
 Wiring = Literal["full", "subarray", "digital"]
-Metric = Literal["rate", "share_of_bound", "violations", "efficiency", "weakest", "infeasible"]
+Metric = Literal[
+    "rate", "share_of_bound", "violations", "efficiency", "weakest", "infeasible", "objective", "sensing_error"
+]
 
 
 class Strict(BaseModel):
@@ -47,7 +61,45 @@ class Strict(BaseModel):
         return given
 
 
-class Setting(Strict):
+class DemandKeys(Strict):
+    """What is asked of a design. A method may have its own."""
+
+    objective: str = "sum-rate"
+    min_rates: Annotated[list[Annotated[Real, Field(ge=0)]] | None, BeforeValidator(as_list)] = None
+    constraints: str | None = None
+    max_antenna_power: Power | None = None
+    budgets: Literal["subcarrier", "band"] = "subcarrier"
+    sensing_degrees: Annotated[list[Annotated[Real, Field(ge=-180, le=180)]] | None, BeforeValidator(as_list)] = None
+    sensing_width_degrees: Annotated[Real, Field(ge=0, le=180)] = 0.0
+    sensing_weight: Annotated[Real, Field(ge=0)] = 1.0
+
+    @field_validator("objective", "constraints")
+    @classmethod
+    def _named_or_own(cls, name: str | None, field: ValidationInfo) -> str | None:
+        known = [*NAMED, "energy-efficiency", "sensing"] if field.field_name == "objective" else []
+        if name is not None and name not in known and not is_own(name):
+            raise ValueError(
+                f"{name!r} is unknown; your own function is mine.py:name. {suggestion(name, known) * bool(known)}"
+            )
+        return name
+
+
+class HardwareKeys(Strict):
+    """The radios. A method may have its own."""
+
+    streams: Antennas = 4
+    chains: Antennas | None = None
+    tx_chains: Antennas | None = None
+    rx_chains: Antennas | None = None
+    connectivity: Wiring | tuple[Wiring, Wiring] = "full"
+    phase_bits: Whole | tuple[Whole | None, Whole | None] | None = None
+
+    def hardware(self) -> Hardware:
+        chains = self.tx_chains or self.chains, self.rx_chains or self.chains
+        return Hardware(self.streams, *chains, self.connectivity, self.phase_bits)
+
+
+class Setting(DemandKeys, HardwareKeys):
     """The channels, budgets and hardware at one point of a sweep. Each of these keys can be swept."""
 
     file: str | None = None
@@ -80,19 +132,8 @@ class Setting(Strict):
     max_power: Power = 1.0
     max_interference: Annotated[list[Power] | None, BeforeValidator(as_list)] = None
 
-    streams: Antennas = 4
-    chains: Antennas | None = None
-    tx_chains: Antennas | None = None
-    rx_chains: Antennas | None = None
-    connectivity: Wiring | tuple[Wiring, Wiring] = "full"
-    phase_bits: Whole | tuple[Whole | None, Whole | None] | None = None
-
     preset: Literal["default", "fast", "paper"] = "default"
     precision: Literal["complex64", "complex128"] = "complex128"
-
-    def hardware(self) -> Hardware:
-        chains = self.tx_chains or self.chains, self.rx_chains or self.chains
-        return Hardware(self.streams, *chains, self.connectivity, self.phase_bits)
 
 
 class Run(Setting):
@@ -101,6 +142,7 @@ class Run(Setting):
     output: str = "runs"
     device: str = "auto"
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    power_model: PowerModel = PowerModel()
 
     @field_validator("format_version")
     @classmethod
@@ -119,6 +161,9 @@ class Run(Setting):
         return name
 
 
+_INHERITED = (*HardwareKeys.model_fields, *DemandKeys.model_fields)
+
+
 def _option(value: Any) -> Any:
     flags = {"true": True, "yes": True, "false": False, "no": False}
     if not isinstance(value, str) or value.lower() in flags:
@@ -126,16 +171,31 @@ def _option(value: Any) -> Any:
     return value if value[:1].isalpha() else number(value)
 
 
-class Method(Strict):
+class Method(DemandKeys, HardwareKeys):
+    """Only those of the inherited keys that are given count; they take the place of the point's."""
+
     name: str
     label: str | None = None
     preset: Literal["default", "fast", "paper"] | None = None
     robust: bool = False
     options: dict[str, Annotated[bool | int | float | str | None, BeforeValidator(_option)]] = {}
 
+    @model_serializer(mode="wrap")
+    def _given_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key in self.own_keys or key not in _INHERITED}
+
+    @property
+    def own_keys(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in _INHERITED if key in self.model_fields_set}
+
+    def setting(self, base: "Setting") -> "Setting":
+        either_end = dict.fromkeys(("tx_chains", "rx_chains")) if "chains" in self.own_keys else {}
+        return base.model_copy(update=either_end | self.own_keys)
+
     @property
     def title(self) -> str:
-        notes = [self.preset or "", "robust" * self.robust, *(f"{k}={v}" for k, v in self.options.items())]
+        own = [value if isinstance(value, str) else f"{key}={shown(value)}" for key, value in self.own_keys.items()]
+        notes = [self.preset or "", "robust" * self.robust, *own, *(f"{k}={v}" for k, v in self.options.items())]
         details = ", ".join(filter(None, notes))
         name = self.name.rpartition(":")[2] if is_own(self.name) else self.name
         return self.label or (f"{name} ({details})" if details else name)
@@ -176,7 +236,6 @@ class Sweep(Run):
     threads: Count = 1
     curves: bool = True
     plot: Annotated[list[Metric], BeforeValidator(as_list), Field(min_length=1)] = ["rate"]
-    power_model: PowerModel = PowerModel()
 
     @field_validator("sweep")
     @classmethod

@@ -10,15 +10,15 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
 from torchhybrid.ops.checks import suggestion
-from torchhybrid.sweeps.config import Run, Setting, Sweep
+from torchhybrid.sweeps.config import Setting, Strict, Sweep
 from torchhybrid.sweeps.quantities import is_range
 
-Config = TypeVar("Config", bound=Run)
+Config = TypeVar("Config", bound=Strict)
 
 MAX_CONFIG_BYTES = 2**20
 MAX_CONFIG_VALUES = 10**5
 _TEXT_KEYS = ("name", "label", "output")
-_PATH_KEYS = ("file", "key", "device")
+_PATH_KEYS = ("file", "key", "device", "objective", "constraints")
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -145,7 +145,11 @@ def load_config(kind: type[Config], config: Any, overrides: list[str] | dict[str
             _override(tree, assignment)
     if tree.get("sweep", {}) is None:
         del tree["sweep"]
+    return validated(kind, tree, str(path or "the config"))
+
+
+def validated(kind: type[Config], tree: dict[str, Any], place: str = "the flags") -> Config:
     try:
         return kind.model_validate(tree)
     except ValidationError as error:
-        raise ValueError(f"In {path or 'the config'}: {_explain(error, tree)}") from None
+        raise ValueError(f"In {place}: {_explain(error, tree)}") from None

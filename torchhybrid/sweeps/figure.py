@@ -27,6 +27,8 @@ _METRICS = {
     "violations": ("Share of samples over the primary's budget", ""),
     "infeasible": ("Share of infeasible designs", ""),
     "efficiency": ("Energy efficiency", "bit/s/Hz/W"),
+    "objective": ("Objective", ""),
+    "sensing_error": ("Squared error of the sensing covariance", ""),
 }
 _KEYS = {
     "snr_db": "SNR (dB)",
@@ -47,6 +49,8 @@ _KEYS = {
     "channel_error": "Channel error (share of the RMS gain)",
     "spread_degrees": "Angular spread (degrees)",
     "max_delay": "Longest delay (OFDM symbols)",
+    "min_rates": "Least rate (bit/s/Hz)",
+    "max_antenna_power": "Power limit of an antenna (W)",
     "squint": "Bandwidth / carrier",
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart. In grey, the markers do it.
@@ -65,9 +69,10 @@ _DASHES = {None: "-", "default": "-", "fast": ":", "paper": "--"}
 
 def style(method: Method) -> dict[str, Any]:
     """The same in every figure: it depends on what the method is, and not on its place or its label."""
-    number = zlib.crc32(f"{method.name.rpartition(':')[2]}{sorted(method.options.items())}{method.robust}".encode())
+    variant = f"{sorted(method.options.items())}{method.robust}{method.own_keys or ''}"
+    number = zlib.crc32(f"{method.name.rpartition(':')[2]}{variant}".encode())
     own = _OWN_COLOURS[number % len(_OWN_COLOURS)], _OWN_MARKERS[number % len(_OWN_MARKERS)]
-    plain = method.name in _STYLES and not method.options and not method.robust
+    plain = method.name in _STYLES and not (method.options or method.robust or method.own_keys)
     colour, marker = _STYLES[method.name] if plain else own
     fill = "white" if _DASHES[method.preset] != "-" else colour
     dashes = _DASHES[method.preset] if plain or method.preset else "-."

@@ -16,7 +16,7 @@ from torchhybrid.sweeps.config import RUN_FORMAT
 from torchhybrid.sweeps.events import EventFile
 from torchhybrid.sweeps.figure import save_figure
 from torchhybrid.sweeps.results import Results
-from torchhybrid.sweeps.summary import folder_name, point_label, shown
+from torchhybrid.sweeps.summary import folder_name, point_label, says_more, shown
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -47,8 +47,9 @@ def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
 
 def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
     columns = {"rate": ("bit/s/Hz", ".3f"), "rate_ci95": ("± 95%", ".3f"), "share_of_bound": ("of bound", ".1%")}
-    if not np.array_equal(results.weakest, results.rate, equal_nan=True):
-        columns["weakest"] = "weakest user", ".3f"
+    for name, header in [("weakest", "weakest user"), ("objective", "objective"), ("sensing_error", "sensing error")]:
+        if says_more(results._arrays, name):
+            columns[name] = header, ".3f" if name == "weakest" else ".4g"
     columns |= {
         "violations": ("over budget", ".0%"),
         "infeasible": ("infeasible", ".1%"),

@@ -16,6 +16,7 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.sweeps.config import RUN_FORMAT, Sweep
 from torchhybrid.sweeps.config_file import load_config
+from torchhybrid.sweeps.demands import Demands, own_names
 from torchhybrid.sweeps.figure import draw_figure, draw_panel
 from torchhybrid.sweeps.run_folder import file_digest
 from torchhybrid.sweeps.source import FileCache, Source, chunk_seed
@@ -33,6 +34,8 @@ class Results:
         rate: bit/s/Hz.
         bound: the ceiling on the rate.
         weakest: the rate of the weakest user.
+        objective: the value of the method's objective.
+        sensing_error: ‖F F^H - covariance‖² for the targets of `sensing_degrees`; NaN without them.
         efficiency: bit/s/Hz/W.
         power: the worst share of the power budget in use.
         interference: the same for the primary users' budgets.
@@ -56,9 +59,9 @@ class Results:
         self._config, self._arrays, self._inputs = config, arrays, inputs
         self.points = [point.values for point in config.grid()]
         self.methods = [method.title for method in config.methods]
-        self.rate, self.bound, self.power, self.interference, self.efficiency, self.status, self.weakest = (
-            arrays[name] for name in MEASURES
-        )
+        self.rate, self.bound, self.status, self.weakest = (arrays[n] for n in ("rate", "bound", "status", "weakest"))
+        self.power, self.interference, self.efficiency = (arrays[n] for n in ("power", "interference", "efficiency"))
+        self.objective, self.sensing_error = arrays["objective"], arrays["sensing_error"]
         self.feasible = self.status != Status.INFEASIBLE
 
     def __repr__(self) -> str:
@@ -97,7 +100,10 @@ class Results:
         return self._setting(point).hardware()
 
     def scenario(self, point: int = 0) -> Scenario:
-        """The true channels of a point, [sample, ...], drawn again or read from the run's files."""
+        """The true channels of a point, [sample, ...], drawn again or read from the run's files.
+
+        It has the point's objective and demands, unless one of them is your own code, which is never run here.
+        """
         with ExitStack() as stack:
             source = Source(self._setting(point), FileCache(stack))
             if (
@@ -107,7 +113,8 @@ class Results:
             ):
                 raise ValueError(f"{source.files.channel.path} or another of its links has changed since this run.")
             chunks = source.chunks(self.rate.shape[2], self._config.chunk_size)
-            return concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])
+            links = concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])
+        return links if own_names(source.setting) else Demands(self._config.power_model).applied(source.setting, links)
 
     def plot(
         self,
@@ -123,7 +130,8 @@ class Results:
 
         Args:
             axes: Matplotlib axes; new ones if not given.
-            metric: "rate", "weakest", "share_of_bound", "efficiency", "violations" or "infeasible".
+            metric: "rate", "weakest", "share_of_bound", "efficiency", "violations", "infeasible",
+                "objective" or "sensing_error".
             relative_to: a method's label. Each method's difference from it is drawn, with the
                 interval of the paired samples, which is far narrower.
             panel: which combination of the other swept keys.
@@ -181,7 +189,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         or [m.title for m in config.methods] != stored["methods"].tolist()
     ):
         raise ValueError(f"config.yaml and results.npz in {folder} do not agree. Run the config again.")
-    stored.setdefault("weakest", stored["rate"])
+    stored = {"weakest": stored["rate"], "objective": stored["rate"], "sensing_error": stored["rate"] * np.nan} | stored
     inputs = stored["inputs"].tolist() if "inputs" in stored else None
     return Results(
         folder, config, {name: stored[name] for name in MEASURES}, stored.get("seconds", np.full(shape, np.nan)), inputs

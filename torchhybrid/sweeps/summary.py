@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from torchhybrid.problem.design import Status
 
-MEASURES = ("rate", "bound", "power", "interference", "efficiency", "status", "weakest")
+MEASURES = ("rate", "bound", "power", "interference", "efficiency", "status", "weakest", "objective", "sensing_error")
 OVER_BUDGET = 1 + 1e-4
 
 
@@ -56,4 +56,12 @@ def summarise(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             columns[f"{metric}_ci95"] = interval(values)
         if metric == "violations":
             columns["converged"] = (results["status"] == Status.CONVERGED).mean(-1)
+    for metric in ("objective", "sensing_error"):
+        if says_more(results, metric):
+            columns |= {metric: results[metric].mean(-1), f"{metric}_ci95": interval(results[metric])}
     return columns
+
+
+def says_more(results: dict[str, np.ndarray], name: str) -> bool:
+    """Whether a measure was taken, and is not just the rate again."""
+    return not np.isnan(results[name]).all() and not np.array_equal(results[name], results["rate"], equal_nan=True)

@@ -23,6 +23,8 @@ from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Solver
 from torchhybrid.sweeps.config import MAX_SAMPLES, RUN_FORMAT, Point, Setting, Sweep
 from torchhybrid.sweeps.config_file import load_config
+from torchhybrid.sweeps.demands import Demands, own_names, sensing
+from torchhybrid.sweeps.digest import method_digest
 from torchhybrid.sweeps.events import EventFile, arrange_curves
 from torchhybrid.sweeps.methods import Entrant, describe
 from torchhybrid.sweeps.report import plain_console, report
@@ -63,11 +65,14 @@ class Plan:
         self.inputs = [
             [digest(link.path) for link in source.files.all] if source.files else [] for source in self.sources
         ]
-        self.samples = self._samples()
+        self.samples, self.demands = self._samples(), Demands(config.power_model)
+        self._own_digest = cache(lambda name: method_digest(self.demands.load(name)))
         for point, source in zip(self.points, self.sources, strict=True):
             empty = source.scenario(range(0), 0)
             for entrant in self.entrants:  # raise now what a solve would raise later
-                checked_plan(entrant.solver(point)[0], empty, point.setting.hardware(), repr(entrant.method.name))
+                setting = entrant.method.setting(point.setting)
+                asked = self.demands.applied(setting, empty)
+                checked_plan(entrant.solver(point)[0], asked, setting.hardware(), repr(entrant.method.name))
         # Ordered by method, so that dealing them out in turn gives each worker a like load.
         self.pieces = [
             Piece(point, method, rows, fingerprint(identity, rows.start, rows.stop)[:24])
@@ -98,8 +103,11 @@ class Plan:
         return samples
 
     def _identity(self, point: int, method: int) -> str:
-        setting = self.points[point].setting.model_dump(mode="json", exclude={"preset"})
-        return fingerprint(setting, self.inputs[point], self.entrants[method].identity(self.points[point]))
+        entrant = self.entrants[method]
+        setting = entrant.method.setting(self.points[point].setting)
+        own = [self._own_digest(name) for name in own_names(setting)]
+        keys = setting.model_dump(mode="json", exclude={"preset"})
+        return fingerprint(keys, own, self.inputs[point], entrant.identity(self.points[point]))
 
     def curves_folder(self, piece: Piece) -> Path:
         method = folder_name(piece.method, self.config.methods[piece.method].title)
@@ -109,12 +117,10 @@ class Plan:
 def _measure(plan: Plan, piece: Piece, device: torch.device, logger: EventFile | None) -> dict[str, np.ndarray]:
     """Design on what is known and score on the truth. Every point and method sees the same draws."""
     point: Point = plan.points[piece.point]
-    entrant, hardware, seed = (
-        plan.entrants[piece.method],
-        point.setting.hardware(),
-        chunk_seed(plan.config.seed, piece.rows),
-    )
-    known = truth = plan.sources[piece.point].scenario(piece.rows, seed).to(device)
+    entrant, seed = plan.entrants[piece.method], chunk_seed(plan.config.seed, piece.rows)
+    setting = entrant.method.setting(point.setting)
+    hardware, links = setting.hardware(), plan.sources[piece.point].scenario(piece.rows, seed).to(device)
+    known = truth = plan.demands.applied(setting, links)
     if point.setting.channel_error:
         known = estimate_scenario(truth, point.setting.channel_error, robust=entrant.method.robust, seed=seed)
     solver, options = entrant.solver(point)
@@ -124,18 +130,28 @@ def _measure(plan: Plan, piece: Piece, device: torch.device, logger: EventFile |
         design = solve(known, hardware, solver, logger=logger, **options).detach()
         design.rate.cpu()  # waits for a GPU
         seconds = time.perf_counter() - start
-    real = evaluate(design, truth)
+    real, budgeted = evaluate(design, truth), truth.replace(objective="sum-rate", min_rates=None, constraints=None)
     shares = real.power[..., None] * 0
     if truth.to_primary is not None:
         shares = real.interference.reshape(*real.power.shape, -1) / torch.stack(listed(truth.max_interference))
+    shares, power = (
+        shares.reshape(len(truth), truth.subcarriers, -1),
+        real.power.reshape(len(truth), -1) / truth.max_power,
+    )
+    if truth.budgets == "band":
+        shares, power = shares.mean(1), power.mean(1, keepdim=True)
     measures = {
         "rate": real.rate,
-        "bound": design.bound if known is truth else solve(truth, hardware, "digital", iterations=0).bound,
-        "power": (real.power / truth.max_power)[..., None].flatten(1).amax(1),
+        "bound": design.bound if known is truth else solve(budgeted, hardware, "digital", iterations=0).bound,
+        "power": power.amax(1),
         "interference": shares.flatten(1).amax(1),
         "efficiency": energy_efficiency(replace(design, rate=real.rate), plan.config.power_model),
         "status": design.status,
         "weakest": real.rate if real.user_rates is None else real.user_rates.amin(-1),
+        "objective": real.objective,
+        "sensing_error": sensing(setting, truth).error(design.precoder.matrix)
+        if setting.sensing_degrees
+        else real.rate * torch.nan,
     }
     return {name: values.numpy(force=True) for name, values in measures.items()} | {"seconds": np.array(seconds)}
 

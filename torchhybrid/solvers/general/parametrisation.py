@@ -18,12 +18,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, squared, trace
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, identity, inverse_root, shifted, squared, trace
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Problem
 from torchhybrid.solvers.uplink.layout import Layout
+from torchhybrid.solvers.uplink.users import reduced
 
 LEAST_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
 LIFT = 1e-11  # of its trace, so that the cost of coinciding analog columns is invertible
@@ -40,20 +43,30 @@ class Variables(NamedTuple):
 
 
 class Space(NamedTuple):
-    links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas above every primary's
+    links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas; for a hybrid end, above every primary's
     jammer: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
-    ridge: Tensor  # [batch, subcarrier, primaries]
+    budgets: Budgets
     analog: Tensor | None  # a given F_RF, which has no variables
+    span: Tensor | None  # [batch, subcarrier, tx, n], orthonormal, if a digital end's links are given within it
     layout: Layout
 
     @staticmethod
     def of(
-        problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, analog: Tensor | None = None
+        problem: Problem,
+        tx: Shifters | None,
+        rx: Shifters | None,
+        streams: int,
+        analog: Tensor | None,
+        heard_only: bool,
     ) -> "Space":
-        """An end given as None has no phases to find."""
-        links = torch.cat([problem.channel if rx else problem.whitened, problem.budgets.leaks.flatten(2, 3)], 2)
+        """An end given as None has no phases to find. With `heard_only`, power that reaches nobody is of no use."""
+        span, digital = None, tx is None and analog is None
+        if digital and heard_only and rx is None and not recording(problem.whitened):
+            problem, span = reduced(problem)
+        links = problem.channel if rx else problem.whitened
+        links = links if digital else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
         jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
-        return Space(links, jammer, problem.budgets.ridge, analog, Layout.of(problem, tx, rx, streams, DOUBLE))
+        return Space(links, jammer, problem.budgets, analog, span, Layout.of(problem, tx, rx, streams, DOUBLE))
 
     @property
     def chains(self) -> int:
@@ -91,9 +104,6 @@ class Damping(NamedTuple):
     def times(self, matrix: Tensor) -> Tensor:
         return matrix - self.rows.mH @ (self.middle @ (self.rows @ matrix))
 
-    def after(self, matrix: Tensor) -> Tensor:
-        return matrix - matrix @ self.rows.mH @ self.middle @ self.rows
-
 
 class Frame(NamedTuple):
     """The link in coordinates where the blended cost and each user's noise are white."""
@@ -101,14 +111,9 @@ class Frame(NamedTuple):
     analog: Ends
     blend: Tensor
     channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
-    root: Tensor  # T; for a digital end, the factor on the `damping` that stands for it
-    damping: Damping | None
+    root: Tensor  # T; for a digital end, T = root · I + basis · `inside` · basis^H in the budgets' basis
+    inside: Tensor | None
     noise_root: Tensor | None  # L_u⁻¹
-
-    def baseband(self, white: Tensor) -> Tensor:
-        if self.analog.tx is not None:
-            return self.root @ white
-        return self.root * (white if self.damping is None else self.damping.times(white))
 
 
 class Realised(NamedTuple):
@@ -124,21 +129,21 @@ def frame_of(space: Space, variables: Variables) -> Frame:
     analog = layout.analog(variables.head) if layout.phases else Ends(None, None)
     analog = analog if space.analog is None else analog._replace(tx=space.analog)
     blend = variables.logits.softmax(-1) + LEAST_WEIGHT
-    base = (blend[..., 0] + (blend[..., 1:] * space.ridge).sum(-1))[..., None, None]
-    links = space.links
+    base, inside = space.budgets.identity_weight(blend)[..., None, None], None
     if analog.tx is not None:
-        links = (links.flatten(1, 2) @ analog.tx).unflatten(1, links.shape[1:3])
-    channel, leaks = links.tensor_split([layout.receivers], 2)
-    leaks = (leaks.unflatten(2, layout.primaries) * blend[..., 1:, None, None].sqrt()).flatten(2, 3)
-    damping = None
-    if analog.tx is not None:
+        links = (space.links.flatten(1, 2) @ analog.tx).unflatten(1, space.links.shape[1:3])
+        channel, leaks = links.tensor_split([layout.receivers], 2)
+        leaks = (leaks.unflatten(2, layout.primaries) * blend[..., 1:, None, None].sqrt()).flatten(2, 3)
         cost = base * (analog.tx.mH @ analog.tx)[:, None] + leaks.mH @ leaks
         root = inverse_root(shifted(cost, LIFT * trace(cost.detach()) + DOUBLE_FLOOR)).mH
         channel = channel @ root
     else:
-        root = base.rsqrt()
-        damping = Damping.of(leaks * root) if layout.primaries[0] else None
-        channel = root * (channel if damping is None else damping.after(channel))
+        root, basis = base.rsqrt(), space.budgets.basis
+        channel = root * space.links
+        if basis.shape[-1]:
+            inside = root_of(blend_costs(space.budgets.costs(0), blend))
+            inside = shifted(inside.mH, -root[..., 0, 0]) if inside.is_complex() else inside - root
+            channel = channel + (basis @ apply_adjoint(inside, (space.links @ basis).mH)).mH
     channel, noise_root = channel.unflatten(2, (layout.basebands[1], -1)), None
     if analog.rx is not None:
         rows = analog.rx.mH.unflatten(0, (len(channel), 1, layout.basebands[1]))
@@ -148,7 +153,16 @@ def frame_of(space: Space, variables: Variables) -> Frame:
             noise = noise + heard @ heard.mH
         noise_root = inverse_root(noise * layout.rx_lift)
         channel = noise_root @ (rows @ channel)
-    return Frame(analog, blend, channel, root, damping, noise_root)
+    return Frame(analog, blend, channel, root, inside, noise_root)
+
+
+def _baseband(space: Space, frame: Frame, white: Tensor) -> Tensor:
+    if frame.analog.tx is not None:
+        return frame.root @ white
+    baseband, basis = frame.root * white, space.budgets.basis
+    if frame.inside is not None:
+        baseband = baseband + basis @ apply(frame.inside, adjoint_times(basis, white))
+    return baseband if space.span is None else space.span @ baseband
 
 
 def realise(space: Space, vector: Tensor) -> Realised:
@@ -160,7 +174,7 @@ def realise(space: Space, vector: Tensor) -> Realised:
     directions = uplink.rows.mH @ (uplink.inverse.mH @ uplink.inverse)
     directions = directions * (squared(directions).sum(-2, keepdim=True) + POWER_FLOOR).rsqrt()
     white = (directions + uplink.times(torch.complex(*variables.shift.unbind(-1)))) * amplitudes[..., None, :]
-    baseband = frame.baseband(white)
+    baseband = _baseband(space, frame, white)
     precoder = baseband if frame.analog.tx is None else frame.analog.tx[:, None] @ baseband
     received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
     return Realised(frame, white, baseband, precoder, received)

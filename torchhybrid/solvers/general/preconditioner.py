@@ -18,7 +18,7 @@ def _transmitter(space: Space, at: Realised, free: Tensor, total: Tensor) -> tup
     """The gain on each phase of F_RF, and the factor that takes out the primaries' directions."""
     layout, blend = space.layout, at.frame.blend
     assert at.frame.analog.tx is not None
-    base = (blend[..., 0] + LEAST_LOAD + (blend[..., 1:] * space.ridge).sum(-1)).mean(1, keepdim=True)
+    base = (space.budgets.identity_weight(blend) + LEAST_LOAD).mean(1, keepdim=True)
     root = None
     if layout.primaries[0]:
         leaks = space.links[:, :, layout.receivers :].unflatten(2, layout.primaries)

@@ -69,7 +69,7 @@ class Pursuit:
         problem = task.problem
         if first is not None and (kept.rx is not None or task.basebands.rx is not None):
             problem = behind(task, Ends(None, kept.rx if task.basebands.rx is None else first.combiner.matrix))[0]
-        space = Space.of(problem, self.tx, self.rx, task.streams, kept.tx)
+        space = Space.of(problem, self.tx, self.rx, task.streams, kept.tx, task.goal.heard_only)
         with torch.no_grad():
             multipliers = None if first is None else first.precoder.multipliers
             if multipliers is None:

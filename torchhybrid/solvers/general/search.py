@@ -25,8 +25,8 @@ from torchhybrid.solvers.uplink.ascent import LONGER, SHORTER
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner
 
 ROUND = 15  # iterations between updates of the multipliers
-MEMORY = 12
-FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 2.0, 1.25, 40.0
+MEMORY = 16
+FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 2.0, 1.25, 30.0
 FIRST_LENGTH = 0.25
 PROBE = 0.25  # the step in the amplitudes and in Z that measures the scales
 GAMMAS = 1e-3, 10  # the range of the factor on the preconditioner

@@ -7,17 +7,20 @@ import torch
 
 from torchhybrid.ops.loop import put, take
 from torchhybrid.problem.objectives import FAIR
-from torchhybrid.solvers.base import Solver, Stage, Stages, Task, parts_of
+from torchhybrid.solvers.base import Ends, Solver, Stage, Stages, Task, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
 from torchhybrid.solvers.general.pursuit import Pursuit, better, inside_limits, stage_values
 from torchhybrid.solvers.general.search import Search, curves
 from torchhybrid.solvers.general.starts import dropped, equalised
 from torchhybrid.solvers.joint.solver import Joint
+from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
+from torchhybrid.solvers.uplink.baseband import on_hardware
 
 MOST_ITERATIONS = 900
 TOLERANCE, TOLERANCES = 2e-4, (1e-7, 1e-2)  # of the objective's scale, when the wrapped solver has its default
 PATIENT_ITERATIONS = 10  # for each of the wrapped solver's `patience`
+DIGITAL_ITERATIONS = 90  # of a digital design that is only fitted to
 START_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
 
 
@@ -76,6 +79,8 @@ class General(Solver):
         pursuit = self._pursuit(task)
         found = pursuit.run(task, first, keep_powers=not fair)
         found = better(task, inside_limits(task, first, like=found), found)
+        if afresh and isinstance(self.inner, Joint) and pursuit.tx and task.goal and task.goal.reads_precoder:
+            found = better(task, self._from_digital(self.inner, replace(task, monitor=None), first), found)
         if fair or not len(rows := dropped(first.precoder).nonzero()[:, 0]):
             return found
         if not afresh:
@@ -84,6 +89,15 @@ class General(Solver):
         places = rows, (rows[:, None] * users + torch.arange(users, device=rows.device)).flatten()
         winners = better(part, self._serving_all(part), Stages(*map(take, found, places)))
         return Stages(*map(put, found, places, winners))
+
+    def _from_digital(self, joint: Joint, task: Task, first: Stages) -> Stages:
+        """From phases fitted to the goal's digital optimum, whose beams may point where no user is."""
+        brief = replace(self.search, iterations=min(self.search.iterations, DIGITAL_ITERATIONS))
+        digital = Pursuit(brief).run(task, None, keep_powers=False).precoder.matrix
+        aimed = replace(task, optimum=task.optimum._replace(precoder=digital))
+        fitted = fitted_start(aimed, joint.fit(single_precision=False), hybrid_blend(task), (True, False)).tx
+        start = first._replace(precoder=first.precoder._replace(analog=on_hardware(task, Ends(fitted, None)).tx))
+        return self._pursuit(task).run(task, start, keep_powers=False)
 
     def _serving_all(self, task: Task) -> Stages:
         pursuit, first = self._pursuit(task), None

@@ -125,6 +125,15 @@ class Joint(Solver):
             again = replace(task, seed=(task.seed * 1009 + restart) % 2**63)
             yield self._optimise(again, uplink, self._start(again, uplink, blend, mixed_phases(again)))
 
+    def fit(self, single_precision: bool) -> Fit:
+        return Fit(
+            iterations=self.warm_iterations,
+            penalty=self.warm_penalty,
+            growth=WARM_GROWTH,
+            residual_tolerance=0.0,
+            single_precision=single_precision,
+        )
+
     def _main_ascent(self, uplink: Uplink) -> Ascent:
         if self.iterations is not None:
             return self._ascent(self.iterations)
@@ -156,13 +165,7 @@ class Joint(Solver):
     ) -> Guess:
         layout = uplink.layout
         hybrid = layout.tx is not None, layout.rx is not None
-        fit = Fit(
-            iterations=self.warm_iterations,
-            penalty=self.warm_penalty,
-            growth=WARM_GROWTH,
-            residual_tolerance=0.0,
-            single_precision=layout.dtype != DOUBLE,
-        )
+        fit = self.fit(single_precision=layout.dtype != DOUBLE)
         starts = [fitted_start(task, fit, blend, hybrid, phases)]
         if layout.wired is not None:
             starts += dealt_starts(task, starts[0], self.subarray_trials - 1)
