@@ -36,11 +36,13 @@ nav:
       - tutorials/first_design.md
       - tutorials/own_algorithm.md
       - tutorials/several_users.md
+      - tutorials/own_objective.md
       - tutorials/network.md
   - Manual:
       - interface.md
       - hardware.md
       - users.md
+      - objectives.md
       - own_methods.md
       - files.md
       - sweeps.md

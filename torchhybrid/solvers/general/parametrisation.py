@@ -18,7 +18,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, identity, inverse_root, shifted, squared, trace
@@ -26,7 +25,6 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Problem
 from torchhybrid.solvers.uplink.layout import Layout
-from torchhybrid.solvers.uplink.users import reduced
 
 LEAST_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
 LIFT = 1e-11  # of its trace, so that the cost of coinciding analog columns is invertible
@@ -47,26 +45,16 @@ class Space(NamedTuple):
     jammer: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
     budgets: Budgets
     analog: Tensor | None  # a given F_RF, which has no variables
-    span: Tensor | None  # [batch, subcarrier, tx, n], orthonormal, if a digital end's links are given within it
     layout: Layout
 
     @staticmethod
-    def of(
-        problem: Problem,
-        tx: Shifters | None,
-        rx: Shifters | None,
-        streams: int,
-        analog: Tensor | None,
-        heard_only: bool,
-    ) -> "Space":
-        """An end given as None has no phases to find. With `heard_only`, power that reaches nobody is of no use."""
-        span, digital = None, tx is None and analog is None
-        if digital and heard_only and rx is None and not recording(problem.whitened):
-            problem, span = reduced(problem)
+    def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, analog: Tensor | None) -> "Space":
+        """An end given as None has no phases to find."""
+        digital = tx is None and analog is None
         links = problem.channel if rx else problem.whitened
         links = links if digital else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
         jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
-        return Space(links, jammer, problem.budgets, analog, span, Layout.of(problem, tx, rx, streams, DOUBLE))
+        return Space(links, jammer, problem.budgets, analog, Layout.of(problem, tx, rx, streams, DOUBLE))
 
     @property
     def chains(self) -> int:
@@ -162,7 +150,7 @@ def _baseband(space: Space, frame: Frame, white: Tensor) -> Tensor:
     baseband, basis = frame.root * white, space.budgets.basis
     if frame.inside is not None:
         baseband = baseband + basis @ apply(frame.inside, adjoint_times(basis, white))
-    return baseband if space.span is None else space.span @ baseband
+    return baseband
 
 
 def realise(space: Space, vector: Tensor) -> Realised:

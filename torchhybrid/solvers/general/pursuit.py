@@ -5,17 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.loop import choose, detach
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Stage, Stages, Task
 from torchhybrid.solvers.general.parametrisation import Space, realise
-from torchhybrid.solvers.general.search import ROUND, Data, Found, Merit, Search
+from torchhybrid.solvers.general.search import Data, Found, Merit, Search
 from torchhybrid.solvers.general.starts import first_variables
 from torchhybrid.solvers.goal import Values
 from torchhybrid.solvers.joint.few_bits import pin
 from torchhybrid.solvers.joint.starts import hybrid_blend, with_exact_ends
 from torchhybrid.solvers.uplink.baseband import behind, mmse_stage, on_hardware
+from torchhybrid.solvers.uplink.users import reduced
 
+BASEBAND_ROUND = 9  # without phases, a round needs fewer iterations
 PINNINGS = 6  # steps in which the phases go onto the grid, with a round or two after each
 
 
@@ -69,21 +72,31 @@ class Pursuit:
         problem = task.problem
         if first is not None and (kept.rx is not None or task.basebands.rx is not None):
             problem = behind(task, Ends(None, kept.rx if task.basebands.rx is None else first.combiner.matrix))[0]
-        space = Space.of(problem, self.tx, self.rx, task.streams, kept.tx, task.goal.heard_only)
+        goal, span = task.goal, None
+        if goal.heard_only and not (self.tx or self.rx) and kept.tx is None and not recording(problem.whitened):
+            problem, span = reduced(problem)
+            goal = (
+                goal
+                if span is None
+                else goal._replace(limits=goal.limits._replace(leaks=goal.limits.leaks @ span[:, :, None]))
+            )
+        space = Space.of(problem, self.tx, self.rx, task.streams, kept.tx)
         with torch.no_grad():
             multipliers = None if first is None else first.precoder.multipliers
             if multipliers is None:
                 multipliers = task.optimum.multipliers if analog.tx is None else hybrid_blend(task).weights
             sent = first.precoder.matrix if first is not None and keep_powers else None
-            variables = first_variables(task, detach(space), analog, multipliers.detach(), sent)
+            sent = sent if sent is None or span is None else span.mH @ sent
+            variables = first_variables(detach(space), analog, multipliers.detach(), sent)
             free = torch.ones_like(variables, dtype=torch.bool)
             if space.layout.wired is not None:
                 free[..., : space.layout.phases] = space.layout.wired
             rows = torch.arange(len(free), device=free.device)
             data = Data(rows, detach(space), task.goal.parts(*self._counted(task, analog)), free)
-        found = self.search.run(task.goal, data, variables, monitor=task.monitor)
+        search = self.search if space.layout.phases else replace(self.search, round=BASEBAND_ROUND)
+        found = search.run(goal, data, variables, monitor=task.monitor)
         if not any(end and end.bits for end in (self.tx, self.rx)):
-            return self._stages(task, space, found, kept)
+            return self._stages(task, space, found, kept, span)
         # The start is already annealed on the grid, for the sum rate. Pinning wins where the goal wants other phases.
         variables, free = pin(space.layout, variables, free, 1)
         annealed = self.search.run(task.goal, data._replace(free=free), variables, monitor=task.monitor)
@@ -105,20 +118,21 @@ class Pursuit:
 
     def _pinned(self, task: Task, data: Data, found: Found) -> Found:
         assert task.goal is not None
-        brief = replace(self.search, iterations=min(2 * ROUND, self.search.iterations))
+        brief = replace(self.search, iterations=min(2 * self.search.round, self.search.iterations))
         for step in range(1, PINNINGS + 1):
             variables, free = pin(data.space.layout, found.variables, data.free, step / PINNINGS)
             data, search = data._replace(free=free), self.search if step == PINNINGS else brief
             found = search.run(task.goal, data, variables, found.lagrangian, task.monitor)
         return found
 
-    def _stages(self, task: Task, space: Space, found: Found, kept: Ends) -> Stages:
+    def _stages(self, task: Task, space: Space, found: Found, kept: Ends, span: Tensor | None = None) -> Stages:
         """The gradient of given phases passes through the parametrisation, in which the nulls follow them."""
         assert task.goal is not None
         at = realise(space, found.variables)
         own = (
             on_hardware(task, space.layout.analog(space.unpacked(found.variables).head)) if self.tx or self.rx else kept
         )
+        at = at if span is None else at._replace(baseband=span @ at.baseband, precoder=span @ at.baseband)
         baseband = at.baseband * task.goal.limits.shrinkage(at.precoder).detach()
         stages = _received(task, Stage(own.tx, baseband, found.converged, prices=found.prices), own.rx)
         return with_exact_ends(task, stages) if self.realise_ends else stages

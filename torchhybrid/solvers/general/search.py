@@ -24,7 +24,6 @@ from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.ascent import LONGER, SHORTER
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner
 
-ROUND = 15  # iterations between updates of the multipliers
 MEMORY = 16
 FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 2.0, 1.25, 30.0
 FIRST_LENGTH = 0.25
@@ -86,10 +85,6 @@ class Found(NamedTuple):
     lagrangian: Lagrangian
 
 
-def _penalty(index: int) -> float:
-    return min(FIRST_PENALTY * PENALTY_GROWTH ** min(index // ROUND, 100), MOST_PENALTY)
-
-
 def _values(goal: Goal, data: Data, at: Realised, scale: Tensor | None = None) -> Values:
     if scale is None:
         return goal.values(at.precoder, user_rates(at.received), data.parts)
@@ -141,10 +136,14 @@ class Search:
 
     iterations: int
     tolerance: float
+    round: int = 15  # iterations between updates of the multipliers
+
+    def _penalty(self, index: int) -> float:
+        return min(FIRST_PENALTY * PENALTY_GROWTH ** min(index // self.round, 100), MOST_PENALTY)
 
     def _opened(self, goal: Goal, data: Data, state: State, index: int) -> State:
         """The state at the start of a round, under new multipliers."""
-        variables, values, penalty = state.point.variables, state.point.values, _penalty(index)
+        variables, values, penalty = state.point.variables, state.point.values, self._penalty(index)
         lagrangian = state.lagrangian.rescaled(values, _slopes(goal, data, variables, values), self.tolerance)
         point = _point(goal, data, variables, lagrangian, penalty)
         preconditioner = precondition(data.space, realise(data.space, variables), data.free, penalty)
@@ -153,7 +152,7 @@ class Search:
     def _closed(self, goal: Goal, data: Data, state: State, index: int) -> State:
         """The state at the end of a round: its point is scored, and the multipliers move."""
         point, at = state.point, realise(data.space, state.point.variables)
-        lagrangian = state.lagrangian.updated(point.values, _penalty(index))
+        lagrangian = state.lagrangian.updated(point.values, self._penalty(index))
         merit = Merit.of(goal, _values(goal, data, at, goal.limits.shrinkage(at.precoder)), lagrangian.shares > 0)
         best = choose(merit.beats(state.best.merit), Best(point.variables, merit), state.best)
         # The plain Lagrangian estimates the optimum, and the aims account for a known part of the distance to it.
@@ -168,14 +167,14 @@ class Search:
 
     def step(self, goal_of: Callable[[Tensor], Goal], data: Data, state: State, index: int) -> State:
         goal = goal_of(data.rows)
-        if index and index % ROUND == 0:
+        if index and index % self.round == 0:
             state = self._opened(goal, data, state, index)
         old, gamma, preconditioner = state.point, state.gamma, state.preconditioner
         heading = lbfgs.direction(state.memory, old.gradient, lambda vector: gamma * preconditioner.apply(vector))
         heading = heading.nan_to_num_(0, 0, 0)
         length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())
         move = heading * length
-        trial = _point(goal, data, old.variables + move, state.lagrangian, _penalty(index))
+        trial = _point(goal, data, old.variables + move, state.lagrangian, self._penalty(index))
         better, change = trial.value > old.value, old.gradient - trial.gradient
         lbfgs.remember(state.memory, index, move, change)
         ratio = move.bmm(change.mT) / change.bmm(preconditioner.apply(change).mT)
@@ -184,7 +183,7 @@ class Search:
             length=torch.where(better[:, None, None], (LONGER * length).clamp_max(1), length / SHORTER),
             gamma=torch.where(better[:, None, None] & (ratio > 0), ratio.clamp(*GAMMAS), gamma),
         )
-        last = (index + 1) % ROUND == 0 or index + 1 == self.iterations
+        last = (index + 1) % self.round == 0 or index + 1 == self.iterations
         return self._closed(goal, data, state, index) if last else state
 
     def _first_state(self, goal: Goal, data: Data, variables: Tensor, lagrangian: Lagrangian | None) -> State:
@@ -230,7 +229,7 @@ class Search:
             data=data,
             state=self._first_state(goal, data, variables, lagrangian),
             indices=range(self.iterations),
-            check_every=ROUND,
+            check_every=self.round,
             observe=monitor and monitor.observer("general", lambda _, state: state.point.values, curves),
         )
         converged = state.gain_left < max(self.tolerance, GAIN_LEFT)

@@ -35,14 +35,14 @@ def equalised(task: Task) -> Task:
     return replace(task, problem=problem, optimum=fill(whitened, problem.budgets, streams), monitor=None)
 
 
-def first_variables(task: Task, space: Space, analog: Ends, multipliers: Tensor, precoder: Tensor | None) -> Tensor:
+def first_variables(space: Space, analog: Ends, multipliers: Tensor, precoder: Tensor | None) -> Tensor:
     """With the powers of F = `precoder`, or without it with equal ones. Each y starts as one of its user's modes."""
     layout, (subcarriers, users, chains, streams) = space.layout, space.layout.basebands
     batch, blend = len(space.links), Blend.of(multipliers).weights
     blank = space.links.new_zeros((batch, *layout.basebands))
     powers = blend.new_full((batch, subcarriers, users * streams), 1 / (users * streams))
     if precoder is not None:
-        used = (precoder.conj() * task.problem.budgets.times(blend, precoder)).real.sum(-2)
+        used = (precoder.conj() * space.budgets.times(blend, precoder)).real.sum(-2)
         powers = pad(used, (0, users * streams - used.shape[-1])).maximum(OFF * powers)
     nudge = NUDGE / space.chains**0.5 * torch.view_as_real(generic_phases(space.chains, users * streams, blank))
     variables = Variables(
