@@ -6,10 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_real, device_of, require_count
+from torchhybrid.ops.checks import LOWEST_FREQUENCY, as_real, device_of, require_count, require_range, suggestion
 from torchhybrid.ops.phases import phasor
 
 Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
+
+LIGHT = 299_792_458.0  # m/s
+CONVENTIONS = ("paper", "tracer")
+ANTENNA_DELAYS = "antenna_delays"  # their name in a scenario's extras
 
 
 def antenna_count(array: Array, name: str = "array") -> int:
@@ -19,27 +23,77 @@ def antenna_count(array: Array, name: str = "array") -> int:
     return math.prod(require_count(name, side) for side in sides)
 
 
-def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any = 0.5) -> Tensor:
+def _lead(array: Array, azimuth: Any, zenith: Any, spacing: Any, distance: Any) -> Tensor:
+    """How much nearer each antenna is to the far end of a path, in wavelengths, [..., antennas, paths]."""
+    azimuth = torch.atleast_1d(as_real("azimuth", azimuth).to(device_of(azimuth, zenith, spacing, distance) or "cpu"))
+    spacing = spacing if isinstance(spacing, float | int) else as_real("spacing", spacing).to(azimuth.device)
+    count = antenna_count(array)
+    rows = array[1] if isinstance(array, tuple | list) and len(array) == 2 else 1
+    index = torch.arange(count, dtype=azimuth.dtype, device=azimuth.device)[:, None]
+    column, row = index // rows, index % rows
+    if distance is not None:
+        column, row = column - (count // rows - 1) / 2, row - (rows - 1) / 2
+    along = column * azimuth.sin()[..., None, :]
+    if zenith is not None:
+        zenith = torch.atleast_1d(as_real("zenith", zenith).to(azimuth.device))[..., None, :]
+        along = along * zenith.sin() + row * zenith.cos()
+    if distance is None:
+        return spacing * along
+    distance = torch.atleast_1d(as_real("distance", distance).to(azimuth.device))
+    if not (distance > 0).all():
+        raise ValueError(f"A distance must be above 0, but one is {distance.min():g}. Infinity is the far field.")
+    # r - √(r² - excess · r), in a form that stays exact as r grows.
+    curvature = distance.reciprocal()[..., None, :]
+    excess = 2 * spacing * along - spacing**2 * (column**2 + row**2) * curvature
+    return excess / (1 + (1 - excess * curvature).sqrt())
+
+
+def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any = 0.5, distance: Any = None) -> Tensor:
     """Unit-norm responses [..., antennas, paths] for angles [..., paths] in radians.
 
-    Element m of a linear array has the phase 2π · spacing · m · sin(azimuth), with the spacing in
-    wavelengths. Element (m, n) of a planar array is antenna m · rows + n, and has
-    2π · spacing · (m · sin(azimuth) · sin(zenith) + n · cos(zenith)).
+    Element (m, n) of a planar array is antenna m · rows + n, and has the phase
+    2π · spacing · (m · sin(azimuth) · sin(zenith) + n · cos(zenith)), with the spacing in wavelengths.
+    A linear array is one row, and without a zenith the paths are horizontal.
+
+    With `distance` [..., paths], in wavelengths from the array's centre, the waves are spherical:
+    an element's phase is 2π times the wavelengths by which it is nearer than the centre.
 
     Examples:
         >>> array_response(64, torch.tensor([0.0, 0.5])).shape
         torch.Size([64, 2])
     """
-    azimuth = torch.atleast_1d(as_real("azimuth", azimuth).to(device_of(azimuth, zenith, spacing) or "cpu"))
-    zenith = None if zenith is None else torch.atleast_1d(as_real("zenith", zenith).to(azimuth.device))
-    spacing = spacing if isinstance(spacing, float | int) else as_real("spacing", spacing).to(azimuth.device)
-    index = torch.arange(antenna_count(array), dtype=azimuth.dtype, device=azimuth.device)[:, None]
-    across = azimuth.sin()[..., None, :]
-    if not isinstance(array, tuple | list):
-        distance = index * across
-    elif zenith is None:
-        distance = (index // array[1]) * across
-    else:
-        zenith = zenith[..., None, :]
-        distance = (index // array[1]) * across * zenith.sin() + (index % array[1]) * zenith.cos()
-    return phasor(2 * math.pi * spacing * distance) / len(index) ** 0.5
+    return phasor(2 * math.pi * _lead(array, azimuth, zenith, spacing, distance)) / antenna_count(array) ** 0.5
+
+
+def wavelength(carrier: float) -> float:
+    require_range("carrier", carrier, 0, math.inf)
+    if carrier < LOWEST_FREQUENCY:
+        raise ValueError(f"carrier is in hertz, but is {carrier:g}. Is it in gigahertz? 28 GHz is 28e9.")
+    return LIGHT / carrier
+
+
+def antenna_delays(
+    array: Array, carrier: float, azimuth: Any, zenith: Any = None, distance: Any = None, *, convention: str = "tracer"
+) -> Tensor:
+    """Each transmit antenna's travel time along each path, [..., antennas, paths] in seconds, up to a constant.
+
+    A path adds exp(-j 2π f · time) to the channel. "delay-phase" finds them in a scenario's `extras["antenna_delays"]`.
+
+    Args:
+        array: spaced half a wavelength of the `carrier`, which is in hertz.
+        azimuth, zenith, distance: [..., paths], strongest first, in radians and metres.
+        convention: that of the channel, as in `multipath_channel`.
+
+    Examples:
+        >>> antenna_delays(64, 100e9, azimuth=[0.3], distance=[5.0]).shape
+        torch.Size([64, 1])
+    """
+    require_convention(convention)
+    wavelengths = None if distance is None else as_real("distance", distance).double() / wavelength(carrier)
+    lead = _lead(array, as_real("azimuth", azimuth).double(), zenith, 0.5, wavelengths) * wavelength(carrier) / LIGHT
+    return lead if convention == "paper" else -lead
+
+
+def require_convention(convention: Any) -> None:
+    if convention not in CONVENTIONS:
+        raise ValueError(f"Unknown convention {convention!r}. {suggestion(convention, CONVENTIONS)}")

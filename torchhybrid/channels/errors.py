@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.channels.arrays import ANTENNA_DELAYS
 from torchhybrid.channels.models import Dice
 from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.checks import as_level, as_matrices, complex_dtype, device_of, require_range, require_type
@@ -19,7 +20,8 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
 
     An entry's error has the deviation σ = `error` · (the link's root-mean-square entry), and the
     spectral norm of an m x n error is capped at σ (√m + √n), just above its typical value.
-    With `robust`, that cap becomes the estimate's `to_primary_error`. Shapes stay; codebooks are dropped.
+    With `robust`, that cap becomes the estimate's `to_primary_error`. Shapes stay; codebooks
+    and the paths' travel times are dropped.
 
     Examples:
         >>> design = th.solve(estimate_scenario(scenario, 0.05, robust=True), hardware)
@@ -47,6 +49,7 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
         to_primary_error=bounds,
         tx_codebook=None,
         rx_codebook=None,
+        extras=truth.extras.without(ANTENNA_DELAYS),
     )
 
 

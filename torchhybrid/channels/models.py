@@ -1,146 +1,21 @@
 """Channel models. Each has E|H_ij|² = 1, on linear and planar arrays, on one carrier or a band."""
 
 import math
-import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import Array, antenna_count, array_response
+from torchhybrid.channels.arrays import Array, antenna_count, wavelength
+from torchhybrid.channels.paths import Band, Paths, multipath_channel, require_band
 from torchhybrid.ops.checks import (
-    as_real,
-    as_tensor,
-    common_batch,
-    complex_dtype,
-    device_of,
     require_count,
     require_range,
-    require_type,
 )
-from torchhybrid.ops.loop import map_tensors
-from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import phasor
 
 Device = torch.device | str
-
-
-@dataclass(frozen=True)
-class Band:
-    """An OFDM band.
-
-    Args:
-        subcarriers: how many.
-        max_delay: path delays are uniform up to this, in OFDM symbols.
-        squint: bandwidth / carrier frequency. Above 0, each subcarrier sees its own array response.
-
-    Examples:
-        >>> draw_channel(5, rx=4, tx=16, band=Band(32)).shape
-        torch.Size([5, 32, 4, 16])
-    """
-
-    subcarriers: int
-    max_delay: float = 0.25
-    squint: float = 0.0
-
-    def __post_init__(self) -> None:
-        require_count("subcarriers", self.subcarriers)
-        require_range("max_delay", self.max_delay, 0, 1)
-        require_range("squint", self.squint, 0, 2)
-
-    def offsets(self, like: Tensor) -> Tensor:
-        """Each subcarrier's distance from the carrier, in subcarrier spacings."""
-        return torch.arange(self.subcarriers, dtype=like.dtype, device=like.device) - (self.subcarriers - 1) / 2
-
-
-class Paths(NamedTuple):
-    """Propagation paths; each field is [..., paths], NumPy or torch.
-
-    Gains are complex amplitudes, and angles are radians. `multipath_channel` says what unit delays have.
-
-    Examples:
-        >>> multipath_channel(Paths(gains=[1.0], arrival=[0.2], departure=[-0.5]), rx=4, tx=16).shape
-        torch.Size([4, 16])
-    """
-
-    gains: Any
-    arrival: Any
-    departure: Any
-    arrival_zenith: Any = None
-    departure_zenith: Any = None
-    delays: Any = None
-
-
-def require_band(band: Any) -> None:
-    require_type("band", band, Band | None, "a Band, such as Band(8) for 8 subcarriers")
-
-
-def _checked(paths: Paths) -> Paths:
-    require_type("paths", paths, Paths, "Paths(gains, arrival, departure)")
-    gains = as_tensor("gains", paths.gains).to(device_of(*paths) or "cpu")
-    others = {
-        name: field if field is None else as_real(name, field)
-        for name, field in paths._asdict().items()
-        if name != "gains"
-    }
-    fields = {"gains": gains} | {name: field for name, field in others.items() if field is not None}
-    shape = common_batch({name: field.shape for name, field in fields.items()}) or (1,)
-    dtype = complex_dtype(fields.values())
-    return Paths(
-        **{
-            name: field.to(gains.device, dtype if name == "gains" else dtype.to_real()).expand(shape)
-            for name, field in fields.items()
-        }
-    )
-
-
-@exact
-def multipath_channel(
-    paths: Paths,
-    rx: Array,
-    tx: Array,
-    band: Band | None = None,
-    *,
-    normalise: bool = True,
-    subcarrier_spacing: float | None = None,
-) -> Tensor:
-    """H = Σ gain · exp(-j 2π f · delay) · a_rx a_tx^H, [..., (subcarrier,) rx, tx].
-
-    The steering vectors a have entries of modulus 1.
-    It is differentiable in the gains, the angles and the delays. f is a subcarrier's offset from the carrier.
-
-    Args:
-        normalise: divide by the root of the number of paths, as suits random gains of unit variance.
-            Pass False for measured or ray-traced gains, which are then taken as given.
-        subcarrier_spacing: in hertz. With it, delays are in seconds; without it, in OFDM symbols.
-
-    Examples:
-        >>> paths = Paths(gains=[2e-5, 1e-5j], arrival=[0.1, -0.4], departure=[0.3, 0.9], delays=[0, 5e-8])
-        >>> multipath_channel(paths, 4, 16, Band(32), normalise=False, subcarrier_spacing=120e3).shape
-        torch.Size([32, 4, 16])
-    """
-    require_band(band)
-    paths = _checked(paths)
-    spacing: Tensor | float = 0.5
-    if subcarrier_spacing is not None:
-        require_range("subcarrier_spacing", subcarrier_spacing, 1e-3, 1e12)
-    if band is not None:
-        offsets = band.offsets(paths.arrival)[:, None]
-        paths = map_tensors(lambda field: field[..., None, :], paths)
-        delays = torch.zeros_like(paths.arrival) if paths.delays is None else paths.delays
-        if subcarrier_spacing is None and not normalise and delays.numel() and 0 < delays.abs().max() < 1e-4:
-            warnings.warn(
-                "These delays look like seconds, but count as OFDM symbols. Pass subcarrier_spacing.", stacklevel=2
-            )
-        paths = paths._replace(gains=paths.gains * phasor(-2 * math.pi * (subcarrier_spacing or 1) * offsets * delays))
-        if band.squint:
-            spacing = 0.5 * (1 + band.squint * offsets[..., None] / band.subcarriers)
-    receive = array_response(rx, paths.arrival, paths.arrival_zenith, spacing)
-    transmit = array_response(tx, paths.departure, paths.departure_zenith, spacing)
-    scale = math.sqrt(antenna_count(rx) * antenna_count(tx) / (paths.gains.shape[-1] if normalise else 1))
-    return (receive * (scale * paths.gains[..., None, :])) @ transmit.mH
 
 
 class Dice:
@@ -214,7 +89,59 @@ class Rayleigh:
         require_count("taps", self.taps)
 
 
-Model = Geometric | Clustered | Rayleigh
+@dataclass(frozen=True)
+class NearField:
+    """Spherical waves: a line of sight and a few weaker scatterers, within 75 degrees of broadside.
+
+    Args:
+        scatterers: how many; each has a Gaussian gain and a place of its own.
+        nearest, farthest: distances are uniform between these, in metres.
+        scatter_db: each scatterer's mean power against the line of sight's.
+        carrier: in hertz, if the band has none.
+
+    Examples:
+        >>> draw_channel(5, rx=1, tx=256, model=NearField(), band=Band(8, carrier=100e9, bandwidth=10e9)).shape
+        torch.Size([5, 8, 1, 256])
+    """
+
+    scatterers: int = 3
+    nearest: float = 2.0
+    farthest: float = 12.0
+    scatter_db: float = -14.0
+    carrier: float = 100e9
+
+    def __post_init__(self) -> None:
+        require_count("scatterers", self.scatterers, least=0)
+        require_range("nearest", self.nearest, 1e-6, 1e9)
+        require_range("farthest", self.farthest, self.nearest, 1e9)
+        require_range("scatter_db", self.scatter_db, -200, 200)
+        wavelength(self.carrier)
+
+
+Model = Geometric | Clustered | Rayleigh | NearField
+
+NEAR_AZIMUTH, NEAR_ELEVATION = math.radians(75), math.radians(30)  # either way from broadside
+
+
+def _draw_near_paths(model: NearField, samples: int, max_delay: float, dice: Dice) -> Paths:
+    def between(low: float, high: float) -> Tensor:
+        return low + dice.uniform(high - low, samples, 1 + model.scatterers)
+
+    share = 10 ** (model.scatter_db / 10)
+    gains = torch.cat(
+        [phasor(dice.uniform(2 * math.pi, samples, 1)), share**0.5 * dice.gaussian(samples, model.scatterers)], 1
+    )
+    gains = gains * math.sqrt((1 + model.scatterers) / (1 + share * model.scatterers))
+    azimuths = [between(-NEAR_AZIMUTH, NEAR_AZIMUTH) for _ in range(2)]
+    zeniths = [math.pi / 2 + between(-NEAR_ELEVATION, NEAR_ELEVATION) for _ in range(2)]
+    arrival, departure = (between(model.nearest, model.farthest) for _ in range(2))
+    delays = between(0, max_delay)
+    arrival[:, 0], delays[:, 0] = departure[:, 0], 0  # the line of sight
+    return Paths(gains, azimuths[0], azimuths[1], zeniths[0], zeniths[1], delays, arrival, departure)
+
+
+def carrier_of(model: Model, band: Band | None) -> float | None:
+    return (band.carrier if band else None) or (model.carrier if isinstance(model, NearField) else None)
 
 
 def _draw_paths(model: Clustered, samples: int, max_delay: float, dice: Dice) -> Paths:
@@ -238,11 +165,18 @@ def draw_link(
     require_band(band)
     if isinstance(model, Geometric):
         model = Clustered(model.paths, rays=1, spread_degrees=0)
-    if isinstance(model, Clustered):
-        paths = _draw_paths(model, samples, band.max_delay if band else 0, dice)
-        return multipath_channel(paths, rx, tx, band), paths
+    if isinstance(model, Clustered | NearField):
+        longest = band.max_delay if band else 0
+        if isinstance(model, Clustered):
+            paths = _draw_paths(model, samples, longest, dice)
+        else:
+            paths = _draw_near_paths(model, samples, longest, dice)
+        # Around a linear array, the models' paths are horizontal.
+        ends = {"arrival_zenith": rx, "departure_zenith": tx}
+        paths = paths._replace(**{name: None for name, array in ends.items() if not isinstance(array, tuple | list)})
+        return multipath_channel(paths, rx, tx, band, carrier=carrier_of(model, band)), paths
     if not isinstance(model, Rayleigh):
-        raise ValueError(f"model must be Geometric(), Clustered() or Rayleigh(), but is {model!r}.")
+        raise ValueError(f"model must be Geometric(), Clustered(), NearField() or Rayleigh(), but is {model!r}.")
     if band is None:
         return dice.gaussian(samples, *size), None
     delays = dice.uniform(band.max_delay, samples, 1, model.taps)

@@ -6,11 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import Array, antenna_count, array_response
-from torchhybrid.channels.models import Band, Device, Dice, Geometric, Model, draw_link, require_complex
+from torchhybrid.channels.arrays import ANTENNA_DELAYS, Array, antenna_count, antenna_delays, array_response, wavelength
+from torchhybrid.channels.models import Device, Dice, Geometric, Model, carrier_of, draw_link, require_complex
+from torchhybrid.channels.paths import Band, Paths
 from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.ops.linalg import left_singular
 from torchhybrid.problem.scenario import Scenario, listed
+
+
+def _travel_times(paths: Paths, tx: Array, carrier: float) -> Tensor:
+    """[samples, tx, paths], the strongest path first."""
+    times = antenna_delays(
+        tx, carrier, paths.departure, paths.departure_zenith, paths.departure_distance, convention="paper"
+    )
+    return times.take_along_dim(paths.gains.abs().argsort(-1, descending=True)[:, None], -1)
 
 
 def draw_scenario(
@@ -38,6 +47,7 @@ def draw_scenario(
     singular vectors of its own channel, with total power 1. `primary_rx` may be a list, one for
     each primary. With `users`, `channel` is [samples, users, (subcarrier,) rx, tx], each user drawn
     apart; otherwise it has no user axis. The true path responses become the scenario's codebooks.
+    On a band with a carrier it has `frequencies`, and the paths' `antenna_delays` in its `extras`.
 
     Examples:
         >>> draw_scenario(10, tx=64, rx=2, users=4, snr_db=10, max_interference=[1.0, 0.1]).channel.shape
@@ -70,6 +80,12 @@ def draw_scenario(
         )
         to_primary.append(link(receiver, tx, 3, user).to(dtype))
     channel, paths = draw_link(model, samples * count, rx, tx, band, Dice(seed, 0, device=device))
+    carrier = carrier_of(model, band)
+
+    def responses(array: Array, azimuth: Tensor, zenith: Tensor | None, distance: Tensor | None) -> Tensor:
+        wavelengths = None if distance is None or carrier is None else distance / wavelength(carrier)
+        return array_response(array, azimuth, zenith, distance=wavelengths)
+
     several = isinstance(max_interference, Sequence)
     return Scenario(
         by_user(channel.to(dtype)),
@@ -80,14 +96,15 @@ def draw_scenario(
         max_interference=max_interference,
         wideband=band is not None,
         tx_codebook=paths
-        and array_response(
-            tx,
-            *(
-                angles.reshape(samples, count * angles.shape[-1])
-                for angles in (paths.departure, paths.departure_zenith)
-            ),
-        ),
-        rx_codebook=paths and by_user(array_response(rx, paths.arrival, paths.arrival_zenith)),
+        and responses(tx, paths.departure, paths.departure_zenith, paths.departure_distance)
+        .unflatten(0, (samples, count))
+        .transpose(1, 2)
+        .flatten(2),
+        rx_codebook=paths and by_user(responses(rx, paths.arrival, paths.arrival_zenith, paths.arrival_distance)),
+        frequencies=band and band.frequencies,
+        extras={ANTENNA_DELAYS: by_user(_travel_times(paths, tx, band.carrier))}
+        if paths and band and band.carrier
+        else None,
         multiuser=users is not None,
         weights=weights,
     )

@@ -13,6 +13,7 @@ from torchhybrid.engine.job import Job
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Transceiver, parts_of
+from torchhybrid.solvers.general.delays import PROFILES_AT_ONCE
 
 Result = TypeVar("Result")
 
@@ -36,6 +37,8 @@ def _entries(job: Job) -> int:
     links = (rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser
     if job.solver.pursues:  # the search remembers steps in every entry of the baseband
         links += SEARCH_COPIES * job.tx.antennas * streams
+    if job.tx.delayers:  # the analog stage of each subcarrier, and the profiles that are tried together
+        links += (job.tx.chains + PROFILES_AT_ONCE // 2) * job.tx.antennas
     return links * scenario.subcarriers + _codebook_entries(job) // COPIES_OF_A_LINK
 
 

@@ -38,7 +38,7 @@ def design_multipliers(task: Task, precoder: Stage, combiner: Stage, sent: Tenso
     """
     usage, multipliers = task.problem.budgets.usage(sent), precoder.multipliers
     if multipliers is None:
-        multipliers = best_baseband(task, Ends(precoder.analog, combiner.analog)).multipliers
+        multipliers = best_baseband(task, Ends(precoder.network, combiner.analog)).multipliers
     louder, softer = (
         task.problem.sum_rate(sent * (1 + step) ** 0.5, combiner.matrix) for step in (POWER_STEP, -POWER_STEP)
     )

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import refuse_transforms
-from torchhybrid.ops.checks import require_finite
+from torchhybrid.ops.checks import as_real, require_finite
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.problem.design import Design, require_design
-from torchhybrid.problem.hardware import Hardware, shifters, sized
+from torchhybrid.problem.hardware import LONGEST_DELAY, Hardware, shifters, sized, with_delayers
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, parts_of
 from torchhybrid.solvers.completion import Completion
@@ -18,6 +19,7 @@ from torchhybrid.solvers.cone import ConeLink, is_cone_program
 from torchhybrid.solvers.convex import ConvexLink
 from torchhybrid.solvers.general.solver import General, can_pursue
 from torchhybrid.solvers.goal import has_demands, has_other_budgets
+from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import require_support, with_digital_ends
 
@@ -34,6 +36,7 @@ class Job:
     seed: int = 0
     start: Ends = DIGITAL_ENDS  # [..., (user,) antennas, chains], broadcasting over the batch
     basebands: Ends = DIGITAL_ENDS  # [..., (user,) (subcarrier,) chains, streams], to be kept as they are
+    delays: Tensor | None = None  # [..., delayers, chains], that go with `start.tx`
     unroll: int | None = None
     monitor: Monitor | None = None
     chunk_size: int | None = None
@@ -54,7 +57,8 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
     """The job for this hardware on these arrays; `settings` are the optional fields of `Job`."""
     hardware = fitted(scenario, hardware)
     rx, tx = scenario.channel.shape[-2:]
-    ends = shifters(hardware, "tx", tx, scenario.device), shifters(hardware, "rx", rx, scenario.device)
+    sender = with_delayers(shifters(hardware, "tx", tx, scenario.device), hardware, scenario.frequencies)
+    ends = sender, shifters(hardware, "rx", rx, scenario.device)
     refuse_transforms(*(tensor for tensor in scenario._tensors() if tensor.is_floating_point()))
     if solver.always_unrolled and settings.get("unroll") is None:
         settings["unroll"] = EVERY_ITERATION
@@ -67,6 +71,7 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
 def pursuing(job: Job) -> Job:
     """The job with the solver that its scenario's goal needs. The plain sum rate keeps its quicker one."""
     wanted = has_demands(job.scenario) or has_other_budgets(job.scenario)
+    wanted = wanted or (job.tx.delayers is not None and isinstance(job.solver, Joint))
     if not wanted or not can_pursue(job.solver) or job.basebands.tx is not None:
         return job
     if job.unroll is not None and not job.solver.always_unrolled:
@@ -119,6 +124,23 @@ def checked_start(job: Job, start: Ends) -> Ends:
     return Ends(*checked)
 
 
+def checked_delays(job: Job, delays: Any) -> Tensor | None:
+    if delays is None:
+        return None
+    if job.tx.delayers is None:
+        raise ValueError("There are delays, but the hardware has no delayers. Give it delayers and max_delay.")
+    delays = as_real("delays", delays).to(job.scenario.device, torch.float64)
+    require_shape(
+        "delays", delays, job.scenario.batch_shape, (job.tx.delayers.count, job.tx.chains), "delayers, tx_chains"
+    )
+    refuse_transforms(delays)
+    if (delays.abs() > LONGEST_DELAY).logical_and(delays.isfinite()).any():
+        raise ValueError(
+            f"delays are in seconds, but one is {delays.nan_to_num(0, 0, 0).abs().max():g}. Are they in nanoseconds?"
+        )
+    return delays
+
+
 def checked_plan(
     solver: Callable[..., Any],
     scenario: Scenario,
@@ -136,6 +158,7 @@ def checked_plan(
         "multiuser": scenario.users > 1,
         "start": start is not None,
         "unroll": job.unroll is not None,
+        "delayers": job.tx.delayers is not None,
     }
     require_support(job.solver, name, [feature for feature, wanted in used.items() if wanted])
     for part in parts_of(job.solver):
@@ -146,4 +169,9 @@ def checked_plan(
     require_design("start", start)
     pairs = [(start.precoder, job.tx), (start.combiner, job.rx)]
     ends = [None if shifters.digital else end.analog.detach() for end, shifters in pairs]
-    return replace(job, start=checked_start(job, Ends(*ends)))
+    delays = start.precoder.delays if job.tx.delayers else None
+    return replace(
+        job,
+        start=checked_start(job, Ends(*ends)),
+        delays=checked_delays(job, delays if delays is None else delays.detach()),
+    )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.engine.chunks import map_chunks
-from torchhybrid.engine.job import fitted, plan, require_shape
+from torchhybrid.engine.job import checked_delays, fitted, plan, require_shape
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.autograd import refuse_transforms
 from torchhybrid.ops.checks import as_real
@@ -94,7 +94,8 @@ def complete(
     keeps its rate and gets `Status.INFEASIBLE`; `evaluate` says why.
 
     Args:
-        precoder: analog [..., tx, tx_chains] and baseband [..., (subcarrier,) tx_chains, (users ·) streams].
+        precoder: analog [..., tx, tx_chains] and baseband [..., (subcarrier,) tx_chains, (users ·) streams];
+            on hardware with delayers, also its delays [..., delayers, tx_chains], which are 0 if left out.
         combiner: analog [..., (user,) rx, rx_chains] and baseband [..., (user,) (subcarrier,) rx_chains, streams].
 
     Examples:
@@ -114,12 +115,21 @@ def complete(
         )
     # NaN would stop the whole batch. `evaluate` sees the matrices as they were given, and marks those samples.
     start, kept = (map_tensors(finite, ends) for ends in (analog, basebands))
-    filled = run(replace(job, start=start, basebands=kept))
+    if combiner is not None and combiner.delays is not None:
+        raise ValueError("The combiner has delays, but delayers are at the transmitter only.")
+    chains = job.tx.chains if tx[0] is None else tx[0].shape[-1]
+    delays = checked_delays(replace(job, tx=replace(job.tx, chains=chains)), precoder.delays)
+    filled = run(replace(job, start=start, basebands=kept, delays=map_tensors(finite, delays)))
+    delays = filled.precoder.delays if delays is None else over_batch(delays, scenario.batch_shape, 2)
     ends = [
         Beamformer(
-            phases(ours) if own[0] is None else own[0], ours.baseband if own[1] is None else own[1], scenario.wideband
+            analog=phases(ours) if own[0] is None else own[0],
+            baseband=ours.baseband if own[1] is None else own[1],
+            wideband=scenario.wideband,
+            delays=own_delays,
+            frequencies=scenario.frequencies,
         )
-        for own, ours in [(tx, filled.precoder), (rx, filled.combiner)]
+        for own, ours, own_delays in [(tx, filled.precoder, delays), (rx, filled.combiner, None)]
     ]
     design = replace(filled, precoder=ends[0], combiner=ends[1])
     with torch.no_grad():

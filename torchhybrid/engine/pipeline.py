@@ -29,6 +29,7 @@ from torchhybrid.solvers.base import Stages, maximises_rate
 class _End(NamedTuple):
     analog: Tensor | None
     baseband: Tensor
+    delays: Tensor | None = None
 
 
 class _Result(NamedTuple):
@@ -54,7 +55,13 @@ def run(job: Job) -> Design:
 def _outside_inference(job: Job) -> Job:
     start, basebands = (map_tensors(torch.clone, ends) for ends in (job.start, job.basebands))
     scenario = job.scenario._combined([], lambda tensors, _: tensors[0].clone())
-    return replace(job, scenario=scenario, start=start, basebands=basebands)
+    sender = job.tx
+    if (delayers := sender.delayers) is not None:
+        delayers = replace(delayers, index=delayers.index.clone(), frequencies=delayers.frequencies.clone())
+    sender = replace(sender, delayers=delayers, mask=map_tensors(torch.clone, sender.mask))
+    return replace(
+        job, scenario=scenario, start=start, basebands=basebands, tx=sender, delays=map_tensors(torch.clone, job.delays)
+    )
 
 
 def _run(job: Job) -> Design:
@@ -68,12 +75,17 @@ def _run(job: Job) -> Design:
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     warnings = gradient_warnings(job)
     rate, user_rates = (first_order(rates, warnings.rate) for rates in (result.rate, result.user_rates))
-    sent = _End(
-        map_tensors(first_order, result.precoder).analog, first_order(result.precoder.baseband, warnings.baseband)
-    )
+    sent = map_tensors(first_order, result.precoder)
+    sent = sent._replace(baseband=first_order(result.precoder.baseband, warnings.baseband))
     precoder, combiner = (
-        Beamformer(analog, baseband if scenario.wideband else baseband.squeeze(-3), scenario.wideband)
-        for analog, baseband in (sent, map_tensors(first_order, result.combiner))
+        Beamformer(
+            analog,
+            baseband if scenario.wideband else baseband.squeeze(-3),
+            scenario.wideband,
+            delays,
+            scenario.frequencies,
+        )
+        for analog, baseband, delays in (sent, map_tensors(first_order, result.combiner))
     )
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
     return Design(
@@ -89,7 +101,7 @@ def _run(job: Job) -> Design:
 
 
 def _wants_gradient(job: Job) -> bool:
-    given = [*job.solver.parameters(), *job.start, *job.basebands, *job.scenario._tensors()]
+    given = [*job.solver.parameters(), *job.start, *job.basebands, job.delays, *job.scenario._tensors()]
     return any(tensor is not None and tensor.requires_grad for tensor in given)
 
 
@@ -115,7 +127,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         received = map_tensors(lambda tensor: tensor.unflatten(0, links.weights.shape), received)
     real = job.scenario.dtype.to_real()
     return _Result(
-        precoder=_End(stages.precoder.analog, stages.precoder.baseband),
+        precoder=_End(stages.precoder.analog, stages.precoder.baseband, stages.precoder.delays),
         combiner=received,
         rate=scores.rate.to(real),
         user_rates=scores.user_rates.to(real),

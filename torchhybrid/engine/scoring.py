@@ -44,7 +44,7 @@ def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -
 
 def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor, scores: Scores) -> Scores:
     goal, prices = goal_of(job, rows, links), stages.precoder.prices
-    parts = goal.parts(*stages.analog)
+    parts = goal.parts(*stages.analog, stages.precoder.delays)
     trial = goal.trial(sent, scores.user_rates, parts)
     with torch.no_grad():
         misses = broken(shortfalls(trial), slack(job.scenario.dtype)).values()

@@ -58,7 +58,10 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
         rx_codebook=own_rows(scenario.rx_codebook, scenario.multiuser),
         unroll=job.unroll,
         monitor=job.monitor,
-        goal=goal_of(job, rows, links).detach() if job.solver.pursues or has_other_budgets(scenario) else None,
+        goal=goal_of(job, rows, links).detach()
+        if job.solver.pursues or has_other_budgets(scenario) or job.tx.delayers
+        else None,
+        delays=None if job.delays is None else flat_rows(job.delays, scenario.batch_shape, 2, rows),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchhybrid.files.atomic import atomic_write
 
-DESIGN_FORMAT = 3  # 2 had no objective, and 1 neither user_rates nor the status 4
+DESIGN_FORMAT = 3  # 2 had no objective and no delays, and 1 neither user_rates nor the status 4
 MAT_VARIABLE_BYTES = 2**31
 
 StoredArrays = dict[str, np.ndarray]

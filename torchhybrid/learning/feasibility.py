@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchhybrid.engine.job import checked_start, plan
+from torchhybrid.engine.job import checked_delays, checked_start, plan
 from torchhybrid.engine.pipeline import run
-from torchhybrid.ops.checks import as_tensor, require_type
+from torchhybrid.ops.checks import as_tensor, require_finite, require_type
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import phasor
 from torchhybrid.problem.design import Design
@@ -30,7 +30,8 @@ class FeasibilityLayer(nn.Module):
     It is called with a scenario, `tx_phases` [..., tx, tx_chains] and `rx_phases`
     [..., (user,) rx, rx_chains], and returns a `Design`. Phases are real angles in radians, or
     complex numbers whose angles count. A digital end or a single antenna needs none. Few-bit
-    rounding passes the gradient straight through.
+    rounding passes the gradient straight through. On hardware with delayers it also takes `delays`
+    [..., delayers, tx_chains] in seconds, which it clips to their range.
 
     Examples:
         >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
@@ -44,7 +45,9 @@ class FeasibilityLayer(nn.Module):
         self.hardware = hardware
 
     @exact
-    def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None) -> Design:
+    def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None, delays: Any = None) -> Design:
         job = plan(Completion(project=True), scenario, self.hardware)
         analog = Ends(_phasors("tx_phases", tx_phases), _phasors("rx_phases", rx_phases))
-        return run(replace(job, start=checked_start(job, analog)))
+        if (delays := checked_delays(job, delays)) is not None:
+            require_finite("delays", delays)
+        return run(replace(job, start=checked_start(job, analog), delays=delays))

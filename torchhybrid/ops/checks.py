@@ -107,3 +107,31 @@ def as_level(name: str, value: Any, device: torch.device, allow_zero: bool = Fal
         wanted = "finite and not negative" if allow_zero else "positive and finite"
         raise ValueError(f"{name} must be {wanted} (linear, not dB), but holds {level[~valid][0].item()}.")
     return level
+
+
+LOWEST_FREQUENCY = 1e6  # hertz; anything lower is in another unit
+
+
+def as_frequencies(value: Any, subcarriers: int | None = None) -> Tensor:
+    """[subcarrier] in hertz and in double precision, rising. A row or a column counts."""
+    frequencies = as_real("frequencies", value).detach().double()
+    if sum(size > 1 for size in frequencies.shape) > 1 or subcarriers not in (None, frequencies.numel()):
+        wanted = f"[{subcarriers or 'subcarrier'}]"
+        raise ValueError(
+            f"frequencies has shape {list(frequencies.shape)} but must be {wanted}, one for each subcarrier."
+        )
+    frequencies = frequencies.flatten()
+    require_finite("frequencies", frequencies)
+    if (lowest := float(frequencies.min())) <= 0:
+        raise ValueError(
+            f"frequencies holds {lowest:g}, like offsets from the carrier. Add the carrier; they are absolute."
+        )
+    if lowest < LOWEST_FREQUENCY:
+        raise ValueError(
+            f"frequencies is in hertz, but holds {lowest:g}. Is it in gigahertz, or an offset? 28 GHz is 28e9."
+        )
+    if not (frequencies.diff() > 0).all():
+        raise ValueError(
+            "frequencies must rise, but is unsorted or repeats a value. Sort it and the links' subcarriers."
+        )
+    return frequencies

@@ -30,7 +30,8 @@ NUDGE = 0.5  # radians off a saddle
 
 
 def product(analog: Tensor, baseband: Tensor) -> Tensor:
-    return analog[..., None, :, :] @ baseband
+    """An analog stage behind delayers has a subcarrier axis already."""
+    return (analog if analog.ndim == baseband.ndim else analog[..., None, :, :]) @ baseband
 
 
 def analog_step(

@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.linalg import squared
+
+if TYPE_CHECKING:
+    from torchhybrid.ops.delays import Delayers
 
 MAX_PHASE_BITS = 16
 ROUNDED_ZERO = 1e-9  # of a column's mean power
@@ -59,6 +63,15 @@ class Shifters:
     mask: Tensor | None = None
     bits: int | None = None
     digital: bool = False
+    delayers: "Delayers | None" = None
+
+    def wiring(self, device: torch.device) -> Tensor:
+        """`mask`, made if it is None."""
+        return (
+            torch.ones((self.antennas, self.chains), dtype=torch.bool, device=device)
+            if self.mask is None
+            else self.mask
+        )
 
     @property
     def wired(self) -> Tensor | int:

@@ -121,3 +121,10 @@ def stack(items: Sequence[Item]) -> Item:
 def require_alike(name: str, forms: Sequence[Any]) -> None:
     if any(form != forms[0] for form in forms):
         raise ValueError(f"These items cannot form one batch: they differ in {name}.")
+
+
+def shared_frequencies(items: Sequence[Tensor | None], device: torch.device) -> Tensor | None:
+    """Frequencies belong to a whole batch."""
+    if len(items) > 1:
+        require_alike("frequencies", [None if item is None else item.tolist() for item in items])
+    return None if items[0] is None else items[0].to(device)

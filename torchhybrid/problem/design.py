@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchhybrid.files.designs import PER_SAMPLE, StoredArrays, read_design_arrays, write_design_arrays
-from torchhybrid.ops.checks import as_matrices, device_of
+from torchhybrid.ops.checks import as_matrices, as_real, device_of
+from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE, identity
 from torchhybrid.ops.modes import exact
-from torchhybrid.problem.batches import Batch, Change, require_alike
+from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
 
 
 class Status(enum.IntEnum):
@@ -43,6 +44,8 @@ class Beamformer:
         analog: [..., antennas, chains]. None makes a fully digital end, whose `analog` is the identity.
         baseband: [..., (subcarrier,) chains, streams]. If it is left out, `complete` fills it in.
         wideband: whether the baseband has a subcarrier axis.
+        delays: a precoder's, [..., delayers, chains] in seconds. `matrix` includes them.
+        frequencies: [subcarrier] in hertz, for the delays. `complete` takes the scenario's.
 
     A combiner for several users has a user axis after the batch axes.
 
@@ -51,9 +54,21 @@ class Beamformer:
         torch.Size([16, 2])
     """
 
-    def __init__(self, analog: Any, baseband: Any = None, wideband: bool = False) -> None:
-        self.digital, self.wideband = analog is None, wideband
-        device = device_of(analog, baseband)
+    delays: Tensor | None = None
+    frequencies: Tensor | None = None
+
+    def __init__(
+        self, analog: Any, baseband: Any = None, wideband: bool = False, delays: Any = None, frequencies: Any = None
+    ) -> None:
+        self.digital, self.wideband = analog is None, wideband or delays is not None
+        device, wideband = device_of(analog, baseband, delays), self.wideband
+        if delays is not None:
+            if analog is None:
+                raise ValueError("delays go with an analog stage; a digital end has none.")
+            self.delays = as_real("delays", as_matrices("delays", delays, "delayers, chains", device)).double()
+            self.frequencies = (
+                None if frequencies is None else as_real("frequencies", frequencies).to(self.delays).flatten()
+            )
         if analog is not None:
             self.analog = as_matrices("analog", analog, "antennas, chains", device)
         layout = "subcarrier, " * wideband + "chains, streams"
@@ -92,6 +107,10 @@ def exact_matrix(end: Beamformer) -> Tensor:
         raise ValueError("This Beamformer has no baseband yet. th.complete fills it in.")
     if end.digital:
         return end.baseband
+    if end.delays is not None:
+        if end.frequencies is None:
+            raise ValueError("This Beamformer has delays but no frequencies. Pass them, or let th.complete add them.")
+        return delayed(end.analog.to(DOUBLE), end.delays, end.frequencies) @ end.baseband.to(DOUBLE)
     return (end.analog[..., None, :, :] if end.wideband else end.analog).to(DOUBLE) @ end.baseband.to(DOUBLE)
 
 
@@ -160,7 +179,10 @@ class Design(Batch):
                 device, dtype if tensor.is_complex() else dtype.to_real() if tensor.is_floating_point() else None
             )
 
-        return self._combined([], move)
+        moved = self._combined([], move)
+        if self.precoder.delays is not None:  # which stay in double precision
+            moved.precoder.delays = self.precoder.delays.to(device).expand(*self.batch_shape, -1, -1)
+        return moved
 
     def _combined(self, others: Sequence[Self], change: Change) -> Self:
         items = [self, *others]
@@ -174,7 +196,9 @@ class Design(Batch):
             require_alike("wideband", [end.wideband for end in ends])
             analog = each(f"whether the {name} is digital", [phases(end) for end in ends], 2 + user_axes)
             baseband = each(name, [end.baseband for end in ends], 2 + user_axes + ends[0].wideband)
-            return Beamformer(analog, baseband, ends[0].wideband)
+            delays = each("having delayers", [end.delays for end in ends], 2)
+            frequencies = shared_frequencies([end.frequencies for end in ends], baseband.device)
+            return Beamformer(analog, baseband, ends[0].wideband, delays, frequencies)
 
         user_rates = each("having several users", [item.user_rates for item in items], 1)
         numbers = {name: change([getattr(item, name) for item in items], 0) for name in PER_SAMPLE}
@@ -195,7 +219,13 @@ class Design(Batch):
         arrays, wideband = read_design_arrays(path)
         tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
         precoder, combiner = (
-            Beamformer(tensors.get(f"{end}_analog"), tensors[f"{end}_baseband"], wideband)
+            Beamformer(
+                analog=tensors.get(f"{end}_analog"),
+                baseband=tensors[f"{end}_baseband"],
+                wideband=wideband,
+                delays=tensors.get(f"{end}_delays"),
+                frequencies=tensors.get("frequencies"),
+            )
             for end in ("precoder", "combiner")
         )
         numbers = {name: tensors[name] for name in (*PER_SAMPLE, "user_rates") if name in tensors}
@@ -225,4 +255,5 @@ def design_arrays(design: Design) -> StoredArrays:
     tensors = {name: getattr(design, name) for name in (*PER_SAMPLE, "user_rates")}
     for name, end in [("precoder", design.precoder), ("combiner", design.combiner)]:
         tensors |= {f"{name}_baseband": end.baseband, f"{name}_analog": phases(end)}
+    tensors |= {"precoder_delays": design.precoder.delays, "frequencies": design.precoder.frequencies}
     return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}

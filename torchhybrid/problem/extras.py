@@ -20,6 +20,10 @@ class Extras(dict[str, Tensor]):
         extras.axes = dict(axes)
         return extras
 
+    def without(self, name: str) -> "Extras":
+        kept = [key for key in self if key != name]
+        return Extras.of({key: self[key] for key in kept}, {key: self.own_axes(key) for key in kept})
+
     def own_axes(self, name: str) -> int:
         if name not in self.axes:
             raise ValueError(f"extras[{name!r}] was added afterwards. Use scenario.replace(extras=...).")

@@ -1,12 +1,14 @@
 """The radios at both ends."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_tensor, require_count, suggestion
+from torchhybrid.ops.checks import as_tensor, require_count, require_range, suggestion
+from torchhybrid.ops.delays import Delayers, delayer_of
 from torchhybrid.ops.phases import MAX_PHASE_BITS, Shifters
 
 
@@ -26,6 +28,8 @@ class Hardware:
             "digital", a chain on every antenna and no phase shifters; or a boolean mask
             [antennas, chains]. A pair gives (transmitter, receiver).
         phase_bits: phases are multiples of 2π / 2^bits; None is continuous. A pair as above.
+        delayers: true-time delayers on each transmit chain. The scenario then needs `frequencies`.
+        max_delay: the longest delay that one can make, in seconds.
 
     Examples:
         >>> th.Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3).rx_chains
@@ -37,8 +41,25 @@ class Hardware:
     rx_chains: int | None = None
     connectivity: Any = "full"
     phase_bits: int | tuple[int | None, int | None] | None = None
+    delayers: int | None = None
+    max_delay: float | None = None
+
+    def _check_delayers(self) -> None:
+        if (self.delayers is None) != (self.max_delay is None):
+            raise ValueError("delayers and max_delay go together: how many each chain has, and their range in seconds.")
+        if self.delayers is None or self.max_delay is None:
+            return
+        require_count("delayers", self.delayers)
+        require_range("max_delay", self.max_delay, 0, math.inf)
+        if self.max_delay > LONGEST_DELAY:
+            raise ValueError(
+                f"max_delay is in seconds, but is {self.max_delay:g}. Is it in nanoseconds? 2.5 ns is 2.5e-9."
+            )
+        if isinstance(wiring := _pair(self.connectivity)[0], str) and wiring == "digital":
+            raise ValueError("A digital transmitter has no use for delayers; leave them out.")
 
     def __post_init__(self) -> None:
+        self._check_delayers()
         object.__setattr__(self, "streams", require_count("streams", self.streams))
         for name, wiring, bits in zip(_ENDS, _pair(self.connectivity), _pair(self.phase_bits), strict=True):
             given = getattr(self, f"{name}_chains")
@@ -55,6 +76,7 @@ class Hardware:
                 raise ValueError(f"Unknown connectivity {wiring!r}. {suggestion(wiring, _WIRINGS)}")
 
 
+LONGEST_DELAY = 1e-5  # seconds, 3 km of line
 _ENDS = ("tx", "rx")
 _WIRINGS = ("full", "subarray", "digital")
 
@@ -119,3 +141,16 @@ def shifters(hardware: Hardware, end: str, antennas: int, device: torch.device) 
     else:
         return Shifters(antennas, chains, None, None if wiring == "digital" else bits, wiring == "digital")
     return Shifters(antennas, chains, None if mask.all() else mask, bits)
+
+
+def with_delayers(end: Shifters, hardware: Hardware, frequencies: Tensor | None) -> Shifters:
+    """The transmitter's shifters, with the hardware's delayers if it has any."""
+    if hardware.delayers is None or hardware.max_delay is None:
+        return end
+    if frequencies is None:
+        raise ValueError("Delayers need the scenario's frequencies: pass wideband=True and frequencies, in hertz.")
+    wired = end.wiring(frequencies.device)
+    if hardware.delayers > (fewest := int(wired.sum(0).min())):
+        raise ValueError(f"delayers is {hardware.delayers}, but a chain is wired to only {fewest} antennas.")
+    index = delayer_of(wired, hardware.delayers)
+    return replace(end, delayers=Delayers(hardware.delayers, float(hardware.max_delay), index, frequencies))

@@ -11,8 +11,8 @@ from torchhybrid.ops.checks import require_type
 from torchhybrid.ops.linalg import DOUBLE, energy, finite, squared
 from torchhybrid.ops.modes import exact
 from torchhybrid.problem.batches import flat_rows
-from torchhybrid.problem.design import Design, exact_matrix, phases, require_design
-from torchhybrid.problem.hardware import Hardware, shifters, sized
+from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design
+from torchhybrid.problem.hardware import Hardware, shifters, sized, with_delayers
 from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
 from torchhybrid.problem.rules import broken, explain, hardware_excess, slack
 from torchhybrid.problem.scenario import Scenario, listed
@@ -60,7 +60,14 @@ class Evaluation:
 
 def _matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
     """F [..., subcarrier, tx, columns] and W [..., subcarrier, user, rx, streams] over the common batch."""
-    precoder, combiner = (exact_matrix(end).to(scenario.device, DOUBLE) for end in (design.precoder, design.combiner))
+    sender = design.precoder
+    if (
+        sender.delays is not None
+        and scenario.frequencies is not None
+        and sender.baseband.shape[-3] == scenario.subcarriers
+    ):
+        sender = Beamformer(sender.analog, sender.baseband, True, sender.delays, scenario.frequencies)
+    precoder, combiner = (exact_matrix(end).to(scenario.device, DOUBLE) for end in (sender, design.combiner))
     wideband, multiuser = design.precoder.wideband, design.user_rates is not None
     axes = 2 + scenario.wideband + scenario.multiuser
     designed = [*combiner.shape[-2 - wideband - multiuser : -1], precoder.shape[-2]]
@@ -108,9 +115,10 @@ def _parts(design: Design) -> Parts:
         (end.baseband.shape[-2], None) if end.digital else (end.analog.shape[-2], end.analog)
         for end in (design.precoder, design.combiner)
     )
-    if design.user_rates is not None:
-        return Parts.of(precoder, combiner, tx, rx, design.user_rates.shape[-1], design.rate)
-    return Parts.of(precoder, None if combiner is None else combiner[..., None, :, :], tx, rx, 1, design.rate)
+    users, delays = 1 if design.user_rates is None else design.user_rates.shape[-1], design.precoder.delays
+    combiner = combiner if combiner is None or design.user_rates is not None else combiner[..., None, :, :]
+    parts = Parts.of(precoder, combiner, tx, rx, users, design.rate)
+    return parts if delays is None else parts._replace(delayers=delays.shape[-2:].numel())
 
 
 def _trial(design: Design, scenario: Scenario, precoder: Tensor, user_rates: Tensor) -> Trial:
@@ -130,9 +138,9 @@ def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> 
     streams = design.precoder.baseband.shape[-1] // scenario.users
     excess = {"streams": torch.tensor(streams - hardware.streams, device=scenario.device)}
     for name, end, antennas in [("precoder", "tx", tx), ("combiner", "rx", rx)]:
-        for rule, amount in hardware_excess(
-            getattr(design, name), shifters(hardware, end, antennas, scenario.device)
-        ).items():
+        radio = shifters(hardware, end, antennas, scenario.device)
+        radio = with_delayers(radio, hardware, scenario.frequencies) if end == "tx" else radio
+        for rule, amount in hardware_excess(getattr(design, name), radio).items():
             by_user = name == "combiner" and scenario.multiuser and amount.ndim
             excess[f"{name}_{rule}"] = amount.amax(-1) if by_user else amount
     return excess

@@ -13,6 +13,7 @@ class Parts(NamedTuple):
     antennas: int
     chains: int
     shifters: Tensor  # [...]
+    delayers: int = 0
 
     @staticmethod
     def of(precoder: Tensor | None, combiner: Tensor | None, tx: int, rx: int, users: int, like: Tensor) -> "Parts":
@@ -26,7 +27,7 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class PowerModel:
-    """Watts drawn by both ends: radiated / efficiency + chains + phase shifters + amplifiers + fixed.
+    """Watts drawn by both ends: radiated / efficiency + chains + phase shifters + delayers + amplifiers + fixed.
 
     The defaults are round figures of the size found in the hybrid beamforming literature.
 
@@ -36,6 +37,7 @@ class PowerModel:
         shifter: watts for each wired phase shifter.
         antenna: watts for each antenna.
         fixed: watts, once.
+        delayer: watts for each true-time delayer.
 
     Examples:
         >>> efficiency = th.energy_efficiency(design, th.PowerModel(chain=0.1))
@@ -46,6 +48,7 @@ class PowerModel:
     shifter: float = 0.01
     antenna: float = 0.02
     fixed: float = 0.4
+    delayer: float = 0.1
 
     def __post_init__(self) -> None:
         if not 0 < self.amplifier_efficiency <= 1:
@@ -56,5 +59,7 @@ class PowerModel:
 
 
 def watts_drawn(model: PowerModel, radiated: Tensor, parts: Parts) -> Tensor:
-    circuits = parts.antennas * model.antenna + parts.chains * model.chain + model.fixed
+    circuits = (
+        parts.antennas * model.antenna + parts.chains * model.chain + parts.delayers * model.delayer + model.fixed
+    )
     return radiated / model.amplifier_efficiency + parts.shifters.to(radiated.dtype) * model.shifter + circuits

@@ -19,6 +19,8 @@ _MEANINGS = {
     "chains": "there are {:.0f} more chains than the hardware has",
     "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/√N belongs in the baseband)",
     "wiring": "an entry that is not wired has a modulus of up to {:.3g}",
+    "delayers": "each chain has {:.0f} delayers more or fewer than the hardware",
+    "delays": "a delay is outside the range from 0 to max_delay by up to {:.3g} times that range",
     "phase_bits": "a phase is up to {:.3g} radians off the grid",
 }
 
@@ -38,6 +40,11 @@ def hardware_excess(end: Beamformer, shifters: Shifters) -> dict[str, Tensor]:
     chains = end.baseband.shape[-2]
     blank = torch.zeros((), dtype=torch.float64, device=end.baseband.device)
     excess = {"chains": blank + max(chains - shifters.chains, 0)}
+    if end.delays is not None:
+        count, most = (shifters.delayers.count, shifters.delayers.most) if shifters.delayers else (0, 0.0)
+        excess["delayers"] = blank + abs(end.delays.shape[-2] - count)
+        outside = torch.maximum(-end.delays, end.delays - most).detach().amax((-2, -1))
+        excess["delays"] = outside / (most or 1e-9) * bool(count)
     if shifters.digital or end.digital:
         return excess
     analog = end.analog.detach().to(blank.device, torch.complex128)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import refuse_transforms
 from torchhybrid.ops.checks import (
+    as_frequencies,
     as_level,
     as_tensor,
     common_batch,
@@ -20,7 +21,7 @@ from torchhybrid.ops.checks import (
     suggestion,
 )
 from torchhybrid.ops.modes import exact
-from torchhybrid.problem.batches import Batch, Change, require_alike
+from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
 from torchhybrid.problem.extras import Extras, checked_extras
 from torchhybrid.problem.objectives import Sensing, function_of, held_axes, holding
 
@@ -55,6 +56,7 @@ class Scenario(Batch):
         max_antenna_power: a limit on each antenna beside `max_power`, a number or [..., tx].
         budgets: "subcarrier", or "band" for budgets that hold for the mean over subcarriers.
         extras: a dict of your own tensors, batch axes first, which a trial's scenario has for its own samples.
+        frequencies: [subcarrier], absolute and in hertz; delayers need them.
 
     Examples:
         >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
@@ -86,6 +88,7 @@ class Scenario(Batch):
         max_antenna_power: Any = None,
         budgets: str = "subcarrier",
         extras: Any = None,
+        frequencies: Any = None,
     ) -> None:
         self.wideband, self.multiuser = bool(wideband), bool(multiuser)
         given = {"channel": channel, **_named("to_primary", to_primary), **_named("from_primary", from_primary)}
@@ -95,6 +98,7 @@ class Scenario(Batch):
         self.dtype = complex_dtype(links.values())
         links = {name: link.to(self.device, self.dtype) for name, link in links.items()}
         self._check_shapes(links)
+        _warn_of_sionna(channel, links["channel"].ndim - self._own_axes()["channel"])
 
         self.channel = links["channel"]
         self.to_primary = same_form(to_primary, [links[name] for name in _named("to_primary", to_primary)])
@@ -110,6 +114,11 @@ class Scenario(Batch):
         self.weights = self._weights(weights)
         if self.multiuser:
             self._check_user_axes(links)
+        if frequencies is not None and not self.wideband:
+            raise ValueError("frequencies are for a band; pass wideband=True and give the links a subcarrier axis.")
+        self.frequencies = (
+            None if frequencies is None else as_frequencies(frequencies, self.subcarriers).to(self.device)
+        )
         self.min_rates = self._for_each("min_rates", min_rates, "user" if self.multiuser else None, allow_zero=True)
         self.max_antenna_power = self._for_each("max_antenna_power", max_antenna_power, "tx")
         if budgets not in BUDGETS:
@@ -204,6 +213,7 @@ class Scenario(Batch):
         require_alike("extras", [item.extras.axes for item in items])
         extras = {name: change([i.extras[name] for i in items], self.extras.own_axes(name)) for name in self.extras}
         result.extras = Extras.of(extras, self.extras.axes)
+        result.frequencies = shared_frequencies([item.frequencies for item in items], result.channel.device)
         result._measure()
         return result
 
@@ -327,9 +337,21 @@ class Scenario(Batch):
 _LEVELS = ("noise_power", "max_power", "max_interference", "to_primary_error")
 BUDGETS = ("subcarrier", "band")
 _SINCE_FIRST_RELEASE = {"multiuser": False, "objective": "sum-rate", "budgets": "subcarrier"} | dict.fromkeys(
-    ("weights", "min_rates", "constraints", "max_antenna_power")
+    ("weights", "min_rates", "constraints", "max_antenna_power", "frequencies")
 )
 _DERIVED = ("device", "dtype", "batch_shape", "_samples")
+
+
+def _warn_of_sionna(given: Any, batch_axes: int) -> None:
+    """Its frequency responses have six or seven axes, the last two time and subcarrier, and may come as two parts."""
+    pair = isinstance(given, tuple) and len(given) == 2 and not as_tensor("channel", given[0]).is_complex()
+    if batch_axes >= 4 or (pair and batch_axes > 0):
+        found = "a pair of real arrays, taken as two samples" if pair else f"an array with {batch_axes} batch axes"
+        warnings.warn(
+            f"channel is {found}, and its last two axes are taken as rx and tx. If it comes from Sionna or holds real "
+            'and imaginary parts, pass it through th.load_channels(channel, axes="sionna") first.',
+            stacklevel=4,
+        )
 
 
 def _named(name: str, value: Any) -> dict[str, Any]:

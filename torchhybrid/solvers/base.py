@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.checks import require_count, suggestion
+from torchhybrid.ops.delays import Delayers, delayed
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import take
@@ -27,6 +28,7 @@ FEATURES = {
     "multiuser": "several users",
     "start": "start",
     "unroll": "unroll",
+    "delayers": "delayers",
 }
 
 
@@ -96,6 +98,7 @@ class Task:
     unroll: int | None = None  # how many last iterations autograd follows
     monitor: Monitor | None = None
     goal: Goal | None = None  # unless it is the weighted sum rate under `problem.budgets`
+    delays: Tensor | None = None  # [batch, delayers, chains], that go with `start.tx`
 
     def part(self, rows: Tensor) -> "Task":
         """Some samples, to be solved afresh and unwatched."""
@@ -118,10 +121,26 @@ class Stage(NamedTuple):
     converged: Tensor  # [batch]
     multipliers: Tensor | None = None  # [batch, subcarrier, budgets] up to a factor, if the baseband maximises the rate
     prices: Prices | None = None  # if it is an optimum of the task's goal
+    delays: Tensor | None = None  # [batch, delayers, chains]
+    delayers: Delayers | None = None
+
+    @property
+    def network(self) -> Tensor | None:
+        """The analog stage; behind delayers it has a subcarrier axis."""
+        if self.analog is None or self.delays is None or self.delayers is None:
+            return self.analog
+        return delayed(self.analog, self.delays, self.delayers.frequencies)
 
     @property
     def matrix(self) -> Tensor:
-        return self.baseband if self.analog is None else product(self.analog, self.baseband)
+        return self.baseband if (network := self.network) is None else product(network, self.baseband)
+
+    def with_delays(self, delayers: Delayers | None, delays: Tensor | None = None) -> "Stage":
+        """The same stage on hardware that may have delayers; those that it does not use stand at 0."""
+        if delayers is None or self.analog is None or (delays is None and self.delays is not None):
+            return self
+        idle = self.analog.new_zeros((len(self.analog), delayers.count, self.analog.shape[-1]), dtype=torch.float64)
+        return self._replace(delays=idle if delays is None else delays, delayers=delayers)
 
 
 class Stages(NamedTuple):
@@ -144,6 +163,7 @@ class Component(nn.Module):
     lacks: ClassVar[frozenset[str]] = frozenset()  # keys of FEATURES that it cannot honour
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # the values of each option that is a word
     maximises_rate: ClassVar[bool] = False  # if not, the envelope theorem does not give its gradient
+    takes_delayers: ClassVar[bool] = True  # a hybrid precoder that would leave them idle does not
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -152,6 +172,10 @@ class Component(nn.Module):
             if allowed and value not in allowed:
                 raise ValueError(f"Unknown {field.name} {value!r}. {suggestion(value, allowed)}")
             _check_option(field.name, field.default, value)
+
+    @classmethod
+    def cannot(cls, feature: str) -> bool:
+        return feature in cls.lacks or (feature == "delayers" and not cls.takes_delayers)
 
     def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
         """Raise if the method cannot run on this hardware, and warn if it was not meant for it."""
@@ -179,6 +203,8 @@ def _check_option(name: str, default: Any, value: Any) -> None:
 
 class Precoder(Component):
     """`forward(task)` returns a stage inside the budgets."""
+
+    takes_delayers = False
 
     def revised(self, task: Task, stages: Stages) -> Stages:
         """The design once the combiners are known."""

@@ -47,12 +47,18 @@ class Completion(Solver):
     def _given(self, task: Task) -> Ends:
         return on_hardware(task, task.start) if self.project else task.start
 
+    def _delayed(self, task: Task, stage: Stage) -> Stage:
+        delayers, delays = task.tx.delayers, task.delays
+        if self.project and delayers is not None and delays is not None:
+            delays = delays.clamp(0, delayers.most)
+        return stage.with_delays(delayers, delays)
+
     def attached(self, task: Task, stages: Stages) -> Stages:
         """Stages that were found without a gradient, with that of the given matrices."""
         (tx, rx), (precoder, combiner) = self._given(task), stages
         combiner = combiner if self.find_combiner else combiner._replace(analog=rx)
         combiner = combiner if task.basebands.rx is None else combiner._replace(baseband=task.basebands.rx)
-        return Stages(precoder._replace(analog=tx), combiner)
+        return Stages(self._delayed(task, precoder._replace(analog=tx)), combiner)
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         analog, (tx_baseband, rx_baseband) = self._given(task), task.basebands
@@ -60,10 +66,13 @@ class Completion(Solver):
         received = done.repeat_interleave(task.problem.users)
 
         def precoder(rx: Tensor | None) -> Stage:
+            stage = self._delayed(task, Stage(analog.tx, task.optimum.precoder, done))
             if tx_baseband is not None:
-                return Stage(analog.tx, tx_baseband, done)
-            found = best_baseband(task, Ends(analog.tx, rx))
-            return Stage(analog.tx, found.precoder, found.exact.all(1) if task.problem.users > 1 else done)
+                return stage._replace(baseband=tx_baseband)
+            found = best_baseband(task, Ends(stage.network, rx))
+            return stage._replace(
+                baseband=found.precoder, converged=found.exact.all(1) if task.problem.users > 1 else done
+            )
 
         if rx_baseband is not None:
             combiner = Stage(analog.rx, rx_baseband, received)

@@ -81,7 +81,7 @@ def _with_antennas(leaks: np.ndarray, ridge: np.ndarray, limits: np.ndarray) -> 
 @dataclass(eq=False, kw_only=True)
 class ConvexPrecoder(Precoder):
     lacks = frozenset({"multiuser", "start", "unroll"})
-    maximises_rate = True
+    maximises_rate = takes_delayers = True
 
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets

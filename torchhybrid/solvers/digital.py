@@ -35,7 +35,7 @@ class DigitalPrecoder(Precoder):
     """
 
     lacks = frozenset({"start"})
-    maximises_rate = True
+    maximises_rate = takes_delayers = True
     iterations: int = DIGITAL.iterations
     tolerance: float = DIGITAL.tolerance
 

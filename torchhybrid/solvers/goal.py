@@ -56,11 +56,12 @@ class Goal(NamedTuple):
     def detach(self) -> "Goal":
         return Goal(self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
 
-    def parts(self, precoder: Tensor | None, combiner: Tensor | None) -> Parts:
+    def parts(self, precoder: Tensor | None, combiner: Tensor | None, delays: Tensor | None = None) -> Parts:
         """From the analog stages as solvers hold them."""
         (rx, tx), users = self.scenario.channel.shape[-2:], self.scenario.users
         combiner = None if combiner is None else combiner.unflatten(0, (len(self.amplitude), users))
-        return Parts.of(precoder, combiner, tx, rx, users, self.amplitude[:, 0, 0, 0])
+        parts = Parts.of(precoder, combiner, tx, rx, users, self.amplitude[:, 0, 0, 0])
+        return parts if delays is None else parts._replace(delayers=delays.shape[1:].numel())
 
     def trial(self, precoder: Tensor, user_rates: Tensor, parts: Parts) -> Trial:
         return Trial(self.scenario, precoder * self.amplitude, user_rates, parts)

@@ -18,6 +18,7 @@ from torchhybrid.solvers.baselines.altmin import (
     SdrAltMinPrecoder,
 )
 from torchhybrid.solvers.baselines.block_diagonalisation import BlockDiagonalisation, HybridBlockDiagonalisation
+from torchhybrid.solvers.baselines.delay_phase import DelayPhase
 from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.phased_zf import PhasedZeroForcing
 from torchhybrid.solvers.baselines.sic import SicCombiner, SicPrecoder
@@ -51,6 +52,7 @@ METHODS: dict[str, tuple[Any, ...]] = {
     "phased-zf": (PhasedZeroForcing,),
     "hybrid-bd": (HybridBlockDiagonalisation,),
     "two-stage": (TwoStage,),
+    "delay-phase": (DelayPhase,),
 }
 DIGITAL_METHODS = ("digital", "cvxpy", "wmmse", "zf", "rzf", "bd")  # they have no use for phase shifters
 
@@ -115,14 +117,16 @@ def presets(method: str) -> list[str]:
 
 
 def supporters(feature: str) -> list[str]:
-    return [name for name, kinds in METHODS.items() if not any(feature in kind.lacks for kind in kinds)]
+    return [name for name, kinds in METHODS.items() if not any(kind.cannot(feature) for kind in kinds)]
 
 
 def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
     for feature in features:
-        if any(feature in part.lacks for part in solver.modules() if isinstance(part, Component)):
+        if any(part.cannot(feature) for part in solver.modules() if isinstance(part, Component)):
             able = [
-                m for m in supporters(feature) if feature not in ("subarray", "phase_bits") or m not in DIGITAL_METHODS
+                m
+                for m in supporters(feature)
+                if feature not in ("subarray", "phase_bits", "delayers") or m not in DIGITAL_METHODS
             ]
             cone = ' "cvxpy" takes single-antenna users on one subcarrier under "max-min" or "min-power".'
             raise ValueError(

@@ -83,6 +83,10 @@ class Linear(Solver):
     lacks = frozenset({"start", "unroll"})
     hybrid: ClassVar[bool] = False
 
+    @classmethod
+    def cannot(cls, feature: str) -> bool:
+        return cls.hybrid if feature == "delayers" else feature in cls.lacks
+
     def analog(self, task: Task) -> Ends:
         return DIGITAL_ENDS
 

@@ -9,7 +9,8 @@ With A = F_RF and a blend M of the budgets, T makes the cost white: T^H A^H M A 
 where L_u whitens user u's noise. D follows the phases, so the nulls between users and towards the
 primaries move with them. Z reaches every other precoder, in steps that shrink where a user would hear them.
 
-The variables [batch, 1, count] are the `Layout`'s (the phases, and y in place of X), then a, Z and the blend's logits.
+The variables [batch, 1, count] are the `Layout`'s (the phases, and y in place of X), then a, Z, the blend's logits
+and any delays. With delays, A has a subcarrier axis.
 """
 
 import math
@@ -24,6 +25,7 @@ from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, identity, in
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Problem
+from torchhybrid.solvers.general.delays import Delaying
 from torchhybrid.solvers.uplink.layout import Layout
 
 LEAST_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
@@ -35,6 +37,7 @@ class Variables(NamedTuple):
     amplitudes: Tensor  # a [batch, subcarrier, all streams]
     shift: Tensor  # Z [batch, subcarrier, chains, all streams, real and imaginary]
     logits: Tensor  # [batch, subcarrier, budgets]
+    delays: Tensor  # u [batch, delayers, chains]
 
     def packed(self) -> Tensor:
         return torch.cat([part.flatten(1) for part in self], 1)[:, None]
@@ -46,6 +49,7 @@ class Space(NamedTuple):
     budgets: Budgets
     analog: Tensor | None  # a given F_RF, which has no variables
     layout: Layout
+    delaying: Delaying | None = None
 
     @staticmethod
     def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, analog: Tensor | None) -> "Space":
@@ -69,6 +73,7 @@ class Space(NamedTuple):
             (subcarriers, users * streams),
             (subcarriers, self.chains, users * streams, 2),
             (subcarriers, 1 + self.layout.primaries[0]),
+            (self.delaying.delayers.count if self.delaying else 0, self.chains),
         ]
         parts = vector[:, 0].split([math.prod(shape) for shape in shapes], 1)
         return Variables(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
@@ -97,6 +102,7 @@ class Frame(NamedTuple):
     """The link in coordinates where the blended cost and each user's noise are white."""
 
     analog: Ends
+    network: Tensor | None  # A [batch, subcarrier or 1, tx, chains]
     blend: Tensor
     channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
     root: Tensor  # T; for a digital end, T = root · I + basis · `inside` · basis^H in the budgets' basis
@@ -112,17 +118,27 @@ class Realised(NamedTuple):
     received: Tensor  # [batch, subcarrier, user, receive chains, all streams], over white noise
 
 
+def _through(links: Tensor, network: Tensor) -> Tensor:
+    if network.shape[1] > 1:
+        return links @ network
+    return (links.flatten(1, 2) @ network[:, 0]).unflatten(1, links.shape[1:3])
+
+
 def frame_of(space: Space, variables: Variables) -> Frame:
     layout = space.layout
     analog = layout.analog(variables.head) if layout.phases else Ends(None, None)
     analog = analog if space.analog is None else analog._replace(tx=space.analog)
     blend = variables.logits.softmax(-1) + LEAST_WEIGHT
     base, inside = space.budgets.identity_weight(blend)[..., None, None], None
-    if analog.tx is not None:
-        links = (space.links.flatten(1, 2) @ analog.tx).unflatten(1, space.links.shape[1:3])
+    network = analog.tx
+    if space.delaying and network is not None:
+        network = space.delaying.network(network, variables.delays)
+    if network is not None:
+        network = network if network.ndim == 4 else network[:, None]
+        links = _through(space.links, network)
         channel, leaks = links.tensor_split([layout.receivers], 2)
         leaks = (leaks.unflatten(2, layout.primaries) * blend[..., 1:, None, None].sqrt()).flatten(2, 3)
-        cost = base * (analog.tx.mH @ analog.tx)[:, None] + leaks.mH @ leaks
+        cost = base * (network.mH @ network) + leaks.mH @ leaks
         root = inverse_root(shifted(cost, LIFT * trace(cost.detach()) + DOUBLE_FLOOR)).mH
         channel = channel @ root
     else:
@@ -141,7 +157,7 @@ def frame_of(space: Space, variables: Variables) -> Frame:
             noise = noise + heard @ heard.mH
         noise_root = inverse_root(noise * layout.rx_lift)
         channel = noise_root @ (rows @ channel)
-    return Frame(analog, blend, channel, root, inside, noise_root)
+    return Frame(analog, network, blend, channel, root, inside, noise_root)
 
 
 def _baseband(space: Space, frame: Frame, white: Tensor) -> Tensor:
@@ -163,7 +179,7 @@ def realise(space: Space, vector: Tensor) -> Realised:
     directions = directions * (squared(directions).sum(-2, keepdim=True) + POWER_FLOOR).rsqrt()
     white = (directions + uplink.times(torch.complex(*variables.shift.unbind(-1)))) * amplitudes[..., None, :]
     baseband = _baseband(space, frame, white)
-    precoder = baseband if frame.analog.tx is None else frame.analog.tx[:, None] @ baseband
+    precoder = baseband if frame.network is None else frame.network @ baseband
     received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
     return Realised(frame, white, baseband, precoder, received)
 

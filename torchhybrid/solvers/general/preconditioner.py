@@ -24,7 +24,12 @@ def _transmitter(space: Space, at: Realised, free: Tensor, total: Tensor) -> tup
         leaks = space.links[:, :, layout.receivers :].unflatten(2, layout.primaries)
         base = base.maximum((energy(leaks) * blend[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
         shares = (blend[..., 1:] / (blend.shape[1] * base[..., None])).sqrt()
-        root = phase_root(at.frame.analog.tx.mT * layout.tx_rows(free), (leaks * shares[..., None, None]).flatten(1, 3))
+        rows, factor = at.frame.analog.tx.mT * layout.tx_rows(free), leaks * shares[..., None, None]
+        if space.delaying and at.frame.network is not None:  # each chain sees the primaries through its own delays
+            seen = (factor.flatten(2, 3)[:, None] * at.frame.network.permute(0, 3, 1, 2)[..., None, :]).flatten(2, 3)
+            root = phase_root(layout.tx_rows(free)[:, :, None].to(seen.dtype), seen)[:, :, 0]
+        else:
+            root = phase_root(rows, factor.flatten(1, 3))
     return phase_gain(squared(at.baseband).sum((1, 3)) / total[:, 0] * base, space.links.shape[-1]), root
 
 
@@ -34,10 +39,14 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
     powers = squared(at.white).sum(-2)
     total = powers.sum((1, 2), keepdim=True).clamp_min(DOUBLE_FLOOR)
     shares = (powers / total).clamp_min(LEAST_SHARE / (subcarriers * users * streams))
-    gains, tx, rx = [], None, None
+    gains, tx, rx, delays = [], None, None, shares[:, :0]
     if layout.tx:
         gain, tx = _transmitter(space, at, free, total)
         gains.append(gain)
+        if space.delaying:
+            delays = gain.view(len(gain), 1, space.chains, layout.tx.antennas)[..., 0].expand(
+                -1, space.delaying.delayers.count, -1
+            )
     by_user = shares.unflatten(2, (users, 1, streams))
     if layout.rx:
         assert at.frame.noise_root is not None
@@ -53,5 +62,6 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
         amplitudes=0.5 / (shares * math.sqrt(stiffness)),
         shift=(0.5 / shares)[:, :, None, :, None].expand(-1, -1, space.chains, -1, 2),
         logits=1 / (at.frame.blend.clamp_min(LEAST_WEIGHT) * shares.sum(-1, keepdim=True)),
+        delays=delays,
     )
     return Preconditioner(tx, rx, gain.packed() * free, layout)

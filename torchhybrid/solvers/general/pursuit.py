@@ -1,18 +1,22 @@
 """One search from one start: into the parametrisation, onto a few-bit grid if there is one, and back to matrices."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.loop import choose, detach
-from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.padding import pad
+from torchhybrid.ops.phases import Shifters, phasor
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Stage, Stages, Task
+from torchhybrid.solvers.general.delays import Delaying
 from torchhybrid.solvers.general.parametrisation import Space, realise
 from torchhybrid.solvers.general.search import Data, Found, Merit, Search
 from torchhybrid.solvers.general.starts import first_variables
-from torchhybrid.solvers.goal import Values
+from torchhybrid.solvers.goal import Goal, Values
 from torchhybrid.solvers.joint.few_bits import pin
 from torchhybrid.solvers.joint.starts import hybrid_blend, with_exact_ends
 from torchhybrid.solvers.uplink.baseband import behind, mmse_stage, on_hardware
@@ -26,7 +30,7 @@ def stage_values(task: Task, stages: Stages) -> Values:
     assert task.goal is not None
     sent = stages.precoder.matrix
     rates = task.problem.user_rates(sent, stages.combiner.matrix).mean(1)
-    return task.goal.values(sent, rates, task.goal.parts(*stages.analog))
+    return task.goal.values(sent, rates, task.goal.parts(*stages.analog, stages.precoder.delays))
 
 
 def better(task: Task, first: Stages, second: Stages) -> Stages:
@@ -48,9 +52,10 @@ def _received(task: Task, precoder: Stage, analog: Tensor | None) -> Stages:
 def inside_limits(task: Task, stages: Stages, like: Stages) -> Stages:
     """A sum-rate design scaled into the goal's budgets, with the prices and status of the search from it."""
     assert task.goal is not None
-    precoder = stages.precoder
+    precoder: Any = stages.precoder.with_delays(task.tx.delayers)
+    search = {"converged": like.precoder.converged, "multipliers": None, "prices": like.precoder.prices}
     baseband = precoder.baseband * task.goal.limits.shrinkage(precoder.matrix).detach()
-    return _received(task, like.precoder._replace(analog=precoder.analog, baseband=baseband), stages.combiner.analog)
+    return _received(task, precoder._replace(baseband=baseband, **search), stages.combiner.analog)
 
 
 @dataclass(frozen=True)
@@ -63,45 +68,65 @@ class Pursuit:
     tx: Shifters | None = None
     rx: Shifters | None = None
     realise_ends: bool = False
+    with_delays: bool = False  # whether the delays are variables too
 
     def run(self, task: Task, first: Stages | None, keep_powers: bool) -> Stages:
-        """From the analog stages of `first`, which a digital link does without."""
-        assert task.goal is not None
-        analog = DIGITAL_ENDS if first is None else first.analog
-        kept = DIGITAL_ENDS if self.realise_ends else analog
-        problem = task.problem
-        if first is not None and (kept.rx is not None or task.basebands.rx is not None):
-            problem = behind(task, Ends(None, kept.rx if task.basebands.rx is None else first.combiner.matrix))[0]
-        goal, span = task.goal, None
-        if goal.heard_only and not (self.tx or self.rx) and kept.tx is None and not recording(problem.whitened):
-            problem, span = reduced(problem)
-            goal = (
-                goal
-                if span is None
-                else goal._replace(limits=goal.limits._replace(leaks=goal.limits.leaks @ span[:, :, None]))
-            )
-        space = Space.of(problem, self.tx, self.rx, task.streams, kept.tx)
-        with torch.no_grad():
-            multipliers = None if first is None else first.precoder.multipliers
-            if multipliers is None:
-                multipliers = task.optimum.multipliers if analog.tx is None else hybrid_blend(task).weights
-            sent = first.precoder.matrix if first is not None and keep_powers else None
-            sent = sent if sent is None or span is None else span.mH @ sent
-            variables = first_variables(detach(space), analog, multipliers.detach(), sent)
-            free = torch.ones_like(variables, dtype=torch.bool)
-            if space.layout.wired is not None:
-                free[..., : space.layout.phases] = space.layout.wired
-            rows = torch.arange(len(free), device=free.device)
-            data = Data(rows, detach(space), task.goal.parts(*self._counted(task, analog)), free)
+        """From the analog stages and any delays of `first`, which a digital link does without."""
+        goal, space, span = self._space(task, first)
+        variables, data = self._start(task, detach(space), span, first, keep_powers)
         search = self.search if space.layout.phases else replace(self.search, round=BASEBAND_ROUND)
         found = search.run(goal, data, variables, monitor=task.monitor)
         if not any(end and end.bits for end in (self.tx, self.rx)):
-            return self._stages(task, space, found, kept, span)
+            return self._stages(task, space, found, first, span)
+        if space.delaying:
+            data, found = _with_fixed_delays(data, found)
+            return self._stages(task, data.space, self._pinned(task, data, found), first)
         # The start is already annealed on the grid, for the sum rate. Pinning wins where the goal wants other phases.
-        variables, free = pin(space.layout, variables, free, 1)
-        annealed = self.search.run(task.goal, data._replace(free=free), variables, monitor=task.monitor)
+        variables, free = pin(space.layout, variables, data.free, 1)
+        annealed = self.search.run(goal, data._replace(free=free), variables, monitor=task.monitor)
         pinned = self._pinned(task, data, found)
-        return better(task, self._stages(task, space, annealed, kept), self._stages(task, space, pinned, kept))
+        return better(task, self._stages(task, space, annealed, first), self._stages(task, space, pinned, first))
+
+    def _space(self, task: Task, first: Stages | None) -> tuple[Goal, Space, Tensor | None]:
+        """The goal and the space to search; for a digital link perhaps within the links' span, which comes third."""
+        assert task.goal is not None
+        goal, problem, given, span = task.goal, task.problem, None, None
+        if first is not None and not self.realise_ends:
+            receiver = first.combiner.analog if task.basebands.rx is None else first.combiner.matrix
+            given, problem = (
+                first.precoder.network,
+                problem if receiver is None else behind(task, Ends(None, receiver))[0],
+            )
+        if goal.heard_only and not (self.tx or self.rx) and given is None and not recording(problem.whitened):
+            problem, span = reduced(problem)
+        if span is not None:
+            goal = goal._replace(limits=goal.limits._replace(leaks=goal.limits.leaks @ span[:, :, None]))
+        space = Space.of(problem, self.tx, self.rx, task.streams, given)
+        if self.tx and first is not None and self.with_delays:
+            space = space._replace(delaying=Delaying.of(self.tx))
+        return goal, space, span
+
+    @torch.no_grad()
+    def _start(
+        self, task: Task, space: Space, span: Tensor | None, first: Stages | None, keep_powers: bool
+    ) -> tuple[Tensor, Data]:
+        assert task.goal is not None
+        analog, multipliers, sent, delays = DIGITAL_ENDS, None, None, None
+        if first is not None:
+            analog, multipliers = first.analog, first.precoder.multipliers
+            sent, delays = (
+                first.precoder.matrix if keep_powers else None,
+                first.precoder.with_delays(task.tx.delayers).delays,
+            )
+        if multipliers is None:
+            multipliers = task.optimum.multipliers if analog.tx is None else hybrid_blend(task).weights
+        sent = sent if sent is None or span is None else span.mH @ sent
+        variables = first_variables(space, analog, multipliers.detach(), sent, delays)
+        free = torch.ones_like(variables, dtype=torch.bool)
+        if space.layout.wired is not None:
+            free[..., : space.layout.phases] = space.layout.wired
+        rows = torch.arange(len(free), device=free.device)
+        return variables, Data(rows, space, task.goal.parts(*self._counted(task, analog), delays), free)
 
     def _counted(self, task: Task, analog: Ends) -> Ends:
         """Analog stages with the shifters that the design will have, for a power model."""
@@ -125,14 +150,36 @@ class Pursuit:
             found = search.run(task.goal, data, variables, found.lagrangian, task.monitor)
         return found
 
-    def _stages(self, task: Task, space: Space, found: Found, kept: Ends, span: Tensor | None = None) -> Stages:
+    def _stages(
+        self, task: Task, space: Space, found: Found, first: Stages | None, span: Tensor | None = None
+    ) -> Stages:
         """The gradient of given phases passes through the parametrisation, in which the nulls follow them."""
         assert task.goal is not None
-        at = realise(space, found.variables)
-        own = (
-            on_hardware(task, space.layout.analog(space.unpacked(found.variables).head)) if self.tx or self.rx else kept
+        at, variables = realise(space, found.variables), space.unpacked(found.variables)
+        analog, delays = DIGITAL_ENDS, None
+        if self.tx or self.rx:
+            analog = space.layout.analog(variables.head)
+            if space.delaying and analog.tx is not None:
+                delays = space.delaying.delays(variables.delays)
+                analog = analog._replace(tx=analog.tx * phasor(space.delaying.carrier_phases(delays)))
+            analog = on_hardware(task, analog)
+        elif first is not None and not self.realise_ends:
+            analog, delays = first.analog, first.precoder.delays
+        baseband, sent = (at.baseband, at.precoder) if span is None else (span @ at.baseband,) * 2
+        precoder = Stage(
+            analog.tx, baseband * task.goal.limits.shrinkage(sent).detach(), found.converged, prices=found.prices
         )
-        at = at if span is None else at._replace(baseband=span @ at.baseband, precoder=span @ at.baseband)
-        baseband = at.baseband * task.goal.limits.shrinkage(at.precoder).detach()
-        stages = _received(task, Stage(own.tx, baseband, found.converged, prices=found.prices), own.rx)
-        return with_exact_ends(task, stages) if self.realise_ends else stages
+        stages = _received(task, precoder.with_delays(task.tx.delayers, delays), analog.rx)
+        stages = with_exact_ends(task, stages) if self.realise_ends else stages
+        return stages._replace(precoder=stages.precoder.with_delays(task.tx.delayers))
+
+
+def _with_fixed_delays(data: Data, found: Found) -> tuple[Data, Found]:
+    """The same point with the carrier's share moved into the phases, as a grid needs them."""
+    space, variables = data.space, data.space.unpacked(found.variables)
+    assert space.delaying is not None
+    turns = space.delaying.carrier_phases(space.delaying.delays(variables.delays)).mT.flatten(1).remainder(2 * math.pi)
+    head = variables.head + pad(turns, (0, variables.head.shape[-1] - turns.shape[-1]))[:, None]
+    free = space.unpacked(data.free)._replace(delays=torch.zeros_like(variables.delays, dtype=torch.bool)).packed()
+    space = space._replace(delaying=replace(space.delaying, reference=0 * space.delaying.reference))
+    return data._replace(space=space, free=free), found._replace(variables=variables._replace(head=head).packed())

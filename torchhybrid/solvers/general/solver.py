@@ -10,17 +10,21 @@ from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import Ends, Solver, Stage, Stages, Task, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
+from torchhybrid.solvers.general.delays import delayed_start
 from torchhybrid.solvers.general.pursuit import Pursuit, better, inside_limits, stage_values
 from torchhybrid.solvers.general.search import Search, curves
 from torchhybrid.solvers.general.starts import dropped, equalised
+from torchhybrid.solvers.goal import has_demands, has_other_budgets
 from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
-from torchhybrid.solvers.uplink.baseband import on_hardware
+from torchhybrid.solvers.uplink.baseband import best_baseband, on_hardware
+from torchhybrid.solvers.uplink.users import DIGITAL
 
 MOST_ITERATIONS = 900
 TOLERANCE, TOLERANCES = 2e-4, (1e-7, 1e-2)  # of the objective's scale, when the wrapped solver has its default
 PATIENT_ITERATIONS = 10  # for each of the wrapped solver's `patience`
 DIGITAL_ITERATIONS = 90  # of a digital design that is only fitted to
+VARIANTS = [0]
 START_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
 
 
@@ -28,6 +32,12 @@ def can_pursue(solver: Solver) -> bool:
     """Whether this solver follows the scenario's objective. Every other is a baseline, and is only scored on it."""
     digital = [type(part) for part in parts_of(solver)] == [DigitalPrecoder, DigitalCombiner]
     return digital or isinstance(solver, Joint | Completion)
+
+
+def _exact_baseband(task: Task, stages: Stages) -> Stages:
+    """For the sum rate, which turns streams off on single subcarriers more surely than a search does."""
+    found = best_baseband(task, Ends(stages.precoder.network, stages.combiner.analog), ascent=DIGITAL)
+    return inside_limits(task, stages._replace(precoder=stages.precoder._replace(baseband=found.precoder)), like=stages)
 
 
 class General(Solver):
@@ -58,7 +68,13 @@ class General(Solver):
         fair = scenario.objective in FAIR or (scenario.objective == "min-power" and scenario.constraints is None)
         fair = fair and scenario.users > 1
         afresh = all(end is None for end in task.start) and not isinstance(self.inner, Completion)
-        stages = self._serving_all(task) if fair and afresh else self._from_sum_rate(task, fair, afresh)
+        plain = not has_demands(scenario) and not has_other_budgets(scenario)
+        if plain:  # only the delayers bring it here
+            stages = Stages(*self.inner(task))
+        else:
+            stages = self._serving_all(task) if fair and afresh else self._from_sum_rate(task, fair, afresh)
+        if isinstance(self.inner, Joint) and task.tx.delayers:
+            stages = self._with_delays(task, stages, plain)
         if task.monitor:
             with torch.no_grad():
                 last = curves(stage_values(task, stages))
@@ -89,6 +105,21 @@ class General(Solver):
         places = rows, (rows[:, None] * users + torch.arange(users, device=rows.device)).flatten()
         winners = better(part, self._serving_all(part), Stages(*map(take, found, places)))
         return Stages(*map(put, found, places, winners))
+
+    def _with_delays(self, task: Task, without: Stages, plain: bool) -> Stages:
+        """The best of the design without delays, a search from the profiles that catch most, and one from a start's."""
+        pursuit, delayers = replace(self._pursuit(task), with_delays=True), task.tx.delayers
+        starts = [delayed_start(task, hybrid_blend(task).weights, v) for v in VARIANTS] if pursuit.tx else []
+        if pursuit.tx and task.start.tx is not None and task.delays is not None:
+            starts.append((task.start.tx, task.delays))
+        best = None
+        for phases, delays in starts:
+            precoder = without.precoder._replace(analog=phases, multipliers=None).with_delays(delayers, delays)
+            found = pursuit.run(task, without._replace(precoder=precoder), keep_powers=False)
+            found = better(task, _exact_baseband(task, found), found) if plain else found
+            best = found if best is None else better(task, found, best)
+        best = best or pursuit.run(task, without, keep_powers=True)
+        return better(task, inside_limits(task, without, like=best if plain else without), best)
 
     def _from_digital(self, joint: Joint, task: Task, first: Stages) -> Stages:
         """From phases fitted to the goal's digital optimum, whose beams may point where no user is."""

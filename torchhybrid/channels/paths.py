@@ -1,0 +1,209 @@
+"""From propagation paths to channel matrices, on one carrier or a band, with plane or spherical waves."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.channels.arrays import Array, antenna_count, array_response, require_convention, wavelength
+from torchhybrid.ops.checks import (
+    as_real,
+    as_tensor,
+    common_batch,
+    complex_dtype,
+    device_of,
+    require_count,
+    require_range,
+    require_type,
+)
+from torchhybrid.ops.loop import map_tensors
+from torchhybrid.ops.modes import exact
+from torchhybrid.ops.phases import phasor
+
+LEAST_BANDWIDTH = 1e3  # hertz; anything lower is in another unit
+
+
+@dataclass(frozen=True)
+class Band:
+    """An OFDM band.
+
+    Args:
+        subcarriers: how many.
+        max_delay: path delays are uniform up to this, in OFDM symbols.
+        squint: bandwidth / carrier frequency. Above 0, each subcarrier sees its own array response.
+        carrier: in hertz. With it and `squint` or `bandwidth`, a drawn scenario has `frequencies`.
+        bandwidth: in hertz, in place of `squint`.
+
+    Examples:
+        >>> draw_channel(5, rx=4, tx=16, band=Band(32)).shape
+        torch.Size([5, 32, 4, 16])
+    """
+
+    subcarriers: int
+    max_delay: float = 0.25
+    squint: float = 0.0
+    carrier: float | None = None
+    bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        require_count("subcarriers", self.subcarriers)
+        require_range("max_delay", self.max_delay, 0, 1)
+        if self.carrier is not None:
+            wavelength(self.carrier)
+        if self.bandwidth is not None:
+            if self.carrier is None or (self.squint and not math.isclose(self.squint * self.carrier, self.bandwidth)):
+                raise ValueError("bandwidth needs a carrier, and takes the place of squint, which is their ratio.")
+            require_range("bandwidth, in hertz,", self.bandwidth, LEAST_BANDWIDTH, 2 * self.carrier)
+            object.__setattr__(self, "squint", self.bandwidth / self.carrier)
+        require_range("squint", self.squint, 0, 2)
+        if self.carrier is not None and not self.squint and self.subcarriers > 1:
+            raise ValueError("A Band with a carrier needs its bandwidth in hertz, or squint, their ratio.")
+
+    @property
+    def frequencies(self) -> Tensor | None:
+        """[subcarrier] in hertz, if there is a carrier."""
+        offsets = self.offsets(torch.zeros((), dtype=torch.float64, device="cpu"))
+        return None if self.carrier is None else self.carrier * (1 + self.squint * offsets / self.subcarriers)
+
+    def offsets(self, like: Tensor) -> Tensor:
+        """Each subcarrier's distance from the carrier, in subcarrier spacings."""
+        return torch.arange(self.subcarriers, dtype=like.dtype, device=like.device) - (self.subcarriers - 1) / 2
+
+
+class Paths(NamedTuple):
+    """Propagation paths; each field is [..., paths], NumPy or torch.
+
+    Gains are complex amplitudes, and angles are radians. `multipath_channel` says what unit delays have. A distance
+    is in metres, from an array's centre to the path's nearest point, and makes that end's wave spherical.
+
+    Examples:
+        >>> multipath_channel(Paths(gains=[1.0], arrival=[0.2], departure=[-0.5]), rx=4, tx=16).shape
+        torch.Size([4, 16])
+    """
+
+    gains: Any
+    arrival: Any
+    departure: Any
+    arrival_zenith: Any = None
+    departure_zenith: Any = None
+    delays: Any = None
+    arrival_distance: Any = None
+    departure_distance: Any = None
+
+
+def require_band(band: Any) -> None:
+    require_type("band", band, Band | None, "a Band, such as Band(8) for 8 subcarriers")
+
+
+def _checked(paths: Paths) -> Paths:
+    require_type("paths", paths, Paths, "Paths(gains, arrival, departure)")
+    gains = as_tensor("gains", paths.gains).to(device_of(*paths) or "cpu")
+    others = {
+        name: field if field is None else as_real(name, field)
+        for name, field in paths._asdict().items()
+        if name != "gains"
+    }
+    fields = {"gains": gains} | {name: field for name, field in others.items() if field is not None}
+    shape = common_batch({name: field.shape for name, field in fields.items()}) or (1,)
+    dtype = complex_dtype(fields.values())
+    fields = {
+        name: field.to(gains.device, dtype if name == "gains" else dtype.to_real()).expand(shape)
+        for name, field in fields.items()
+    }
+    padding = fields["gains"].isnan() | (fields["gains"] == 0)
+    for name, field in fields.items():
+        unknown = field.isnan() if name.endswith("distance") else ~field.isfinite()
+        if (unknown & ~padding).any():
+            raise ValueError(f"{name} is NaN or infinite for a path that has a gain. Pad with gains of 0 or NaN.")
+        fields[name] = field.masked_fill(
+            unknown | (padding & (field == 0) & name.endswith("distance")), name.endswith("distance")
+        )
+    return Paths(**fields)
+
+
+def _carrier(band: Band | None, carrier: float | None, subcarrier_spacing: float | None) -> float | None:
+    if band is None or band.carrier is None:
+        return carrier
+    own_spacing = band.carrier * band.squint / band.subcarriers
+    for name, given, own in [
+        ("carrier", carrier, band.carrier),
+        ("subcarrier_spacing", subcarrier_spacing, own_spacing),
+    ]:
+        if given is not None and own and not math.isclose(given, own, rel_tol=1e-6):
+            raise ValueError(f"{name} is {given:g}, but the band's is {own:g}.")
+    return band.carrier
+
+
+@exact
+def multipath_channel(
+    paths: Paths,
+    rx: Array,
+    tx: Array,
+    band: Band | None = None,
+    *,
+    normalise: bool = True,
+    subcarrier_spacing: float | None = None,
+    convention: str | None = None,
+    carrier: float | None = None,
+) -> Tensor:
+    """H = Σ gain · exp(-j 2π f · delay) · a_rx a_tx^H, [..., (subcarrier,) rx, tx].
+
+    The steering vectors a have entries of modulus 1.
+    It is differentiable in every field of the paths; one whose gain is 0 or NaN is padding. f is
+    a subcarrier's offset from the carrier.
+
+    Args:
+        normalise: divide by the root of the number of paths, as suits random gains of unit variance.
+            Pass False for measured or ray-traced gains, which are then taken as given.
+        subcarrier_spacing: in hertz. With it, delays are in seconds; without it, in OFDM symbols.
+        convention: "paper", the default, is as above. "tracer" has a_tx^T in place of a_tx^H, as the departure
+            angles of Sionna RT and DeepMIMO need; with the other, the beam is mirrored.
+        carrier: in hertz, which distances need; the band's, if it has one.
+
+    Examples:
+        >>> paths = Paths(gains=[2e-5, 1e-5j], arrival=[0.1, -0.4], departure=[0.3, 0.9], delays=[0, 5e-8])
+        >>> band, given = Band(32), {"normalise": False, "convention": "tracer"}
+        >>> multipath_channel(paths, 4, 16, band, subcarrier_spacing=120e3, **given).shape
+        torch.Size([32, 4, 16])
+    """
+    require_band(band)
+    paths = _checked(paths)
+    require_convention("paper" if convention is None else convention)
+    if convention is None and not normalise:
+        warnings.warn(
+            'These gains are taken as given, but no convention is named. Pass convention="tracer" for angles from '
+            'Sionna RT or DeepMIMO, or the beam is mirrored; "paper" is what is used now.',
+            stacklevel=4,
+        )
+    carrier = _carrier(band, carrier, subcarrier_spacing)
+    stretch: Tensor | float = 1.0  # each subcarrier's frequency over the carrier's
+    if subcarrier_spacing is not None:
+        require_range("subcarrier_spacing", subcarrier_spacing, 1e-3, 1e12)
+    if band is not None:
+        offsets = band.offsets(paths.arrival)[:, None]
+        paths = map_tensors(lambda field: field[..., None, :], paths)
+        delays = torch.zeros_like(paths.arrival) if paths.delays is None else paths.delays
+        if subcarrier_spacing is None and not normalise and delays.numel() and 0 < delays.abs().max() < 1e-4:
+            warnings.warn(
+                "These delays look like seconds, but count as OFDM symbols. Pass subcarrier_spacing.", stacklevel=2
+            )
+        paths = paths._replace(gains=paths.gains * phasor(-2 * math.pi * (subcarrier_spacing or 1) * offsets * delays))
+        if band.squint:
+            stretch = 1 + band.squint * offsets / band.subcarriers
+
+    def response(array: Array, azimuth: Tensor, zenith: Tensor | None, distance: Tensor | None) -> Tensor:
+        if distance is not None:
+            if carrier is None:
+                raise ValueError("Distances need the wavelength: pass carrier, or a Band that has one.")
+            distance = distance * stretch / wavelength(carrier)
+        return array_response(
+            array, azimuth, zenith, 0.5 * (stretch[..., None] if isinstance(stretch, Tensor) else stretch), distance
+        )
+
+    receive = response(rx, paths.arrival, paths.arrival_zenith, paths.arrival_distance)
+    transmit = response(tx, paths.departure, paths.departure_zenith, paths.departure_distance)
+    scale = math.sqrt(antenna_count(rx) * antenna_count(tx) / (paths.gains.shape[-1] if normalise else 1))
+    return (receive * (scale * paths.gains[..., None, :])) @ (transmit.mT if convention == "tracer" else transmit.mH)

@@ -1,0 +1,48 @@
+"""Delay-phase precoding in closed form, from Tan and Dai, "Delay-Phase Precoding for THz Massive MIMO with Beam
+Split" (2019), and in the near field from Wang, Mu and Liu, "Beamfocusing Optimization for Near-Field Wideband
+Multi-User Communications" (2025).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchhybrid.channels.arrays import ANTENNA_DELAYS
+from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.solvers.base import Ends, Solver, Stage, Task
+from torchhybrid.solvers.completion import Completion
+
+
+@dataclass(eq=False, kw_only=True)
+class DelayPhase(Solver):
+    """Each chain follows one known path, the users in turn and their strongest paths first.
+
+    A delayer makes up the mean travel time of its antennas, and the phase shifters the rest at the carrier.
+    The baseband and the combiners are the best ones behind that.
+    """
+
+    lacks = frozenset({"start", "unroll"})
+
+    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+        if tx.delayers is None:
+            raise ValueError('"delay-phase" needs hardware with delayers and max_delay.')
+
+    def forward(self, task: Task) -> tuple[Stage, Stage]:
+        delayers, users = task.tx.delayers, task.problem.users
+        assert delayers is not None
+        assert task.goal is not None
+        known = task.goal.scenario.extras.get(ANTENNA_DELAYS)
+        wanted = (*[users] * task.goal.scenario.multiuser, task.tx.antennas)
+        if known is None or known.shape[1:-1] != wanted:
+            raise ValueError(
+                f'"delay-phase" must be told the paths: extras["{ANTENNA_DELAYS}"] of [..., (user,) tx, paths], '
+                "from th.channels.antenna_delays. A scenario drawn on a Band with a carrier has them."
+            )
+        paths = (known if task.goal.scenario.multiuser else known[:, None]).double().permute(0, 2, 3, 1).flatten(2)
+        travel = paths[..., torch.arange(task.tx.chains, device=paths.device) % paths.shape[-1]]
+        mean = delayers.mean(travel, task.tx.wiring(travel.device))
+        middle = (mean.amax(1, keepdim=True) + mean.amin(1, keepdim=True)) / 2
+        delays = (delayers.most / 2 + middle - mean).clamp(0, delayers.most)
+        analog = task.tx.project(phasor(2 * math.pi * delayers.carrier * (travel + delayers.at_antennas(delays))))
+        return Completion(find_combiner=True)(replace(task, start=Ends(analog, None), delays=delays))

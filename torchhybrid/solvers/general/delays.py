@@ -1,0 +1,137 @@
+"""Delays as variables of the search, and where they begin. The start decides, and it needs no angle or position."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.delays import Delayers, delayed
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.linalg import energy, safe_reciprocal, spectrum, squared
+from torchhybrid.ops.loop import choose
+from torchhybrid.ops.phases import Shifters, phasor, unit_modulus
+from torchhybrid.solvers.base import Task
+
+INSIDE = 0.995  # a delay starts just inside its range, as the sine has no slope at the ends
+STEPS_IN_A_PERIOD = 3  # of 1 / bandwidth, between the profiles that are tried
+MOST_PROFILES = 257
+PROFILES_AT_ONCE = 8
+POWER_ITERATIONS = 3
+REFINEMENTS, REFINED_STEPS = 2, 8  # passes in which each delayer moves alone; its steps in 1 / bandwidth
+MOST_LEVELS = 512
+SIDES = (0,)
+
+
+@dataclass(frozen=True, eq=False)
+class Delaying:
+    """τ = max_delay · (1 + sin(u / r)) / 2, where r gives u the curvature of a phase.
+
+    The phases count from `reference`, the carrier, so that moving a delay leaves the middle of the band alone.
+    """
+
+    delayers: Delayers
+    reference: Tensor
+    stretch: Tensor  # r
+
+    @staticmethod
+    def of(shifters: Shifters) -> "Delaying":
+        delayers = shifters.delayers
+        assert delayers is not None
+        spread = (delayers.frequencies - delayers.carrier).square().mean().sqrt()
+        antennas = shifters.wired / (shifters.chains * delayers.count)
+        return Delaying(delayers, delayers.carrier, (math.pi * delayers.most * spread * antennas**0.5).clamp_min(1))
+
+    def delays(self, variables: Tensor) -> Tensor:
+        return self.delayers.most * (1 + (variables / self.stretch).sin()) / 2
+
+    def variables(self, delays: Tensor) -> Tensor:
+        return self.stretch * (2 * delays / max(self.delayers.most, DOUBLE_FLOOR) - 1).clamp(-INSIDE, INSIDE).asin()
+
+    def network(self, analog: Tensor, variables: Tensor) -> Tensor:
+        return delayed(analog, self.delays(variables), self.delayers.frequencies - self.reference, self.delayers.index)
+
+    def carrier_phases(self, delays: Tensor) -> Tensor:
+        """What the shifters must add [batch, antennas, chains], so that the delays count from 0 Hz."""
+        return 2 * math.pi * self.reference * self.delayers.at_antennas(delays)
+
+
+class _Beam(NamedTuple):
+    caught: Tensor  # [batch], the energy over the band
+    phases: Tensor  # [batch, antennas]
+    delays: Tensor  # [batch, delayers]
+
+
+def _turns(delayers: Delayers, delays: Tensor) -> Tensor:
+    """[..., subcarrier, n] for delays [..., n]."""
+    return phasor(-2 * math.pi * (delayers.frequencies - delayers.carrier)[:, None] * delays[..., None, :])
+
+
+def _best_profile(rows: Tensor, delayers: Delayers, index: Tensor, profiles: Tensor) -> _Beam:
+    """Of the `profiles` [count, delayers], the one with which phases catch most of rows [batch, subcarrier, tx]."""
+    best = None
+    for block in profiles.split(PROFILES_AT_ONCE):
+        undone = rows[:, None] * _turns(delayers, block)[..., index]
+        phases = unit_modulus(undone[:, :, undone.shape[2] // 2, None].conj())
+        for _ in range(POWER_ITERATIONS):
+            phases = unit_modulus(((undone @ phases.mT).mH @ undone).conj())
+        caught, place = energy(undone @ phases.mT).max(1)
+        beam = _Beam(caught, phases[:, :, 0].take_along_dim(place[:, None, None], 1)[:, 0], block[place])
+        best = beam if best is None else choose(beam.caught > best.caught, beam, best)
+    assert best is not None
+    return best
+
+
+def _refined(rows: Tensor, delayers: Delayers, index: Tensor, beam: _Beam, levels: Tensor) -> _Beam:
+    """Each delayer takes its own best level. That follows a curved wavefront, and the second axis of a planar array."""
+    for _ in range(REFINEMENTS):
+        heard = (rows * _turns(delayers, beam.delays)[..., index] * beam.phases[:, None]).sum(-1, keepdim=True)
+        sums = (rows * heard.conj()).mT @ _turns(delayers, levels)
+        scores = sums.real.new_zeros((len(rows), delayers.count, len(levels))).index_add(1, index, sums.abs())
+        level = scores.argmax(-1)
+        phases, delays = unit_modulus(sums.take_along_dim(level[:, index, None], 2)[..., 0].conj()), levels[level]
+        caught = squared((rows * _turns(delayers, delays)[..., index] * phases[:, None]).sum(-1)).sum(-1)
+        beam = choose(caught > beam.caught, _Beam(caught, phases, delays), beam)
+    return beam
+
+
+def _candidates(delayers: Delayers, antennas: int, side: int) -> tuple[Tensor, Tensor]:
+    """Linear profiles up to the travel time across a half-wavelength array, clipped to the range; and single levels."""
+    lowest, highest = delayers.frequencies[[0, -1]].tolist()
+    across, bandwidth, like = antennas / (lowest + highest), highest - lowest, delayers.frequencies
+    count = min(2 * math.ceil(STEPS_IN_A_PERIOD * across * bandwidth) + 1, MOST_PROFILES)
+    places = (torch.arange(delayers.count).to(like) + 0.5) / delayers.count - 0.5
+    slopes = torch.linspace(-across, across, count).to(like)[:, None]
+    profiles = delayers.most / 2 + slopes * places + side * (slopes.abs() - delayers.most).clamp_min(0) / 2
+    levels = min(math.ceil(REFINED_STEPS * delayers.most * bandwidth) + 1, MOST_LEVELS)
+    return profiles.clamp(0, delayers.most), torch.linspace(0, 1, levels).to(like) * delayers.most
+
+
+def delayed_start(task: Task, blend: Tensor, variant: int) -> tuple[Tensor, Tensor]:
+    """Phases [batch, tx, chains] and delays. The chains aim at the users in turn, each at what is not yet caught."""
+    problem, delayers = task.problem, task.tx.delayers
+    assert delayers is not None
+    steered = problem.by_user(problem.budgets.solve(blend, problem.whitened.mH).mH)
+    order = (problem.weights * energy(steered).mean(1).log1p()).argsort(dim=1, descending=True, stable=True)
+    order = order.roll(variant, 1)
+    whole = list(steered.take_along_dim(order[:, None, :, None, None], 2).unbind(2))
+    left, wiring, beams = list(whole), task.tx.wiring(blend.device), []
+    for chain in range(task.tx.chains):
+        turn, user = divmod(chain, problem.users)
+        wired = wiring[:, chain].nonzero()[:, 0]
+        channel, index = left[user][..., wired], delayers.index[wired, chain]
+        receiver = spectrum(channel @ channel.mH)[1][..., :1]
+        rows = (receiver.mH @ channel)[:, :, 0]
+        profiles, levels = _candidates(delayers, int(wired[-1] - wired[0]) + 1, SIDES[chain % len(SIDES)])
+        beam = _refined(rows, delayers, index, _best_profile(rows, delayers, index, profiles), levels)
+        phases = beam.phases.new_zeros((len(rows), task.tx.antennas)).index_copy(1, wired, beam.phases)
+        beams.append(beam._replace(phases=phases))
+        column = (_turns(delayers, beam.delays)[..., delayers.index[:, chain]] * phases[:, None])[..., None]
+        whole[user] = whole[user] - whole[user] @ column @ column.mH / len(wired)
+        heard = left[user] @ column
+        caught = heard @ (heard.mH @ left[user]) * safe_reciprocal(energy(heard))[..., None, None]
+        # The user's next stream needs another direction at the receiver; a spare chain, another at the transmitter.
+        left[user] = left[user] - caught if (turn + 1) % task.streams and variant % 2 else whole[user]
+    phases, delays = (torch.stack([getattr(beam, name) for beam in beams], -1) for name in ("phases", "delays"))
+    return phases * phasor(2 * math.pi * delayers.carrier * delayers.at_antennas(delays)), delays
