@@ -13,7 +13,7 @@ from torchhybrid.engine.job import Job
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Transceiver, parts_of
-from torchhybrid.solvers.general.delays import PROFILES_AT_ONCE
+from torchhybrid.solvers.joint.delays import PROFILES_AT_ONCE
 
 Result = TypeVar("Result")
 

@@ -19,7 +19,6 @@ from torchhybrid.solvers.cone import ConeLink, is_cone_program
 from torchhybrid.solvers.convex import ConvexLink
 from torchhybrid.solvers.general.solver import General, can_pursue
 from torchhybrid.solvers.goal import has_demands, has_other_budgets
-from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import require_support, with_digital_ends
 
@@ -71,7 +70,6 @@ def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any
 def pursuing(job: Job) -> Job:
     """The job with the solver that its scenario's goal needs. The plain sum rate keeps its quicker one."""
     wanted = has_demands(job.scenario) or has_other_budgets(job.scenario)
-    wanted = wanted or (job.tx.delayers is not None and isinstance(job.solver, Joint))
     if not wanted or not can_pursue(job.solver) or job.basebands.tx is not None:
         return job
     if job.unroll is not None and not job.solver.always_unrolled:

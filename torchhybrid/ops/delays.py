@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.phases import phasor
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.phases import Shifters, phasor
+
+INSIDE = 0.995  # a delay starts just inside its range, as the sine has no slope at the ends
 
 
 def delayer_of(wired: Tensor, count: int) -> Tensor:
@@ -47,9 +50,56 @@ class Delayers:
         """[batch, antennas, chains] from [batch, delayers, chains]."""
         return delays.gather(1, self.index.expand(len(delays), -1, -1))
 
+    def total(self, values: Tensor) -> Tensor:
+        """[batch, delayers, chains]: the sum of [batch, antennas, chains] over each delayer's antennas."""
+        blank = values.new_zeros((len(values), self.count, values.shape[-1]))
+        return blank.scatter_add(1, self.index.expand_as(values), values)
+
     def mean(self, values: Tensor, wired: Tensor) -> Tensor:
-        """[batch, delayers, chains]: the mean of [batch, antennas, chains] over each delayer's wired antennas."""
-        index, blank = self.index.expand_as(values), values.new_zeros((len(values), self.count, values.shape[-1]))
-        return blank.scatter_add(1, index, values * wired) / blank.scatter_add(
-            1, index, wired.expand_as(values).to(values)
-        )
+        """The same, as a mean over the `wired` ones."""
+        return self.total(values * wired) / self.total(wired.expand_as(values).to(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Delaying:
+    """Delays as free variables: τ = max_delay · (1 + sin(u / r)) / 2, where r gives u the curvature of a phase.
+
+    The phases count from `reference`, the carrier, so that moving a delay leaves the middle of the band alone.
+    """
+
+    delayers: Delayers
+    reference: Tensor
+    stretch: Tensor  # r
+
+    @staticmethod
+    def of(shifters: Shifters) -> "Delaying | None":
+        if (delayers := shifters.delayers) is None:
+            return None
+        spread = (delayers.frequencies - delayers.carrier).square().mean().sqrt()
+        antennas = shifters.wired / (shifters.chains * delayers.count)
+        return Delaying(delayers, delayers.carrier, (math.pi * delayers.most * spread * antennas**0.5).clamp_min(1))
+
+    def delays(self, variables: Tensor) -> Tensor:
+        return self.delayers.most * (1 + (variables.double() / self.stretch).sin()) / 2
+
+    def variables(self, delays: Tensor) -> Tensor:
+        return self.stretch * (2 * delays / max(self.delayers.most, DOUBLE_FLOOR) - 1).clamp(-INSIDE, INSIDE).asin()
+
+    @property
+    def speeds(self) -> Tensor:
+        """[subcarrier], the radians that a second of delay turns each by."""
+        return -2 * math.pi * (self.delayers.frequencies - self.reference)
+
+    def turns(self, variables: Tensor, dtype: torch.dtype) -> Tensor:
+        """The factors on F_RF^T [batch, subcarrier, chains, antennas], for u [batch, delayers, chains]."""
+        turns = phasor(self.speeds[:, None, None] * self.delays(variables).mT[:, None]).to(dtype)
+        return turns.gather(-1, self.delayers.index.mT.expand(*turns.shape[:2], -1, -1))
+
+    def gradient(self, variables: Tensor, in_phases: Tensor) -> Tensor:
+        """In u, from the gradient in the phases of `turns`."""
+        in_delays = self.delayers.total((in_phases.movedim(1, -1) @ self.speeds.to(in_phases.dtype)).mT)
+        return in_delays * (self.delayers.most / (2 * self.stretch) * (variables / self.stretch).cos()).to(in_delays)
+
+    def carrier_phases(self, delays: Tensor) -> Tensor:
+        """What the shifters must add [batch, antennas, chains], so that the delays count from 0 Hz."""
+        return 2 * math.pi * self.reference * self.delayers.at_antennas(delays)

@@ -1,7 +1,7 @@
 """What a network of phase shifters can realise."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -64,6 +64,10 @@ class Shifters:
     bits: int | None = None
     digital: bool = False
     delayers: "Delayers | None" = None
+
+    @property
+    def undelayed(self) -> "Shifters":
+        return replace(self, delayers=None)
 
     def wiring(self, device: torch.device) -> Tensor:
         """`mask`, made if it is None."""

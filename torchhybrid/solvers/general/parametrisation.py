@@ -9,11 +9,12 @@ With A = F_RF and a blend M of the budgets, T makes the cost white: T^H A^H M A 
 where L_u whitens user u's noise. D follows the phases, so the nulls between users and towards the
 primaries move with them. Z reaches every other precoder, in steps that shrink where a user would hear them.
 
-The variables [batch, 1, count] are the `Layout`'s (the phases, and y in place of X), then a, Z, the blend's logits
-and any delays. With delays, A has a subcarrier axis.
+The variables [batch, 1, count] are the `Layout`'s (the phases, y in place of X, and any delays), then a, Z and the
+blend's logits. With delays, A has a subcarrier axis.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -25,7 +26,6 @@ from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, identity, in
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Problem
-from torchhybrid.solvers.general.delays import Delaying
 from torchhybrid.solvers.uplink.layout import Layout
 
 LEAST_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
@@ -37,7 +37,6 @@ class Variables(NamedTuple):
     amplitudes: Tensor  # a [batch, subcarrier, all streams]
     shift: Tensor  # Z [batch, subcarrier, chains, all streams, real and imaginary]
     logits: Tensor  # [batch, subcarrier, budgets]
-    delays: Tensor  # u [batch, delayers, chains]
 
     def packed(self) -> Tensor:
         return torch.cat([part.flatten(1) for part in self], 1)[:, None]
@@ -49,7 +48,6 @@ class Space(NamedTuple):
     budgets: Budgets
     analog: Tensor | None  # a given F_RF, which has no variables
     layout: Layout
-    delaying: Delaying | None = None
 
     @staticmethod
     def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, analog: Tensor | None) -> "Space":
@@ -69,11 +67,14 @@ class Space(NamedTuple):
     def unpacked(self, vector: Tensor) -> Variables:
         subcarriers, users, _, streams = self.layout.basebands
         shapes = [
-            (1, self.layout.phases + 2 * math.prod(self.layout.basebands)),
+            (
+                1,
+                self.layout.undelayed
+                + (self.layout.delaying.delayers.count * self.chains if self.layout.delaying else 0),
+            ),
             (subcarriers, users * streams),
             (subcarriers, self.chains, users * streams, 2),
             (subcarriers, 1 + self.layout.primaries[0]),
-            (self.delaying.delayers.count if self.delaying else 0, self.chains),
         ]
         parts = vector[:, 0].split([math.prod(shape) for shape in shapes], 1)
         return Variables(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
@@ -101,7 +102,7 @@ class Damping(NamedTuple):
 class Frame(NamedTuple):
     """The link in coordinates where the blended cost and each user's noise are white."""
 
-    analog: Ends
+    analog: Ends  # behind delayers, the phases at the carrier
     network: Tensor | None  # A [batch, subcarrier or 1, tx, chains]
     blend: Tensor
     channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
@@ -126,13 +127,13 @@ def _through(links: Tensor, network: Tensor) -> Tensor:
 
 def frame_of(space: Space, variables: Variables) -> Frame:
     layout = space.layout
-    analog = layout.analog(variables.head) if layout.phases else Ends(None, None)
+    analog = replace(layout, delaying=None).analog(variables.head) if layout.phases else Ends(None, None)
     analog = analog if space.analog is None else analog._replace(tx=space.analog)
     blend = variables.logits.softmax(-1) + LEAST_WEIGHT
     base, inside = space.budgets.identity_weight(blend)[..., None, None], None
     network = analog.tx
-    if space.delaying and network is not None:
-        network = space.delaying.network(network, variables.delays)
+    if (turns := layout.turns(variables.head)) is not None and network is not None:
+        network = network[:, None] * turns.mT
     if network is not None:
         network = network if network.ndim == 4 else network[:, None]
         links = _through(space.links, network)

@@ -8,7 +8,15 @@ from torch import Tensor
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy, squared
 from torchhybrid.solvers.general.parametrisation import Realised, Space, Variables
-from torchhybrid.solvers.uplink.preconditioner import LEAST_LOAD, TX_SPREAD, Preconditioner, phase_gain, phase_root
+from torchhybrid.solvers.uplink.preconditioner import (
+    LEAST_LOAD,
+    TX_SPREAD,
+    Preconditioner,
+    delay_gain,
+    phase_gain,
+    phase_root,
+    transmit_root,
+)
 
 LEAST_SHARE = 0.003  # of an even one: a stream that is nearly off still gets a finite step
 LEAST_WEIGHT = 1e-3  # the same for a budget in the blend
@@ -17,19 +25,18 @@ LEAST_WEIGHT = 1e-3  # the same for a budget in the blend
 def _transmitter(space: Space, at: Realised, free: Tensor, total: Tensor) -> tuple[Tensor, Tensor | None]:
     """The gain on each phase of F_RF, and the factor that takes out the primaries' directions."""
     layout, blend = space.layout, at.frame.blend
-    assert at.frame.analog.tx is not None
+    assert at.frame.network is not None
     base = (space.budgets.identity_weight(blend) + LEAST_LOAD).mean(1, keepdim=True)
     root = None
     if layout.primaries[0]:
         leaks = space.links[:, :, layout.receivers :].unflatten(2, layout.primaries)
         base = base.maximum((energy(leaks) * blend[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
         shares = (blend[..., 1:] / (blend.shape[1] * base[..., None])).sqrt()
-        rows, factor = at.frame.analog.tx.mT * layout.tx_rows(free), leaks * shares[..., None, None]
-        if space.delaying and at.frame.network is not None:  # each chain sees the primaries through its own delays
-            seen = (factor.flatten(2, 3)[:, None] * at.frame.network.permute(0, 3, 1, 2)[..., None, :]).flatten(2, 3)
-            root = phase_root(layout.tx_rows(free)[:, :, None].to(seen.dtype), seen)[:, :, 0]
+        rows, leaks = layout.tx_rows(free), (leaks * shares[..., None, None]).flatten(2, 3)
+        if layout.delaying:
+            root = transmit_root(rows.to(leaks.dtype), at.frame.network.mT, leaks)
         else:
-            root = phase_root(rows, factor.flatten(1, 3))
+            root = transmit_root(rows * at.frame.network[:, 0].mT, None, leaks)
     return phase_gain(squared(at.baseband).sum((1, 3)) / total[:, 0] * base, space.links.shape[-1]), root
 
 
@@ -39,14 +46,10 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
     powers = squared(at.white).sum(-2)
     total = powers.sum((1, 2), keepdim=True).clamp_min(DOUBLE_FLOOR)
     shares = (powers / total).clamp_min(LEAST_SHARE / (subcarriers * users * streams))
-    gains, tx, rx, delays = [], None, None, shares[:, :0]
+    gains, tx, rx = [], None, None
     if layout.tx:
         gain, tx = _transmitter(space, at, free, total)
         gains.append(gain)
-        if space.delaying:
-            delays = gain.view(len(gain), 1, space.chains, layout.tx.antennas)[..., 0].expand(
-                -1, space.delaying.delayers.count, -1
-            )
     by_user = shares.unflatten(2, (users, 1, streams))
     if layout.rx:
         assert at.frame.noise_root is not None
@@ -58,10 +61,9 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
             rx = phase_root(rows, space.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5).flatten(1, 2)
     gains.append((0.5 / by_user)[..., None].expand(-1, -1, -1, chains, -1, 2).flatten(1))
     gain = Variables(
-        head=torch.cat(gains, 1),
+        head=torch.cat(gains + delay_gain(layout, gains[0]), 1),
         amplitudes=0.5 / (shares * math.sqrt(stiffness)),
         shift=(0.5 / shares)[:, :, None, :, None].expand(-1, -1, space.chains, -1, 2),
         logits=1 / (at.frame.blend.clamp_min(LEAST_WEIGHT) * shares.sum(-1, keepdim=True)),
-        delays=delays,
     )
     return Preconditioner(tx, rx, gain.packed() * free, layout)

@@ -1,6 +1,5 @@
 """One search from one start: into the parametrisation, onto a few-bit grid if there is one, and back to matrices."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +8,8 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.loop import choose, detach
-from torchhybrid.ops.padding import pad
-from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Stage, Stages, Task
-from torchhybrid.solvers.general.delays import Delaying
 from torchhybrid.solvers.general.parametrisation import Space, realise
 from torchhybrid.solvers.general.search import Data, Found, Merit, Search
 from torchhybrid.solvers.general.starts import first_variables
@@ -60,15 +57,14 @@ def inside_limits(task: Task, stages: Stages, like: Stages) -> Stages:
 
 @dataclass(frozen=True)
 class Pursuit:
-    """`tx` and `rx` are the ends whose phases are variables. The others keep the start's analog stage, unless
-    `realise_ends` is set: then they are optimised as digital ones, and get phases that realise that.
+    """`tx` and `rx` are the ends whose phases and delays are variables. The others keep the start's analog stage,
+    unless `realise_ends` is set: then they are optimised as digital ones, and get phases that realise that.
     """
 
     search: Search
     tx: Shifters | None = None
     rx: Shifters | None = None
     realise_ends: bool = False
-    with_delays: bool = False  # whether the delays are variables too
 
     def run(self, task: Task, first: Stages | None, keep_powers: bool) -> Stages:
         """From the analog stages and any delays of `first`, which a digital link does without."""
@@ -78,7 +74,7 @@ class Pursuit:
         found = search.run(goal, data, variables, monitor=task.monitor)
         if not any(end and end.bits for end in (self.tx, self.rx)):
             return self._stages(task, space, found, first, span)
-        if space.delaying:
+        if space.layout.delaying:
             data, found = _with_fixed_delays(data, found)
             return self._stages(task, data.space, self._pinned(task, data, found), first)
         # The start is already annealed on the grid, for the sum rate. Pinning wins where the goal wants other phases.
@@ -102,8 +98,6 @@ class Pursuit:
         if span is not None:
             goal = goal._replace(limits=goal.limits._replace(leaks=goal.limits.leaks @ span[:, :, None]))
         space = Space.of(problem, self.tx, self.rx, task.streams, given)
-        if self.tx and first is not None and self.with_delays:
-            space = space._replace(delaying=Delaying.of(self.tx))
         return goal, space, span
 
     @torch.no_grad()
@@ -158,11 +152,7 @@ class Pursuit:
         at, variables = realise(space, found.variables), space.unpacked(found.variables)
         analog, delays = DIGITAL_ENDS, None
         if self.tx or self.rx:
-            analog = space.layout.analog(variables.head)
-            if space.delaying and analog.tx is not None:
-                delays = space.delaying.delays(variables.delays)
-                analog = analog._replace(tx=analog.tx * phasor(space.delaying.carrier_phases(delays)))
-            analog = on_hardware(task, analog)
+            analog, delays = on_hardware(task, space.layout.analog(variables.head)), space.layout.delays(variables.head)
         elif first is not None and not self.realise_ends:
             analog, delays = first.analog, first.precoder.delays
         baseband, sent = (at.baseband, at.precoder) if span is None else (span @ at.baseband,) * 2
@@ -175,11 +165,7 @@ class Pursuit:
 
 
 def _with_fixed_delays(data: Data, found: Found) -> tuple[Data, Found]:
-    """The same point with the carrier's share moved into the phases, as a grid needs them."""
-    space, variables = data.space, data.space.unpacked(found.variables)
-    assert space.delaying is not None
-    turns = space.delaying.carrier_phases(space.delaying.delays(variables.delays)).mT.flatten(1).remainder(2 * math.pi)
-    head = variables.head + pad(turns, (0, variables.head.shape[-1] - turns.shape[-1]))[:, None]
-    free = space.unpacked(data.free)._replace(delays=torch.zeros_like(variables.delays, dtype=torch.bool)).packed()
-    space = space._replace(delaying=replace(space.delaying, reference=0 * space.delaying.reference))
-    return data._replace(space=space, free=free), found._replace(variables=variables._replace(head=head).packed())
+    variables, free = data.space.unpacked(found.variables), data.space.unpacked(data.free)
+    layout, head, moving = data.space.layout.with_fixed_delays(variables.head, free.head)
+    data = data._replace(space=data.space._replace(layout=layout), free=free._replace(head=moving).packed())
+    return data, found._replace(variables=variables._replace(head=head).packed())

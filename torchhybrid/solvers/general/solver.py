@@ -10,21 +10,17 @@ from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import Ends, Solver, Stage, Stages, Task, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
-from torchhybrid.solvers.general.delays import delayed_start
 from torchhybrid.solvers.general.pursuit import Pursuit, better, inside_limits, stage_values
 from torchhybrid.solvers.general.search import Search, curves
 from torchhybrid.solvers.general.starts import dropped, equalised
-from torchhybrid.solvers.goal import has_demands, has_other_budgets
 from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
-from torchhybrid.solvers.uplink.baseband import best_baseband, on_hardware
-from torchhybrid.solvers.uplink.users import DIGITAL
+from torchhybrid.solvers.uplink.baseband import on_hardware
 
 MOST_ITERATIONS = 900
 TOLERANCE, TOLERANCES = 2e-4, (1e-7, 1e-2)  # of the objective's scale, when the wrapped solver has its default
 PATIENT_ITERATIONS = 10  # for each of the wrapped solver's `patience`
 DIGITAL_ITERATIONS = 90  # of a digital design that is only fitted to
-VARIANTS = [0]
 START_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
 
 
@@ -32,12 +28,6 @@ def can_pursue(solver: Solver) -> bool:
     """Whether this solver follows the scenario's objective. Every other is a baseline, and is only scored on it."""
     digital = [type(part) for part in parts_of(solver)] == [DigitalPrecoder, DigitalCombiner]
     return digital or isinstance(solver, Joint | Completion)
-
-
-def _exact_baseband(task: Task, stages: Stages) -> Stages:
-    """For the sum rate, which turns streams off on single subcarriers more surely than a search does."""
-    found = best_baseband(task, Ends(stages.precoder.network, stages.combiner.analog), ascent=DIGITAL)
-    return inside_limits(task, stages._replace(precoder=stages.precoder._replace(baseband=found.precoder)), like=stages)
 
 
 class General(Solver):
@@ -63,23 +53,23 @@ class General(Solver):
         return Search(iterations, min(max(tolerance, TOLERANCES[0]), TOLERANCES[1]))
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        assert task.goal is not None
-        scenario = task.goal.scenario
-        fair = scenario.objective in FAIR or (scenario.objective == "min-power" and scenario.constraints is None)
-        fair = fair and scenario.users > 1
-        afresh = all(end is None for end in task.start) and not isinstance(self.inner, Completion)
-        plain = not has_demands(scenario) and not has_other_budgets(scenario)
-        if plain:  # only the delayers bring it here
-            stages = Stages(*self.inner(task))
-        else:
-            stages = self._serving_all(task) if fair and afresh else self._from_sum_rate(task, fair, afresh)
-        if isinstance(self.inner, Joint) and task.tx.delayers:
-            stages = self._with_delays(task, stages, plain)
+        stages = self._design(task)
+        if isinstance(self.inner, Joint) and task.tx.delayers:  # never below the design without them
+            sender, receiver = self._design(replace(task, tx=task.tx.undelayed, delays=None, monitor=None))
+            stages = better(task, Stages(sender.with_delays(task.tx.delayers), receiver), stages)
         if task.monitor:
             with torch.no_grad():
                 last = curves(stage_values(task, stages))
             task.monitor.amend("general", last | {"converged": stages.precoder.converged})
         return stages
+
+    def _design(self, task: Task) -> Stages:
+        assert task.goal is not None
+        scenario = task.goal.scenario
+        fair = scenario.objective in FAIR or (scenario.objective == "min-power" and scenario.constraints is None)
+        fair = fair and scenario.users > 1
+        afresh = all(end is None for end in task.start) and not isinstance(self.inner, Completion)
+        return self._serving_all(task) if fair and afresh else self._from_sum_rate(task, fair, afresh)
 
     def _pursuit(self, task: Task) -> Pursuit:
         if isinstance(self.inner, Joint):
@@ -106,28 +96,14 @@ class General(Solver):
         winners = better(part, self._serving_all(part), Stages(*map(take, found, places)))
         return Stages(*map(put, found, places, winners))
 
-    def _with_delays(self, task: Task, without: Stages, plain: bool) -> Stages:
-        """The best of the design without delays, a search from the profiles that catch most, and one from a start's."""
-        pursuit, delayers = replace(self._pursuit(task), with_delays=True), task.tx.delayers
-        starts = [delayed_start(task, hybrid_blend(task).weights, v) for v in VARIANTS] if pursuit.tx else []
-        if pursuit.tx and task.start.tx is not None and task.delays is not None:
-            starts.append((task.start.tx, task.delays))
-        best = None
-        for phases, delays in starts:
-            precoder = without.precoder._replace(analog=phases, multipliers=None).with_delays(delayers, delays)
-            found = pursuit.run(task, without._replace(precoder=precoder), keep_powers=False)
-            found = better(task, _exact_baseband(task, found), found) if plain else found
-            best = found if best is None else better(task, found, best)
-        best = best or pursuit.run(task, without, keep_powers=True)
-        return better(task, inside_limits(task, without, like=best if plain else without), best)
-
     def _from_digital(self, joint: Joint, task: Task, first: Stages) -> Stages:
         """From phases fitted to the goal's digital optimum, whose beams may point where no user is."""
         brief = replace(self.search, iterations=min(self.search.iterations, DIGITAL_ITERATIONS))
         digital = Pursuit(brief).run(task, None, keep_powers=False).precoder.matrix
         aimed = replace(task, optimum=task.optimum._replace(precoder=digital))
         fitted = fitted_start(aimed, joint.fit(single_precision=False), hybrid_blend(task), (True, False)).tx
-        start = first._replace(precoder=first.precoder._replace(analog=on_hardware(task, Ends(fitted, None)).tx))
+        precoder = first.precoder._replace(analog=on_hardware(task, Ends(fitted, None)).tx, delays=None)
+        start = first._replace(precoder=precoder.with_delays(task.tx.delayers))
         return self._pursuit(task).run(task, start, keep_powers=False)
 
     def _serving_all(self, task: Task) -> Stages:

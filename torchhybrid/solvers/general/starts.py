@@ -8,7 +8,6 @@ from torch import Tensor
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy, generic_phases, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.padding import pad
-from torchhybrid.ops.phases import phasor
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import Ends, Stage, Task
 from torchhybrid.solvers.general.parametrisation import Space, Variables, frame_of
@@ -48,17 +47,12 @@ def first_variables(
         used = (precoder.conj() * space.budgets.times(blend, precoder)).real.sum(-2)
         powers = pad(used, (0, users * streams - used.shape[-1])).maximum(OFF * powers)
     nudge = NUDGE / space.chains**0.5 * torch.view_as_real(generic_phases(space.chains, users * streams, blank))
-    stretched = blend.new_zeros((batch, 0, space.chains))
-    if space.delaying and analog.tx is not None and delays is not None:
-        stretched = space.delaying.variables(delays)
-        analog = analog._replace(tx=analog.tx * phasor(-space.delaying.carrier_phases(delays)))
     variables = Variables(
-        head=layout.pack(analog, blank),
+        head=layout.pack(analog, blank, delays),
         amplitudes=powers.log() / 2,
         shift=nudge.expand(batch, subcarriers, -1, -1, -1),
         logits=blend.log(),
-        delays=stretched,
     )
     channel = frame_of(space, variables).channel.nan_to_num(0, 0, 0)
     modes = blank + 1 if chains == 1 else spectrum(channel @ channel.mH)[1][..., :streams]
-    return variables._replace(head=layout.pack(analog, modes)).packed()
+    return variables._replace(head=layout.pack(analog, modes, delays)).packed()

@@ -20,7 +20,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, trace
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
-from torchhybrid.solvers.base import Task
+from torchhybrid.solvers.base import Ends, Task
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
 from torchhybrid.solvers.uplink.objective import Operation, downlink_baseband, operate
@@ -41,6 +41,7 @@ class End(NamedTuple):
     factor: Tensor  # V [batch, subcarrier, rows, antennas]
     link: Tensor  # [batch, subcarrier, streams, antennas]
     weights: Tensor | None  # [batch, 1, streams] if each stream is received apart
+    turns: Tensor | None = None  # the delays' factors on A^T, [batch, subcarrier, chains, antennas]
 
 
 class Forms(NamedTuple):
@@ -51,7 +52,7 @@ class Forms(NamedTuple):
 
 
 def column_forms(end: End, others: Tensor, wired: int) -> Forms:
-    """The forms for one column, beside the columns `others` [batch, 1, antennas, chains - 1].
+    """The forms for one column, beside the columns `others` [batch, subcarrier or 1, antennas, chains - 1].
 
     With M the cost, p = a^H M a less what the others span, and g = link · (a less its projection on
     them), the rate rises by log(q / p), where q = p + g^H E g and E is the others' error matrix. A
@@ -143,8 +144,10 @@ def sweep_end(end: End, analog: Tensor, grid: Grid, noise: Tensor | float = 0.0)
     analog, (antennas, chains) = analog.to(DOUBLE, copy=True), analog.shape[-2:]
     noise = (noise + STAY * (grid.turns == 1).double()).expand(chains, antennas, -1)
     for chain, wired in enumerate(grid.wired):
-        others = torch.cat([analog[..., :chain], analog[..., chain + 1 :]], -1)[:, None]
-        forms = column_forms(end, others, len(wired))
+        network = analog[:, None] if end.turns is None else analog[:, None] * end.turns.mT
+        forms = column_forms(end, torch.cat([network[..., :chain], network[..., chain + 1 :]], -1), len(wired))
+        if end.turns is not None:
+            forms = forms._replace(rows=forms.rows * end.turns[:, :, chain, None])
         analog[..., chain] = sweep_column(forms, analog[..., chain], wired, grid.turns, noise[chain])
     return analog
 
@@ -156,7 +159,13 @@ def _transmit_end(task: Task, uplink: Uplink, at: Operation) -> End:
     link = filters @ problem.by_user(problem.whitened if root is None else problem.channel)
     factor = problem.budgets.leaks * at.blend[..., 1:, None, None].sqrt()
     weights = uplink.weights if problem.users > 1 else None
-    return End(problem.budgets.identity_weight(at.blend), factor.flatten(2, 3), link.flatten(2, 3), weights)
+    return End(
+        problem.budgets.identity_weight(at.blend),
+        factor.flatten(2, 3),
+        link.flatten(2, 3),
+        weights,
+        uplink.layout.turns(at.variables),
+    )
 
 
 def _receive_end(signal: Tensor, jammer: Tensor) -> End:
@@ -199,17 +208,23 @@ def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, 
         else None
         for end in (layout.tx, layout.rx)
     )
+    delays = guess.variables[..., layout.undelayed :]  # which are fixed
+
+    def packed(analog: Ends, baseband: Tensor) -> Tensor:
+        return torch.cat([layout.pack(analog, baseband), delays], -1)
+
     for sweep in range(sweeps):
         at = operate(uplink, guess.variables, guess.blend.weights)
         analog = layout.analog(guess.variables)
         if tx and analog.tx is not None:
             analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, tx[0], tx[1][sweep]))
         if rx and analog.rx is not None:
-            at = operate(uplink, layout.pack(analog, at.baseband), guess.blend.weights)
+            at = operate(uplink, packed(analog, at.baseband), guess.blend.weights)
             precoder = downlink_baseband(uplink, at)
-            precoder = precoder if analog.tx is None else analog.tx[:, None].to(DOUBLE) @ precoder
+            if (adjoint := at.transmitter.adjoint) is not None:
+                precoder = (adjoint if layout.delaying else adjoint[:, None]).mH.to(DOUBLE) @ precoder
             end = _receive_end(*task.problem.reception(precoder))
             analog = analog._replace(rx=sweep_end(end, analog.rx, rx[0], rx[1][sweep]))
-        outcome = settle.run(uplink, Guess(layout.pack(analog, at.baseband), guess.blend), free, task.monitor)
+        outcome = settle.run(uplink, Guess(packed(analog, at.baseband), guess.blend), free, task.monitor)
         guess, best = outcome.guess, higher(best, outcome)
     return best.guess

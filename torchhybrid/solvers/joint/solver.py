@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
+from itertools import chain
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
+from torchhybrid.solvers.joint.delays import centred, delayed_starts
 from torchhybrid.solvers.joint.few_bits import anneal, pin
 from torchhybrid.solvers.joint.selection import selected_task
 from torchhybrid.solvers.joint.starts import (
@@ -100,16 +103,34 @@ class Joint(Solver):
             task = with_digital_design(task)
             return with_exact_ends(task, both_stages(task, DIGITAL_ENDS, task.optimum, task.optimum.exact.all(1)))
         task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
-        tx, rx = self.free_ends(task)
-        uplink = Uplink.of(
-            task.problem, tx, rx, task.streams, working_dtype(task, self.single_precision, self.tolerance)
-        )
-        precoder, combiner = reduce(lambda first, second: _better(task, first, second), self._designs(task, uplink))
+        stages = _best(task, self._designs(task, self._uplink(task, with_delays=False)))
+        if task.tx.delayers and self.free_ends(task)[0]:
+            stages = _best(task, [stages, *self._delayed_designs(task, stages)])
+        precoder, combiner = stages
         if task.monitor:  # the last point is the exact baseband's
             rate = task.problem.sum_rate(precoder.matrix, combiner.matrix)
             usage = task.problem.budgets.usage(precoder.matrix)
             task.monitor.amend("joint", {"rate": rate.mean(1), "converged": precoder.converged, **budget_shares(usage)})
         return precoder, combiner
+
+    def _uplink(self, task: Task, with_delays: bool) -> Uplink:
+        (tx, rx), dtype = self.free_ends(task), working_dtype(task, self.single_precision, self.tolerance)
+        return Uplink.of(task.problem, tx if with_delays or not tx else tx.undelayed, rx, task.streams, dtype)
+
+    def _delayed_designs(self, task: Task, without: Stages) -> Iterator[Stages]:
+        """From the design without delays and from the profiles that catch most; or from a start's delays."""
+        uplink, blend = self._uplink(task, with_delays=True), Blend.of(cast(Tensor, without.precoder.multipliers))
+        receivers = without.combiner.analog if uplink.layout.rx else None
+        starts: Iterable[tuple[Tensor | None, Tensor]]
+        if task.delays is not None and task.delays.any():
+            starts = [(task.start.tx, task.delays)]
+            yield self._finish(
+                task, Ends(task.start.tx, receivers), blend, None, without.precoder.converged, task.delays
+            )
+        else:
+            starts = chain([centred(without.precoder)], delayed_starts(task, hybrid_blend(task).weights))
+        guesses = (first_guess(uplink, Ends(phases, receivers), blend, delays=delays) for phases, delays in starts)
+        yield self._optimise(task, uplink, self._best_start(uplink, guesses))
 
     def _designs(self, task: Task, uplink: Uplink) -> Iterator[Stages]:
         layout, blend = uplink.layout, hybrid_blend(task)
@@ -179,23 +200,42 @@ class Joint(Solver):
         guess, _, converged, _ = self._main_ascent(uplink).run(uplink, guess, monitor=task.monitor)
         if any(end and end.bits for end in (layout.tx, layout.rx)):
             free, between = torch.ones_like(guess.variables, dtype=torch.bool), self._ascent(self.grid_iterations)
+            layout, variables, free = layout.with_fixed_delays(guess.variables, free)
+            uplink, guess = uplink._replace(layout=layout), guess._replace(variables=variables)
             for round_ in range(1, self.grid_rounds + 1):
                 variables, free = pin(layout, guess.variables, free, round_ / self.grid_rounds)
                 guess = between.run(uplink, Guess(variables, guess.blend), free, task.monitor).guess
             guess = anneal(task, uplink, guess, free, self.grid_sweeps, self._ascent(SETTLE_ITERATIONS))
         dual = layout.baseband(guess.variables) if task.problem.users > 1 else None
-        return self._finish(task, layout.analog(guess.variables), guess.blend, dual, converged)
+        return self._finish(
+            task, layout.analog(guess.variables), guess.blend, dual, converged, layout.delays(guess.variables)
+        )
 
-    def _finish(self, task: Task, analog: Ends, blend: Blend, dual: Tensor | None, converged: Tensor) -> Stages:
+    def _finish(
+        self,
+        task: Task,
+        analog: Ends,
+        blend: Blend,
+        dual: Tensor | None,
+        converged: Tensor,
+        delays: Tensor | None = None,
+    ) -> Stages:
         """The exact baseband between these analog stages."""
         analog = on_hardware(task, analog)
         ascent = replace(DIGITAL, tolerance=self.tolerance / (FINER_WHEN_FAST if self.single_precision else FINER))
-        baseband = best_baseband(task, analog, blend, dual, ascent)
+        network = analog.tx
+        if task.tx.delayers and network is not None and delays is not None:
+            network = delayed(network, delays, task.tx.delayers.frequencies)
+        baseband = best_baseband(task, Ends(network, analog.rx), blend, dual, ascent)
         # One chain's baseband is only a scale, and a robust budget is nearly the power again: to the baseband
         # the budgets then look alike, and only the phases settle the blend.
         alike = (task.problem.budgets.ridge > 0).any(-1, keepdim=True) | (task.tx.chains == 1)
         baseband = baseband._replace(multipliers=torch.where(alike, blend.weights, baseband.multipliers))
-        return with_exact_ends(task, both_stages(task, analog, baseband, converged))
+        return with_exact_ends(task, both_stages(task, analog, baseband, converged, delays))
+
+
+def _best(task: Task, designs: Iterable[Stages]) -> Stages:
+    return reduce(partial(_better, task), designs)
 
 
 def _better(task: Task, first: Stages, second: Stages) -> Stages:

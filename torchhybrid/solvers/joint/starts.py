@@ -74,6 +74,7 @@ def with_exact_ends(task: Task, stages: Stages) -> Stages:
     if precoder.analog is None and not task.tx.digital:
         analog = exact_analog(precoder.baseband, task.tx)
         precoder = precoder._replace(analog=analog, baseband=exact_baseband(precoder.baseband, analog))
+        precoder = precoder.with_delays(task.tx.delayers)
     if combiner.analog is None and not task.rx.digital:
         analog = exact_analog(matched_filter(*task.problem.reception(precoder.matrix))[0], task.rx)
         combiner = mmse_stage(task, analog, precoder.matrix, combiner.converged)

@@ -148,11 +148,12 @@ class Modes(NamedTuple):
     filters: Tensor  # K⁻¹ A^H H_u^H [batch, subcarrier, user, chains, receive chains]
 
     @staticmethod
-    def of(uplink: Uplink, analog: Ends, blend: Blend) -> "Modes":
+    def of(uplink: Uplink, analog: Ends, blend: Blend, delays: Tensor | None = None) -> "Modes":
         layout, (_, users, chains, streams) = uplink.layout, uplink.layout.basebands
         blank = uplink.weights.new_zeros((len(uplink.weights), *layout.basebands), dtype=layout.eye.dtype)
-        phasors = layout.phasors(layout.pack(analog, blank))
-        transmitter = transmit(uplink, phasors)
+        variables = layout.pack(analog, blank, delays)
+        phasors = layout.phasors(variables)
+        transmitter = transmit(uplink, phasors, layout.turns(variables))
         white = receive(uplink, phasors, transmitter.through).white
         filters = torch.linalg.solve_ex(blend_costs(transmitter.costs, blend.weights), white.flatten(2, 3).mH).result
         filters = filters.unflatten(-1, (users, -1)).movedim(-2, 2)
@@ -175,16 +176,18 @@ class Modes(NamedTuple):
         return self.vectors * powers.sqrt().unflatten(-1, self.gains.shape[-2:])[..., None, :]
 
 
-def first_guess(uplink: Uplink, analog: Ends, blend: Blend, served: Tensor | None = None) -> Guess:
+def first_guess(
+    uplink: Uplink, analog: Ends, blend: Blend, served: Tensor | None = None, delays: Tensor | None = None
+) -> Guess:
     """X_u starts from user u's strongest modes. Streams outside `served` [batch, all streams] are off, and stay so."""
-    modes, (_, users, _, streams) = Modes.of(uplink, analog, blend), uplink.layout.basebands
+    modes, (_, users, _, streams) = Modes.of(uplink, analog, blend, delays), uplink.layout.basebands
     if users == 1:
         powers = water_fill(modes.gains[:, :, 0])[0] + IDLE_POWER / streams
     else:
         powers = uplink.weights * (1 + UNEVENNESS * generic_phases(1, users * streams, modes.white).real) + DOUBLE_FLOOR
         powers = powers if served is None else powers * served[:, None]
         powers = powers / powers.sum(-1, keepdim=True)
-    return Guess(uplink.layout.pack(analog, modes.baseband(powers)), blend)
+    return Guess(uplink.layout.pack(analog, modes.baseband(powers), delays), blend)
 
 
 @dataclass(frozen=True)

@@ -70,9 +70,11 @@ def mmse_stage(task: Task, analog: Tensor | None, precoder: Tensor, converged: T
     return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ jammer), converged)
 
 
-def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor) -> Stages:
+def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor, delays: Tensor | None = None) -> Stages:
     """The precoder with this baseband, and the MMSE combiners for it."""
-    precoder = Stage(analog.tx, baseband.precoder, converged, baseband.multipliers)
+    precoder = Stage(analog.tx, baseband.precoder, converged, baseband.multipliers).with_delays(
+        task.tx.delayers, delays
+    )
     received = converged.repeat_interleave(task.problem.users)
     return Stages(precoder, mmse_stage(task, analog.rx, precoder.matrix, received))
 

@@ -1,15 +1,18 @@
 """The constants of the dual-uplink objective, and where each variable sits in its one real vector.
 
-The vector is [batch, 1, variables]: the phases of F_RF^T, those of each user's W_RF^H, and the real
-and imaginary parts of each user's baseband X_u on each subcarrier. A digital end has no phases.
+The vector is [batch, 1, variables]: the phases of F_RF^T, those of each user's W_RF^H, the real and imaginary
+parts of each user's baseband X_u on each subcarrier, and any delays as `Delaying` has them. A digital end has no
+phases.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.delays import Delaying
 from torchhybrid.ops.linalg import DOUBLE, gram_lift, identity
 from torchhybrid.ops.phases import Shifters, phasor
 from torchhybrid.solvers.base import Ends, Problem
@@ -28,6 +31,7 @@ class Layout:
     rx_lift: Tensor
     eye: Tensor  # over all streams
     half_upper: Tensor  # 1 above the diagonal and 1/2 on it, over the receive chains
+    delaying: Delaying | None
 
     @staticmethod
     def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, dtype: torch.dtype) -> "Layout":
@@ -50,6 +54,7 @@ class Layout:
             rx_lift=1 + gram_lift(DOUBLE) * rx_eye,
             eye=identity(users * streams, channel),
             half_upper=torch.ones_like(rx_eye).triu() - rx_eye / 2,
+            delaying=Delaying.of(tx) if tx else None,
         )
 
     @property
@@ -59,6 +64,23 @@ class Layout:
     @property
     def phases(self) -> int:
         return self.tx_phases + (self.rx.chains * self.receivers if self.rx else 0)
+
+    @property
+    def undelayed(self) -> int:
+        """How many variables come before the delays."""
+        return self.phases + 2 * math.prod(self.basebands)
+
+    def stretched(self, vector: Tensor) -> Tensor:
+        """u [batch, delayers, chains]."""
+        assert self.tx is not None
+        return vector[:, 0, self.undelayed :].unflatten(-1, (-1, self.tx.chains))
+
+    def delays(self, variables: Tensor) -> Tensor | None:
+        return self.delaying.delays(self.stretched(variables)) if self.delaying else None
+
+    def turns(self, variables: Tensor) -> Tensor | None:
+        """The delays' factors on `tx_rows`, [batch, subcarrier, chains, antennas]."""
+        return self.delaying.turns(self.stretched(variables), self.dtype) if self.delaying else None
 
     def tx_rows(self, vector: Tensor) -> Tensor:
         """[batch, chains, antennas]."""
@@ -76,24 +98,39 @@ class Layout:
 
     def baseband(self, variables: Tensor) -> Tensor:
         """X [batch, subcarrier, user, receive chains, streams], not yet normalised."""
-        parts = variables[:, 0, self.phases :].to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+        parts = variables[:, 0, self.phases : self.undelayed]
+        parts = parts.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
         return torch.view_as_complex(parts.unflatten(-1, (*self.basebands, 2)))
 
     def analog(self, variables: Tensor) -> Ends:
         """F_RF [batch, antennas, chains] and W_RF [batch · users, antennas, chains]."""
         phasors = self.phasors(variables)
-        return Ends(
-            self.tx_rows(phasors).mT if self.tx else None, self.rx_rows(phasors).flatten(0, 1).mH if self.rx else None
-        )
+        tx = self.tx_rows(phasors).mT if self.tx else None
+        if self.delaying and tx is not None:
+            tx = tx * phasor(self.delaying.carrier_phases(self.delaying.delays(self.stretched(variables))))
+        return Ends(tx, self.rx_rows(phasors).flatten(0, 1).mH if self.rx else None)
 
-    def pack(self, analog: Ends, baseband: Tensor) -> Tensor:
-        """The vector for these analog stages and this X."""
-        parts = [torch.view_as_real(baseband).flatten(1)]
+    def pack(self, analog: Ends, baseband: Tensor, delays: Tensor | None = None) -> Tensor:
+        """The vector for these analog stages and this X. Without `delays`, it ends before them."""
+        parts, tx = [torch.view_as_real(baseband).flatten(1)], analog.tx
+        if self.delaying and tx is not None and delays is not None:
+            parts.append(self.delaying.variables(delays).flatten(1))
+            tx = tx * phasor(-self.delaying.carrier_phases(delays))
         if self.rx and analog.rx is not None:
             parts.insert(0, -analog.rx.mT.angle().reshape(len(baseband), self.phases - self.tx_phases))
-        if self.tx and analog.tx is not None:
-            parts.insert(0, analog.tx.mT.angle().flatten(1))
+        if self.tx and tx is not None:
+            parts.insert(0, tx.mT.angle().flatten(1))
         return torch.cat([part.to(self.dtype.to_real()) for part in parts], 1)[:, None]
+
+    def with_fixed_delays(self, variables: Tensor, free: Tensor) -> tuple["Layout", Tensor, Tensor]:
+        """The same point with the carrier's share of the delays moved into the phases, as a grid needs them."""
+        if self.delaying is None:
+            return self, variables, free
+        share = self.delaying.carrier_phases(self.delaying.delays(self.stretched(variables))).remainder(2 * math.pi)
+        variables, free = variables.clone(), free.clone()
+        variables[:, 0, : self.tx_phases] += share.mT.flatten(1).to(variables.dtype)
+        free[..., self.undelayed :] = False
+        return replace(self, delaying=replace(self.delaying, reference=0 * self.delaying.reference)), variables, free
 
 
 class Uplink(NamedTuple):
@@ -104,6 +141,11 @@ class Uplink(NamedTuple):
     weights: Tensor  # [batch, 1, all streams]
     layout: Layout
 
+    @property
+    def by_subcarrier(self) -> Tensor:
+        """A hybrid transmitter's `links` as [batch, subcarrier, rows, tx]."""
+        return self.links.mT.unflatten(1, (self.layout.basebands[0], -1))
+
     @staticmethod
     def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, dtype: torch.dtype) -> "Uplink":
         """An end given as None is digital."""
@@ -111,7 +153,8 @@ class Uplink(NamedTuple):
         layout = Layout.of(problem, tx, rx, streams, dtype)
         if tx:
             links = torch.cat([link.to(dtype) for link in (channel, budgets.leaks.flatten(2, 3))], 2)
-            links, costs = links.flatten(1, 2).mT.contiguous(), None
+            links, costs = links.flatten(1, 2).mT, None
+            links = links if layout.delaying else links.contiguous()  # each suits its own products
         else:
             links, costs = problem.by_user(channel), budgets.dense_costs()
         jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None

@@ -10,7 +10,8 @@ only the users' small basebands X_u stay as variables. With A = F_RF and W_u = W
     E   = (I + C K⁻¹ C^H)⁻¹
     R   = -log det E for one user, and -Σ weight_s log E_ss for several
 
-Tensors are [batch, subcarrier, ...]. A *slope* is the derivative of R in the conjugate of a matrix.
+Behind delayers, A differs between the subcarriers. Tensors are [batch, subcarrier, ...].
+A *slope* is the derivative of R in the conjugate of a matrix.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ class Transmitter(NamedTuple):
     through: Tensor  # H_u A [..., user, rx, chains]
     leaked: Tensor | None  # G_j A [..., primary, primary rx, chains]
     costs: Tensor  # A^H C_j A [..., budgets, chains, chains]
-    adjoint: Tensor | None  # A^H [batch, chains, antennas]
+    adjoint: Tensor | None  # A^H [batch, chains, antennas], behind delayers with a subcarrier axis
 
 
 class Receivers(NamedTuple):
@@ -47,6 +48,7 @@ class Rate(NamedTuple):
 class Operation(NamedTuple):
     """Everything that the objective computes at one point."""
 
+    variables: Tensor
     phasors: Tensor
     transmitter: Transmitter
     receivers: Receivers
@@ -66,16 +68,21 @@ class Point(NamedTuple):
     usage: Tensor  # of each budget, when the blend's is 1
 
 
-def transmit(uplink: Uplink, phasors: Tensor) -> Transmitter:
+def transmit(uplink: Uplink, phasors: Tensor, turns: Tensor | None) -> Transmitter:
     """The links and the costs as seen through A."""
     layout = uplink.layout
     if uplink.costs is not None:
         return Transmitter(uplink.links, None, uplink.costs, None)
     rows, (subcarriers, users, *_) = layout.tx_rows(phasors), layout.basebands
-    adjoint = rows.conj_physical()
-    product = rows.bmm(uplink.links).mT.to(DOUBLE, memory_format=torch.contiguous_format)
-    through, leaked = product.unflatten(1, (subcarriers, -1)).tensor_split([layout.receivers], 2)
-    through, power = through.unflatten(2, (users, -1)), (adjoint.bmm(rows.mT) * layout.tx_lift)[:, None, None]
+    if turns is None:
+        adjoint = rows.conj_physical()
+        product, gram = rows.bmm(uplink.links).mT.unflatten(1, (subcarriers, -1)), adjoint.bmm(rows.mT)[:, None]
+    else:
+        rows = rows[:, None] * turns
+        adjoint = rows.conj_physical()
+        product, gram = uplink.by_subcarrier @ rows.mT, adjoint @ rows.mT
+    through, leaked = product.to(DOUBLE, memory_format=torch.contiguous_format).tensor_split([layout.receivers], 2)
+    through, power = through.unflatten(2, (users, -1)), (gram * layout.tx_lift)[:, :, None]
     if not layout.primaries[0]:
         return Transmitter(through, None, power, adjoint)
     leaked = leaked.unflatten(2, layout.primaries)
@@ -114,7 +121,7 @@ def operate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Operation:
     """The objective at `variables`, under `blend` [batch, subcarrier, budgets]."""
     layout = uplink.layout
     phasors = layout.phasors(variables) if layout.phases else variables
-    transmitter = transmit(uplink, phasors)
+    transmitter = transmit(uplink, phasors, layout.turns(variables))
     receivers = receive(uplink, phasors, transmitter.through)
     costs, baseband = transmitter.costs, layout.baseband(variables)
     norm = torch.linalg.vector_norm(torch.view_as_real(baseband), dim=(2, 3, 4, 5))[..., None, None, None]
@@ -125,7 +132,7 @@ def operate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Operation:
     covariance = rate.filter @ rate.slope
     usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
     level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)
-    return Operation(phasors, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level)
+    return Operation(variables, phasors, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level)
 
 
 def baseband_slope(at: Operation) -> Tensor:
@@ -148,7 +155,7 @@ def receive_slope(uplink: Uplink, at: Operation, in_white: Tensor, in_baseband: 
 
 
 def transmit_slope(uplink: Uplink, at: Operation, in_through: Tensor) -> Tensor:
-    """The adjoint of the slope in A, which is H^H (the slope in H A) - M A B B^H: [batch, chains, tx]."""
+    """The adjoint of the slope in A, which is H^H (the slope in H A) - M A B B^H, in the shape of A^H."""
     _, leaked, _, adjoint = at.transmitter
     assert adjoint is not None
     rows, power = in_through.flatten(2, 3), at.covariance
@@ -158,6 +165,8 @@ def transmit_slope(uplink: Uplink, at: Operation, in_through: Tensor) -> Tensor:
             weight = weight + (at.blend[..., 1:] * uplink.ridge).sum(-1, keepdim=True)
         interference = (leaked * -at.blend[..., 1:, None, None]).flatten(2, 3) @ at.covariance
         rows, power = torch.cat([rows, interference], 2), power * weight[..., None]
+    if uplink.layout.delaying:
+        return rows.mH.to(adjoint.dtype) @ uplink.by_subcarrier - power.to(adjoint.dtype) @ adjoint
     power = (power[:, 0] if power.shape[1] == 1 else power.sum(1)).to(adjoint.dtype)
     return torch.baddbmm(rows.flatten(1, 2).mH.to(adjoint.dtype).bmm(uplink.links.mT), power, adjoint, alpha=-1)
 
@@ -175,9 +184,15 @@ def gradient(uplink: Uplink, at: Operation) -> Tensor:
             in_link = root.mH @ in_link
             slopes.append(receive_slope(uplink, at, in_link, in_baseband).flatten(1).to(layout.dtype))
             in_link = analog.mH @ in_link
-        if layout.tx:
+        if layout.tx and not layout.delaying:
             slopes.insert(0, transmit_slope(uplink, at, in_link).flatten(1))
-        parts.insert(0, (at.phasors * torch.cat(slopes, 1)[:, None]).imag)
+        if slopes:
+            phasors = at.phasors[..., layout.tx_phases :] if layout.delaying else at.phasors
+            parts.insert(0, (phasors * torch.cat(slopes, 1)[:, None]).imag)
+        if layout.delaying and (adjoint := at.transmitter.adjoint) is not None:
+            each = (adjoint.conj() * transmit_slope(uplink, at, in_link)).imag
+            in_delays = layout.delaying.gradient(layout.stretched(at.variables), each)
+            parts = [each.sum(1).flatten(1)[:, None], *parts, in_delays.flatten(1)[:, None]]
     return torch.cat(parts, -1) if layout.phases else parts[0]
 
 

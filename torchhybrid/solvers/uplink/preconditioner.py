@@ -58,6 +58,21 @@ def phase_root(rows: Tensor, factor: Tensor) -> Tensor:
     return (inverse_root(shifted(stacked @ stacked.mT, 1.0)) @ stacked).to(rows.dtype.to_real())
 
 
+def transmit_root(rows: Tensor, turns: Tensor | None, leaks: Tensor) -> Tensor:
+    """Z for V = `leaks` [batch, subcarrier, any, antennas]. Each chain sees them through its own delays' `turns`."""
+    if turns is None:
+        return phase_root(rows, leaks.flatten(1, 2))
+    seen = (leaks[:, None] * turns.transpose(1, 2)[..., None, :]).flatten(2, 3)
+    return phase_root(rows[:, :, None], seen)[:, :, 0]
+
+
+def delay_gain(layout: Layout, in_phases: Tensor) -> list[Tensor]:
+    """A delay has the gain of its chain's phases."""
+    if layout.delaying is None or layout.tx is None:
+        return []
+    return [in_phases[:, :: layout.tx.antennas].repeat(1, layout.delaying.delayers.count)]
+
+
 def phase_gain(load: Tensor, antennas: int) -> Tensor:
     """1 / (2 load) for each phase."""
     load = load.flatten(1)
@@ -73,10 +88,11 @@ def _transmitter(uplink: Uplink, at: Operation, phasors: Tensor) -> tuple[Tensor
         base = base + (multipliers[..., 1:] * uplink.ridge).sum(-1)
     base, root = base.mean(1, keepdim=True).clamp_min(DOUBLE_FLOOR), None
     if layout.primaries[0]:
-        leaks = uplink.links.mT.unflatten(1, (subcarriers, -1))[:, :, layout.receivers :].unflatten(2, layout.primaries)
+        leaks = uplink.by_subcarrier[:, :, layout.receivers :].unflatten(2, layout.primaries)
         base = base.maximum((energy(leaks) * multipliers[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
         shares = (multipliers[..., 1:] / (subcarriers * base[..., None])).sqrt().to(layout.dtype)
-        root = phase_root(layout.tx_rows(phasors), (leaks * shares[..., None, None]).flatten(1, 3))
+        leaks = (leaks * shares[..., None, None]).flatten(2, 3)
+        root = transmit_root(layout.tx_rows(phasors), layout.turns(at.variables), leaks)
     return (diagonal(at.covariance) / at.level.clamp_min(DOUBLE_FLOOR)).mean(1) * base, root
 
 
@@ -96,5 +112,5 @@ def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tenso
             factor = uplink.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5
             rx = phase_root(layout.rx_rows(phasors), factor).flatten(1, 2)
     gains.append(phase_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams))
-    gain = torch.cat(gains, 1)[:, None].to(layout.dtype.to_real())
+    gain = torch.cat(gains + delay_gain(layout, gains[0]), 1)[:, None].to(layout.dtype.to_real())
     return Preconditioner(tx, rx, gain if free is None else gain * free, layout)

@@ -1,60 +1,25 @@
-"""Delays as variables of the search, and where they begin. The start decides, and it needs no angle or position."""
+"""Where the delays begin. The start decides, and it needs no angle or position."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.delays import Delayers, delayed
-from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.delays import Delayers
 from torchhybrid.ops.linalg import energy, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.loop import choose
-from torchhybrid.ops.phases import Shifters, phasor, unit_modulus
-from torchhybrid.solvers.base import Task
+from torchhybrid.ops.phases import phasor, unit_modulus
+from torchhybrid.solvers.base import Stage, Task
 
-INSIDE = 0.995  # a delay starts just inside its range, as the sine has no slope at the ends
 STEPS_IN_A_PERIOD = 3  # of 1 / bandwidth, between the profiles that are tried
 MOST_PROFILES = 257
 PROFILES_AT_ONCE = 8
 POWER_ITERATIONS = 3
 REFINEMENTS, REFINED_STEPS = 2, 8  # passes in which each delayer moves alone; its steps in 1 / bandwidth
 MOST_LEVELS = 512
-SIDES = (0,)
-
-
-@dataclass(frozen=True, eq=False)
-class Delaying:
-    """τ = max_delay · (1 + sin(u / r)) / 2, where r gives u the curvature of a phase.
-
-    The phases count from `reference`, the carrier, so that moving a delay leaves the middle of the band alone.
-    """
-
-    delayers: Delayers
-    reference: Tensor
-    stretch: Tensor  # r
-
-    @staticmethod
-    def of(shifters: Shifters) -> "Delaying":
-        delayers = shifters.delayers
-        assert delayers is not None
-        spread = (delayers.frequencies - delayers.carrier).square().mean().sqrt()
-        antennas = shifters.wired / (shifters.chains * delayers.count)
-        return Delaying(delayers, delayers.carrier, (math.pi * delayers.most * spread * antennas**0.5).clamp_min(1))
-
-    def delays(self, variables: Tensor) -> Tensor:
-        return self.delayers.most * (1 + (variables / self.stretch).sin()) / 2
-
-    def variables(self, delays: Tensor) -> Tensor:
-        return self.stretch * (2 * delays / max(self.delayers.most, DOUBLE_FLOOR) - 1).clamp(-INSIDE, INSIDE).asin()
-
-    def network(self, analog: Tensor, variables: Tensor) -> Tensor:
-        return delayed(analog, self.delays(variables), self.delayers.frequencies - self.reference, self.delayers.index)
-
-    def carrier_phases(self, delays: Tensor) -> Tensor:
-        """What the shifters must add [batch, antennas, chains], so that the delays count from 0 Hz."""
-        return 2 * math.pi * self.reference * self.delayers.at_antennas(delays)
+MOST_ORDERS = 4
 
 
 class _Beam(NamedTuple):
@@ -96,26 +61,49 @@ def _refined(rows: Tensor, delayers: Delayers, index: Tensor, beam: _Beam, level
     return beam
 
 
-def _candidates(delayers: Delayers, antennas: int, side: int) -> tuple[Tensor, Tensor]:
+def _candidates(delayers: Delayers, antennas: int) -> tuple[Tensor, Tensor]:
     """Linear profiles up to the travel time across a half-wavelength array, clipped to the range; and single levels."""
     lowest, highest = delayers.frequencies[[0, -1]].tolist()
     across, bandwidth, like = antennas / (lowest + highest), highest - lowest, delayers.frequencies
     count = min(2 * math.ceil(STEPS_IN_A_PERIOD * across * bandwidth) + 1, MOST_PROFILES)
     places = (torch.arange(delayers.count).to(like) + 0.5) / delayers.count - 0.5
     slopes = torch.linspace(-across, across, count).to(like)[:, None]
-    profiles = delayers.most / 2 + slopes * places + side * (slopes.abs() - delayers.most).clamp_min(0) / 2
+    profiles = delayers.most / 2 + slopes * places
     levels = min(math.ceil(REFINED_STEPS * delayers.most * bandwidth) + 1, MOST_LEVELS)
     return profiles.clamp(0, delayers.most), torch.linspace(0, 1, levels).to(like) * delayers.most
 
 
-def delayed_start(task: Task, blend: Tensor, variant: int) -> tuple[Tensor, Tensor]:
-    """Phases [batch, tx, chains] and delays. The chains aim at the users in turn, each at what is not yet caught."""
+def centred(precoder: Stage) -> tuple[Tensor, Tensor]:
+    """A design without delays, with each in the middle of its range. The baseband takes up their common turn."""
+    assert precoder.analog is not None
+    assert precoder.delayers is not None
+    assert precoder.delays is not None
+    return precoder.analog, precoder.delays + precoder.delayers.most / 2
+
+
+class _Aim(NamedTuple):
+    """One way to aim the chains."""
+
+    first: int = 0  # the place, among the users by strength, of the one whom the first chain serves
+    refine: bool = True
+    apart: bool = False  # whether a user's streams must differ at its receiver, and not only at the transmitter
+
+
+def delayed_starts(task: Task, blend: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Phases [batch, tx, chains] and delays. On subarrays it matters which user gets which."""
+    aims = [_Aim(first) for first in range(1 if task.tx.mask is None else min(task.problem.users, MOST_ORDERS))]
+    if task.streams > 1:
+        aims += [_Aim(refine=False), _Aim(refine=False, apart=True)]
+    return (_aimed(task, blend, aim) for aim in aims)
+
+
+def _aimed(task: Task, blend: Tensor, aim: _Aim) -> tuple[Tensor, Tensor]:
+    """The chains aim at the users in turn, each at what is not yet caught."""
     problem, delayers = task.problem, task.tx.delayers
     assert delayers is not None
     steered = problem.by_user(problem.budgets.solve(blend, problem.whitened.mH).mH)
     order = (problem.weights * energy(steered).mean(1).log1p()).argsort(dim=1, descending=True, stable=True)
-    order = order.roll(variant, 1)
-    whole = list(steered.take_along_dim(order[:, None, :, None, None], 2).unbind(2))
+    whole = list(steered.take_along_dim(order.roll(-aim.first, 1)[:, None, :, None, None], 2).unbind(2))
     left, wiring, beams = list(whole), task.tx.wiring(blend.device), []
     for chain in range(task.tx.chains):
         turn, user = divmod(chain, problem.users)
@@ -123,15 +111,17 @@ def delayed_start(task: Task, blend: Tensor, variant: int) -> tuple[Tensor, Tens
         channel, index = left[user][..., wired], delayers.index[wired, chain]
         receiver = spectrum(channel @ channel.mH)[1][..., :1]
         rows = (receiver.mH @ channel)[:, :, 0]
-        profiles, levels = _candidates(delayers, int(wired[-1] - wired[0]) + 1, SIDES[chain % len(SIDES)])
-        beam = _refined(rows, delayers, index, _best_profile(rows, delayers, index, profiles), levels)
+        profiles, levels = _candidates(delayers, int(wired[-1] - wired[0]) + 1)
+        beam = _best_profile(rows, delayers, index, profiles)
+        beam = _refined(rows, delayers, index, beam, levels) if aim.refine else beam
         phases = beam.phases.new_zeros((len(rows), task.tx.antennas)).index_copy(1, wired, beam.phases)
         beams.append(beam._replace(phases=phases))
         column = (_turns(delayers, beam.delays)[..., delayers.index[:, chain]] * phases[:, None])[..., None]
         whole[user] = whole[user] - whole[user] @ column @ column.mH / len(wired)
-        heard = left[user] @ column
-        caught = heard @ (heard.mH @ left[user]) * safe_reciprocal(energy(heard))[..., None, None]
-        # The user's next stream needs another direction at the receiver; a spare chain, another at the transmitter.
-        left[user] = left[user] - caught if (turn + 1) % task.streams and variant % 2 else whole[user]
+        if aim.apart and (turn + 1) % task.streams:
+            heard = left[user] @ column
+            left[user] = left[user] - heard @ (heard.mH @ left[user]) * safe_reciprocal(energy(heard))[..., None, None]
+        else:
+            left[user] = whole[user]
     phases, delays = (torch.stack([getattr(beam, name) for beam in beams], -1) for name in ("phases", "delays"))
     return phases * phasor(2 * math.pi * delayers.carrier * delayers.at_antennas(delays)), delays
