@@ -5,6 +5,7 @@ import re
 import sys
 import traceback
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchhybrid import __version__
 from torchhybrid.commands import evaluate as evaluate_file
 from torchhybrid.commands import solve as solve_file
 from torchhybrid.commands.inspect import inspect_file
-from torchhybrid.files.axes import ChannelNotice
+from torchhybrid.files.tree import ChannelNotice
 from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.own_code import OWN_ERROR
 from torchhybrid.problem.hardware import Hardware
@@ -26,23 +27,31 @@ from torchhybrid.solvers.registry import METHODS, PRESETS
 from torchhybrid.sweeps.config import DemandKeys, Sweep, Training
 from torchhybrid.sweeps.config_file import load_config, validated
 from torchhybrid.sweeps.figure import save_figure
-from torchhybrid.sweeps.link_files import LinkNames
-from torchhybrid.sweeps.quantities import watts
+from torchhybrid.sweeps.link_files import Grid, LinkNames
+from torchhybrid.sweeps.quantities import hertz, seconds, watts
 from torchhybrid.sweeps.report import plain_console
 from torchhybrid.sweeps.results import load_results
 from torchhybrid.sweeps.sweep import run_sweep
 
 _DEVICE_HELP = "cpu, cuda, cuda:N, or auto (the default): a GPU if there is one"
-_FILE_HELP = ".npy, .npz, .mat, HDF5 or .pt"
+_FILE_HELP = ".npy, .npz, .mat, HDF5, .pt, .csv or .txt"
 _KEY_HELP = "the channel's variable, such as H, data.H or 'H{3}'"
 _AXES_HELP = "such as 'rx tx batch' or 'batch user tx', or sionna, deepmimo or quadriga"
 
 
-def _power(text: str) -> float:
-    try:
-        return watts(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
+def _typed(read: Callable[[str], float]) -> Callable[[str], float]:
+    """So that argparse shows the reader's own message."""
+
+    def convert(text: str) -> float:
+        try:
+            return read(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+_power, _hertz, _seconds = map(_typed, (watts, hertz, seconds))
 
 
 def _numbers(text: str) -> list[float]:
@@ -73,6 +82,10 @@ def _add_file_arguments(parser: argparse.ArgumentParser, counts: str) -> None:
         links.add_argument(f"--{direction}-primary", action="append", metavar="LINK", help=each)
         links.add_argument(f"--{direction}-primary-axes", metavar="AXES", help="if they differ from --axes")
     links.add_argument("--weights", type=_numbers, help="one for each user, such as 2,1,1")
+    band = parser.add_argument_group("frequencies", "Delayers need them. Hertz, or with a unit: 100GHz.")
+    band.add_argument("--frequencies", metavar="LINK", help="one for each subcarrier, in hertz")
+    band.add_argument("--carrier", type=_hertz, help="with --bandwidth, for evenly spaced subcarriers")
+    band.add_argument("--bandwidth", type=_hertz)
     budgets = parser.add_argument_group("powers", "Watts, or with a unit: 100mW, 20dBm, -87dBm.")
     budgets.add_argument("--noise-power", type=_power, default=1.0, help="default: 1")
     budgets.add_argument("--max-power", type=_power, default=1.0, help="default: 1")
@@ -93,6 +106,8 @@ def _add_file_arguments(parser: argparse.ArgumentParser, counts: str) -> None:
         "--connectivity", type=_connectivity, help="full, subarray or digital; or a pair, as in full,digital"
     )
     hardware.add_argument("--phase-bits", type=int, help="default: continuous phases")
+    hardware.add_argument("--delayers", type=int, help="true-time delayers on each transmit chain; default: none")
+    hardware.add_argument("--max-delay", type=_seconds, help="of a delayer, in seconds or with a unit: 200ps")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -129,6 +144,9 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--samples-axis", choices=("first", "last"), help="in the matrices, if their shapes do not tell"
     )
+    evaluate.add_argument(
+        "--matrix", action="append", metavar="ROLE=KEY", help="a matrix under another name, as in F_BB=F_D; may repeat"
+    )
     evaluate.add_argument("-o", "--output", type=_path, help="a design file with each sample's rate and status")
 
     inspect = commands.add_parser("inspect", help="list what a file holds", allow_abbrev=False)
@@ -164,7 +182,16 @@ def _links(args: argparse.Namespace) -> solve_file.Links:
         names and tuple(name for name in names if name != "none") for names in (args.to_primary, args.from_primary)
     )
     axes = args.to_primary_axes, args.from_primary_axes
-    names = LinkNames(args.file, args.key, args.axes, to_primary, from_primary, *axes, args.conjugate)
+    names = LinkNames(
+        args.file,
+        args.key,
+        args.axes,
+        to_primary,
+        from_primary,
+        *axes,
+        args.conjugate,
+        Grid(args.frequencies, args.carrier, args.bandwidth),
+    )
     powers = args.noise_power, args.max_power, args.max_interference
     given = {key: value for key in DemandKeys.model_fields if (value := getattr(args, key)) is not None}
     return solve_file.Links(names, *powers, args.weights, args.device, args.precision, validated(DemandKeys, given))
@@ -173,6 +200,7 @@ def _links(args: argparse.Namespace) -> solve_file.Links:
 def _hardware(args: argparse.Namespace) -> dict[str, Any]:
     chains = {end: args.chains if (own := getattr(args, end)) is None else own for end in ("tx_chains", "rx_chains")}
     given = {"streams": args.streams, **chains, "connectivity": args.connectivity, "phase_bits": args.phase_bits}
+    given |= {"delayers": args.delayers, "max_delay": args.max_delay}
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -186,8 +214,16 @@ def _dispatch(args: argparse.Namespace, rest: list[str], console: Console) -> No
         )
         solve_file.solve_file(request, console)
     elif args.command == "evaluate":
-        given = _links(args), args.design, args.samples_axis, _hardware(args), args.output, args.overwrite
-        evaluate_file.evaluate_file(evaluate_file.Request(*given), console)
+        judged = evaluate_file.Request(
+            links=_links(args),
+            design=args.design,
+            names=args.matrix or [],
+            samples_axis=args.samples_axis,
+            hardware=_hardware(args),
+            output=args.output,
+            overwrite=args.overwrite,
+        )
+        evaluate_file.evaluate_file(judged, console)
     elif args.command == "inspect":
         inspect_file(args.file, args.key, args.axes, console)
     elif args.command == "plot":

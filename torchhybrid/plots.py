@@ -6,15 +6,25 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import Array, antenna_count, array_response
-from torchhybrid.ops.checks import as_matrices, as_real, complex_dtype, device_of, require_count, suggestion
-from torchhybrid.ops.linalg import squared
+from torchhybrid.channels.arrays import Array, antenna_count, array_response, require_convention, wavelength
+from torchhybrid.ops.checks import (
+    as_frequencies,
+    as_matrices,
+    as_real,
+    complex_dtype,
+    device_of,
+    require_count,
+    suggestion,
+)
+from torchhybrid.ops.linalg import energy, squared
 from torchhybrid.problem.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["beam_pattern", "plot_beam_pattern", "plot_history"]
+__all__ = ["beam_pattern", "plot_band_gain", "plot_beam_focus", "plot_beam_pattern", "plot_history"]
+
+FOCUS_RANGE_DB = 20
 
 
 def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users: int | None = None) -> Tensor:
@@ -75,9 +85,7 @@ def plot_beam_pattern(
     from matplotlib import pyplot
     from scipy.signal import find_peaks
 
-    matrix = as_matrices("matrix", matrix, "antennas, streams").detach().to("cpu", torch.complex128)
-    if matrix.ndim != 2:
-        raise ValueError(f"matrix has shape {list(matrix.shape)}; pick one sample, [antennas, streams].")
+    matrix = _one_sample("matrix", matrix, "antennas, streams")
     azimuth = torch.linspace(-math.pi / 2, math.pi / 2, 40 * len(matrix) + 1, dtype=torch.float64, device="cpu")
     marks = azimuth[:0]
     if primary_directions is not None:
@@ -102,6 +110,86 @@ def plot_beam_pattern(
     axes.set(xlabel="Azimuth (degrees)", ylabel="Gain (dBi)", xlim=(-90, 90), ylim=(-50, None))
     if label or users or len(marks) or covariance is not None:
         axes.legend(loc="lower right")
+    return axes
+
+
+def _one_sample(name: str, value: Any, layout: str) -> Tensor:
+    matrix = as_matrices(name, value, layout).detach().to("cpu", torch.complex128)
+    if matrix.ndim != len(layout.split(",")):
+        raise ValueError(f"{name} has shape {list(matrix.shape)}; pick one sample, [{layout}].")
+    return matrix
+
+
+def plot_beam_focus(
+    matrix: Any,
+    carrier: float,
+    *,
+    distances: tuple[float, float] = (1.0, 20.0),
+    frequency: float | None = None,
+    array: Array | None = None,
+    convention: str = "paper",
+    axes: "Axes | None" = None,
+) -> "Axes":
+    """Draw the gain in dBi of one beamformer [antennas, streams] over azimuth and distance, in the horizontal plane.
+
+    Args:
+        carrier: in hertz; the antennas are half its wavelength apart.
+        distances: the nearest and the farthest, in metres.
+        frequency: that of the matrix's subcarrier, if it is not the carrier.
+        convention: that of the channel, as in `multipath_channel`.
+
+    Examples:
+        >>> axes = plot_beam_focus(design.precoder.matrix[0], 28e9, distances=(0.1, 2.0))
+    """
+    from matplotlib import pyplot
+
+    matrix = _one_sample("matrix", matrix, "antennas, streams")
+    require_convention(convention)
+    if array is not None and antenna_count(array) != len(matrix):
+        raise ValueError(f"array has {antenna_count(array)} antennas but the matrix has {len(matrix)} rows.")
+    if not 0 < distances[0] < distances[1] < math.inf:
+        raise ValueError(f"distances is (nearest, farthest) in metres, both above 0, but is {distances}.")
+    azimuth = torch.linspace(-math.pi / 2, math.pi / 2, min(6 * len(matrix), 2000) + 181).to(matrix.real)
+    metres, length = torch.linspace(*distances, 80).to(azimuth), wavelength(frequency or carrier)
+    sent = (matrix if convention == "paper" else matrix.conj()) / energy(matrix).clamp_min(1e-300).sqrt()
+    spacing = wavelength(carrier) / length / 2
+    rows = (array_response(array or len(matrix), azimuth, None, spacing, distance / length) for distance in metres)
+    gains = 10 * torch.stack([len(matrix) * squared(row.mH @ sent).sum(-1) for row in rows]).clamp_min(1e-12).log10()
+    axes = axes or pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    mesh = axes.pcolormesh(azimuth.rad2deg(), metres, gains, vmin=float(gains.max()) - FOCUS_RANGE_DB, rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, label="Gain (dBi)")
+    axes.set(xlabel="Azimuth (degrees)", ylabel="Distance (m)")
+    return axes
+
+
+def plot_band_gain(
+    matrix: Any, channel: Any, frequencies: Any, *, label: str | None = None, axes: "Axes | None" = None
+) -> "Axes":
+    """Draw ‖H F‖² over the most that a precoder of this power could deliver, on each subcarrier, in dB.
+
+    Args:
+        matrix: F [subcarrier, tx, streams], such as one user's columns of one sample.
+        channel: that user's H [subcarrier, rx, tx].
+        frequencies: [subcarrier], in hertz.
+
+    Examples:
+        >>> wide = th.channels.draw_scenario(1, rx=1, tx=16, band=th.channels.Band(4, carrier=1e11, bandwidth=2e10))
+        >>> beams = th.solve(wide, th.Hardware(1), preset="fast").precoder.matrix
+        >>> axes = plot_band_gain(beams[0], wide.channel[0], wide.frequencies)
+    """
+    from matplotlib import pyplot
+
+    matrix = _one_sample("matrix", matrix, "subcarrier, tx, streams")
+    channel = _one_sample("channel", channel, "subcarrier, rx, tx")
+    if channel.shape[::2] != matrix.shape[:2]:
+        raise ValueError(f"matrix is {list(matrix.shape)} and channel {list(channel.shape)}; subcarrier and tx differ.")
+    share = energy(channel @ matrix) / (torch.linalg.matrix_norm(channel, 2) ** 2 * energy(matrix))
+    axes = axes or pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    axes.plot(as_frequencies(frequencies, len(matrix)).cpu() / 1e9, 10 * share.log10(), label=label)
+    axes.set(xlabel="Frequency (GHz)", ylabel="Gain against the best beam (dB)")
+    axes.grid(alpha=0.3)
+    if label:
+        axes.legend()
     return axes
 
 

@@ -4,7 +4,7 @@ import re
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,8 @@ from torchhybrid.engine.own import complete
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import entries
 from torchhybrid.files.tree import Array, complex_type, explained
-from torchhybrid.problem.design import Beamformer
+from torchhybrid.ops.checks import suggestion
+from torchhybrid.problem.design import Beamformer, Design, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
@@ -29,39 +30,80 @@ NAMES = {
     "precoder_baseband": ("fbb", "vbb"),
     "combiner_analog": ("wrf",),
     "combiner_baseband": ("wbb",),
+    "precoder_delays": ("delays",),
 }
+ROLES = dict(zip(NAMES, ("F_RF", "F_BB", "W_RF", "W_BB", "delays"), strict=True))
+SHOWN_KEYS = 12
 SHOWN_SAMPLES = 20
+_PARTS = ("analog", "baseband", "delays")
 
 
 @dataclass(frozen=True)
 class Request:
     links: Links
     design: Path
+    names: list[str]  # such as F_BB=F_D
     samples_axis: str | None
     hardware: dict[str, Any]  # the arguments of Hardware; counts that are None come from the matrices
     output: Path | None
     overwrite: bool
 
 
-def _matrices(path: Path) -> tuple[dict[str, Tensor], bool]:
-    """The matrices that the file has, and whether it is one of our design files."""
+class _Matrices(NamedTuple):
+    values: dict[str, Tensor]
+    keys: dict[str, str]  # under which the file has each
+    ignored: list[str]
+    ours: bool  # whether it is one of our design files
+
+
+def _plain(key: str) -> str:
+    return re.sub(r".*\.|_", "", key).lower()
+
+
+def _renamed(pairs: list[str]) -> dict[str, str]:
+    renamed = {}
+    for pair in pairs:
+        role, _, key = (word.strip() for word in pair.partition("="))
+        name = next((name for name, usual in NAMES.items() if _plain(role) in (_plain(name), *usual)), None)
+        if name is None or not key:
+            raise ValueError(f"--matrix takes ROLE=KEY with a role of {', '.join(ROLES.values())}, but is {pair!r}.")
+        renamed[name] = key
+    return renamed
+
+
+def _matrices(path: Path, renamed: dict[str, str]) -> _Matrices:
     with ExitStack() as stack:
-        found = entries(path, open_tree(path, stack), None)
-        matrices = {}
+        found, values, keys = entries(path, open_tree(path, stack), None), {}, {}
         for name, usual in NAMES.items():
-            keys = [key for key in found if re.sub(r".*\.|_", "", key).lower() in (name.replace("_", ""), *usual)]
-            if len(keys) > 1 or not all(isinstance(found[key], Array) for key in keys):
-                raise ValueError(f"{path} must hold one array for {name}, but has {', '.join(keys)}.")
-            for array in (entry for key in keys if isinstance(entry := found[key], Array)):
+            fitting = [key for key in found if _plain(key) in (_plain(name), *usual) and key not in renamed.values()]
+            if name in renamed and renamed[name] not in found:
+                raise ValueError(f"{path} has no {renamed[name]!r}. {suggestion(renamed[name], found)}")
+            fitting = [renamed[name]] if name in renamed else fitting
+            if len(fitting) > 1 or not all(isinstance(found[key], Array) for key in fitting):
+                raise ValueError(f"{path} must hold one array for {name}, but has {', '.join(fitting)}. Pass --matrix.")
+            if fitting and isinstance(array := found[fitting[0]], Array):
                 with explained(path):
-                    values = array.read((slice(None),) * len(array.shape))
-                matrices[name] = torch.from_numpy(np.array(values, complex_type(array.dtype), order="C"))
-    if not matrices.keys() & {"precoder_analog", "precoder_baseband"}:
+                    read = array.read((slice(None),) * len(array.shape))
+                dtype = float if name == "precoder_delays" and array.dtype.kind != "c" else complex_type(array.dtype)
+                values[name], keys[name] = torch.from_numpy(np.array(read, dtype, order="C")), fitting[0]
+    if not values.keys() & {"precoder_analog", "precoder_baseband"}:
         raise ValueError(
-            f"{path} has no precoder: name the matrices F_RF, F_BB, W_RF and W_BB. "
+            f"{path} has no precoder: name the matrices F_RF, F_BB, W_RF and W_BB, or pass --matrix F_RF=KEY. "
             f"It holds {', '.join(found) or 'nothing'}."
         )
-    return matrices, "format_version" in found
+    return _Matrices(values, keys, [key for key in found if key not in keys.values()], "format_version" in found)
+
+
+def _account(matrices: _Matrices, design: Design, console: Console) -> None:
+    """What was read, ignored and filled in. A design that is partly ours must not pass for the user's."""
+    console.print(f"Read: {', '.join(f'{ROLES[name]} from {key!r}' for name, key in matrices.keys.items())}")
+    if matrices.ignored and not matrices.ours:
+        more = f" and {len(matrices.ignored) - SHOWN_KEYS} more" * (len(matrices.ignored) > SHOWN_KEYS)
+        console.print(f"Ignored: {', '.join(matrices.ignored[:SHOWN_KEYS])}{more}. To use one, pass --matrix ROLE=KEY.")
+    filled = [name for name in design_arrays(design) if name in ROLES and name not in matrices.keys]
+    if filled:
+        how = ", ".join(ROLES[name] + " as 0" * (name == "precoder_delays") for name in filled)
+        console.print(f"Filled in by torchhybrid, and part of the rate and the verdict below: {how}")
 
 
 def _arranged(matrices: dict[str, Tensor], scenario: Scenario, last: bool) -> dict[str, Tensor] | None:
@@ -79,15 +121,15 @@ def _arranged(matrices: dict[str, Tensor], scenario: Scenario, last: bool) -> di
             return None
         matrix = matrix[(..., *[None] * missing)] if last else matrix[(None,) * missing]
         matrix = matrix.permute(*range(matrix.ndim - 1, 1, -1), 0, 1) if last else matrix
-        if len(matrix) not in (1, len(scenario)) or list(matrix.shape[1:-1]) != [*outer, rows[end]]:
+        wanted = [*outer, matrix.shape[-2] if part == "delays" else rows[end]]
+        if len(matrix) not in (1, len(scenario)) or list(matrix.shape[1:-1]) != wanted:
             return None
         arranged[name], rows[end] = matrix, matrix.shape[-1]
     return arranged
 
 
-def _ends(request: Request, scenario: Scenario) -> list[Beamformer | None]:
-    matrices, ours = _matrices(request.design)
-    order = request.samples_axis or ("first" if ours else None)
+def _ends(request: Request, scenario: Scenario, read: _Matrices) -> list[Beamformer | None]:
+    matrices, order = read.values, request.samples_axis or ("first" if read.ours else None)
     fitting = [
         found
         for last in (False, True)
@@ -103,10 +145,16 @@ def _ends(request: Request, scenario: Scenario) -> list[Beamformer | None]:
         raise ValueError(
             f"{request.design} has {shapes}, which fit with the samples first or last. Pass --samples-axis."
         )
-    pairs = [[fitting[0].get(f"{end}_{part}") for part in ("analog", "baseband")] for end in ("precoder", "combiner")]
+    if "precoder_delays" in matrices and (scenario.frequencies is None or "max_delay" not in request.hardware):
+        raise ValueError(
+            f"{request.design} has delays. Pass --max-delay, and --frequencies or --carrier and --bandwidth."
+        )
+    ends = [[fitting[0].get(f"{end}_{part}") for part in _PARTS] for end in ("precoder", "combiner")]
     return [
-        None if analog is None and baseband is None else Beamformer(analog, baseband, scenario.wideband)
-        for analog, baseband in pairs
+        None
+        if analog is None and baseband is None
+        else Beamformer(analog, baseband, scenario.wideband, delays, scenario.frequencies)
+        for analog, baseband, delays in ends
     ]
 
 
@@ -123,6 +171,7 @@ def _hardware(given: dict[str, Any], ends: list[Beamformer | None], users: int) 
     streams = streams or [min((tx_chains or 1) // users, rx_chains or tx_chains or 1)]
     wiring = tuple("digital" if end is not None and end.digital else "full" for end in ends)
     found = {"streams": max(streams[0], 1), "tx_chains": tx_chains, "rx_chains": rx_chains, "connectivity": wiring}
+    found |= {} if precoder.delays is None else {"delayers": precoder.delays.shape[-2]}
     return Hardware(**found | {name: value for name, value in given.items() if value is not None})
 
 
@@ -130,14 +179,16 @@ def evaluate_file(request: Request, console: Console) -> None:
     with ExitStack() as stack:
         files = LinkFiles(stack, request.links.names)
         if request.output:
-            check_output(request.output, request.overwrite, [request.design, *(link.path for link in files.all)])
+            check_output(request.output, request.overwrite, [request.design, *files.paths])
         require_fit(files.samples * files.entries, "Holding all the channels")
         scenario = request.links.scenario(files, files.read(range(files.samples)), pick_device(request.links.device))
-    precoder, combiner = ends = _ends(request, scenario)
+    matrices = _matrices(request.design, _renamed(request.names))
+    precoder, combiner = ends = _ends(request, scenario, matrices)
     assert precoder is not None
     hardware = _hardware(request.hardware, ends, scenario.users)
     design = complete(scenario, hardware, precoder, combiner)
     describe_links(files, console)
+    _account(matrices, design, console)
     console.print(
         f"Judged with streams {hardware.streams}, connectivity {hardware.connectivity}, bits {hardware.phase_bits}"
     )

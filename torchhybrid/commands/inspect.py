@@ -12,11 +12,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchhybrid.files.axes import Axes, ChannelNotice, boxes, likely, name_axes, read_box
+from torchhybrid.files.axes import Axes, as_vector, boxes, likely, likely_preset, name_axes, read_box
 from torchhybrid.files.contents import Entry, Ragged
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import SHOWN, arrays_of, candidates, describe, entries
-from torchhybrid.files.tree import Array, explained
+from torchhybrid.files.tree import Array, ChannelNotice, explained
 from torchhybrid.sweeps.report import print_table
 
 MEASURED_ENTRIES = 2**24
@@ -32,7 +32,9 @@ class _Levels(NamedTuple):
 def _guess_axes(name: str, array: Array) -> str | None:
     own = list(array.shape[array.cells :])
     if name.endswith("user.channel"):
-        return "deepmimo"
+        return "deepmimo" if len(own) != 2 else "tx subcarrier"  # its version 1
+    if array.dtype.kind == "c" and not array.matlab and (usual := likely_preset(tuple(own))):
+        return usual
     split = own.index(2) if array.dtype.kind != "c" and len(own) > 2 and 2 in own else None
     rest = tuple(size for axis, size in enumerate(own) if axis != split)
     if split is None and len(own) <= (2 if array.matlab else 3):
@@ -42,6 +44,7 @@ def _guess_axes(name: str, array: Array) -> str | None:
 
 
 def _levels(path: Path, name: str, array: Array, axes: Axes | None) -> _Levels | None:
+    array = as_vector(array, axes)
     if len(array.shape) - array.cells < 2 or 0 in array.shape:
         return None
     with warnings.catch_warnings(action="ignore", category=ChannelNotice):

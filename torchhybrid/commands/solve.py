@@ -101,7 +101,7 @@ def solve_file(request: Request, console: Console) -> None:
     device, solver = pick_device(request.links.device), resolve(request.method, request.preset, {})
     with ExitStack() as stack:
         files = LinkFiles(stack, request.links.names)
-        check_output(request.output, request.overwrite, [link.path for link in files.all])
+        check_output(request.output, request.overwrite, files.paths)
         entries = max(files.entries, 1)
         size = request.chunk_size or max(READ_ENTRIES // entries, 1)
         require_fit(min(size, files.samples) * entries, "One chunk")
@@ -118,12 +118,13 @@ def solve_file(request: Request, console: Console) -> None:
             usable, finite = scenario(range(start, min(start + size, files.samples)))
             with seeded(chunk_seed(request.seed, range(start, start)), device):
                 solved = design_arrays(solve(usable, request.hardware, solver, seed=request.seed))
+            shared = {name: solved.pop(name) for name in ["frequencies"] if name in solved}
             largest = max(math.prod(array.shape[1:]) * array.itemsize for array in solved.values())
             check_size(request.output, largest * files.samples)
             with writing(request.output):
                 spool.add(solved, finite)
         arrays = spool.arrays(files.samples)
-        write_design_arrays(request.output, arrays, files.wideband)
+        write_design_arrays(request.output, arrays | shared, files.wideband)
         _summarise(request, files, arrays, console)
 
 

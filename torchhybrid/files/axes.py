@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhybrid.files.tree import Array, complex_type
+from torchhybrid.files.tree import Array, ChannelNotice, complex_type
 from torchhybrid.ops.checks import suggestion
 
 NAMES = ("batch", "user", "subcarrier", "rx", "tx", "reim")
@@ -26,10 +26,6 @@ DEEPMIMO_MATLAB = "rx tx subcarrier"  # one user's channel in DeepMIMO_dataset
 
 Axes = str | Sequence[str]
 Factor = tuple[str, int | None]  # a name, and its size if that is known
-
-
-class ChannelNotice(UserWarning):
-    """A file was read as asked, but may not mean what was asked."""
 
 
 class Layout(NamedTuple):
@@ -107,6 +103,11 @@ def likely(shape: tuple[int, ...]) -> list[str]:
     return [f"rx tx subcarrier {batch}", f"{batch} rx tx subcarrier", f"subcarrier {batch} rx tx"]
 
 
+def likely_preset(shape: tuple[int, ...]) -> str | None:
+    """For a complex array from Python. In both libraries' layouts the last axes are not antennas."""
+    return {4: "deepmimo", 5: "deepmimo", 6: "sionna", 7: "sionna"}.get(len(shape))
+
+
 def _default(label: str, shape: tuple[int, ...], matlab: bool) -> Layout:
     if len(shape) < 2:
         raise ValueError(
@@ -118,9 +119,10 @@ def _default(label: str, shape: tuple[int, ...], matlab: bool) -> Layout:
             f"Pass axes, such as {' or '.join(map(repr, likely(shape)))}."
         )
     if len(shape) > 3:
+        usual = likely_preset(shape)
         warnings.warn(
             f"{label} is {list(shape)}, and every axis but the last two is taken as batch. If one holds subcarriers, "
-            "users, or real and imaginary parts, name it in axes.",
+            f"users, or real and imaginary parts, name it in axes{f', or try {usual!r}' if usual else ''}.",
             ChannelNotice,
             stacklevel=2,
         )
@@ -131,6 +133,13 @@ def _chosen(label: str, array: Array, axes: Axes, name: str) -> Layout:
     """The layout that fits. MATLAB drops last axes of size 1, so there a longer one may."""
     shape, options, kind = array.shape[array.cells :], layouts(axes), preset(axes)
     if kind == "deepmimo" and array.matlab and (array.cells or re.search(r"[.}]channel$", name)) and len(shape) <= 3:
+        if len(shape) == 2 and shape[1] > 1:
+            warnings.warn(
+                f"{label} has {shape[0]} x {shape[1]} for each user, read as rx x tx on one subcarrier. Version 1 of "
+                "DeepMIMO stores tx x subcarrier: for that, pass this key and axes='tx subcarrier'.",
+                ChannelNotice,
+                stacklevel=2,
+            )
         return _parse(f"{DEEPMIMO_MATLAB} batch")
     exact = [layout for layout in options if len(layout.own) == len(shape)]
     longer = sorted(
@@ -176,6 +185,19 @@ def _sized(label: str, group: list[Factor], size: int) -> list[tuple[str, int]]:
         wanted = f"a multiple of {known}" if any(part is None for _, part in group) else known
         raise ValueError(f"The {names!r} axis of {label} has size {size}, not {wanted}.")
     return [(name, size // known if part is None else part) for name, part in group]
+
+
+def as_vector(array: Array, axes: Axes | None) -> Array:
+    """A row or a column with its one axis, if `axes` names only one. MATLAB and text have no other vectors."""
+    own = array.shape[array.cells :]
+    if axes is None or len(own) != 2 or 1 not in own or [len(layout.own) for layout in layouts(axes)] != [1]:
+        return array
+    lone = array.cells + own.index(1)
+
+    def read(box: tuple[slice, ...]) -> np.ndarray:
+        return array.read((*box[:lone], slice(0, 1), *box[lone:])).squeeze(lone)
+
+    return array._replace(shape=array.shape[:lone] + array.shape[lone + 1 :], read=read)
 
 
 def name_axes(label: str, name: str, array: Array, axes: Axes | None) -> list[list[tuple[str, int]]]:

@@ -5,18 +5,28 @@ import os
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhybrid.files.axes import Axes, ChannelNotice, boxes, name_axes, read_box
+from torchhybrid.files.axes import NAMES, Axes, as_vector, boxes, name_axes, read_box
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import find
-from torchhybrid.files.tree import Node, complex_type, explained
-from torchhybrid.ops.checks import require_type
+from torchhybrid.files.tree import Array, ChannelNotice, Node, complex_type, explained
+from torchhybrid.ops.checks import as_tensor, complex_dtype, require_type
 
 MAX_READ_ENTRIES = 2**32
+
+
+def _warn_of_real(label: str) -> None:
+    warnings.warn(
+        f"{label} is purely real. If an axis holds real and imaginary parts, name it 'reim', as in "
+        "'batch reim rx tx' or 'batch rx (reim tx)'. Two arrays such as H_real and H_imag are joined as H.",
+        ChannelNotice,
+        stacklevel=4,
+    )
 
 
 class ChannelFile:
@@ -32,7 +42,8 @@ class ChannelFile:
         root: Node | None = None,
     ) -> None:
         self.path, self._conjugate = path, conjugate
-        self.key, self._array = find(path, root or open_tree(path, stack), key, axes)
+        self.key, found = find(path, root or open_tree(path, stack), key, axes)
+        self._array = as_vector(found, axes)
         self.label = f"{self.key!r} in {path}"
         self._groups = name_axes(self.label, self.key, self._array, axes)
         factors = [factor for group in self._groups for factor in group]
@@ -41,12 +52,7 @@ class ChannelFile:
         self.sample_shape = tuple(sizes[name] for name in ("user", "subcarrier", "rx", "tx") if name in sizes)
         self.samples, self.wideband, self.users = math.prod(self.batch_shape), "subcarrier" in sizes, sizes.get("user")
         if self._array.dtype.kind != "c" and "reim" not in sizes:
-            warnings.warn(
-                f"{self.label} is purely real. If an axis holds real and imaginary parts, name it 'reim', as in "
-                "'batch reim rx tx' or 'batch rx (reim tx)'. Two arrays such as H_real and H_imag are joined as H.",
-                ChannelNotice,
-                stacklevel=3,
-            )
+            _warn_of_real(self.label)
 
     def read(self, start: int, stop: int) -> Tensor:
         """[stop - start, (user,) (subcarrier,) rx, tx]."""
@@ -63,12 +69,39 @@ class ChannelFile:
         return channels.conj_physical_() if self._conjugate else channels
 
 
-def load_channels(
-    path: str | os.PathLike[str], key: str | None = None, axes: Axes | None = None, *, conjugate: bool = False
-) -> Tensor:
-    """Read channels from `.npy`, `.npz`, `.mat`, HDF5 or `.pt` as [batch, (user,) (subcarrier,) rx, tx].
+def _in_memory(given: Any) -> Tensor:
+    """One tensor. A tuple of two real arrays holds the real and the imaginary parts."""
+    if not (isinstance(given, tuple) and len(given) == 2):
+        return as_tensor("path", given)
+    real, imaginary = parts = [as_tensor("path", part) for part in given]
+    if real.shape != imaginary.shape or real.is_complex() or imaginary.is_complex():
+        found = " and ".join(f"{part.dtype} {list(part.shape)}" for part in parts)
+        raise ValueError(f"A pair is (real part, imaginary part), both real and of one shape, but this is {found}.")
+    return torch.complex(*(part.to(complex_dtype(parts).to_real()) for part in parts))
+
+
+def _rearranged(values: Tensor, axes: Axes | None) -> Tensor:
+    """As a file's array would be read, but on the tensor's device and with its gradient."""
+    label, kind = "The array", np.dtype(complex if values.is_complex() else float)
+    array = as_vector(Array(tuple(values.shape), kind, lambda _: np.empty(0)), axes)
+    factors = [factor for group in name_axes(label, "", array, axes) for factor in group]
+    factors += [(name, 1) for name in ("rx", "tx") if name not in dict(factors)]
+    order = sorted(range(len(factors)), key=lambda axis: NAMES.index(factors[axis][0]))
+    names, dtype = [name for name, _ in factors], complex_dtype([values])
+    if not values.is_complex() and "reim" not in names:
+        _warn_of_real(label)
+    values = values.reshape([size for _, size in factors]).permute(order)
+    values = torch.complex(*values.to(dtype.to_real()).unbind(-1)) if "reim" in names else values.to(dtype)
+    values = values.flatten(0, names.count("batch") - 1) if axes is not None and "batch" in names else values
+    return values.clone(memory_format=torch.contiguous_format)
+
+
+def load_channels(path: Any, key: str | None = None, axes: Axes | None = None, *, conjugate: bool = False) -> Tensor:
+    """Read channels as [batch, (user,) (subcarrier,) rx, tx].
 
     Args:
+        path: a `.npy`, `.npz`, `.mat`, HDF5, `.pt`, `.csv` or `.txt` file; or an array, or a tuple
+            of its real and imaginary parts.
         key: the variable, such as "H", "data.H", "data/H" or "H{3}"; not needed if only one can be
             a channel. Cells and struct arrays of equal elements stack as leading batch axes.
         axes: an element's axes as the program that wrote it shows them, from "rx", "tx", "user",
@@ -82,8 +115,14 @@ def load_channels(
         >>> th.load_channels("H.mat", key="H", axes="rx tx batch").shape
         torch.Size([8, 4, 16])
     """
-    require_type("path", path, str | os.PathLike, "the name of a file")
     require_type("key", key, str | None, "a variable's name")
+    if not isinstance(path, str | os.PathLike):
+        if key is not None or not (isinstance(path, list | tuple) or hasattr(path, "shape")):
+            raise ValueError(
+                f"path must be the name of a file, or an array without a key, but is {type(path).__name__}."
+            )
+        channels = _rearranged(_in_memory(path), axes)
+        return channels.conj_physical() if conjugate else channels
     with ExitStack() as stack:
         file = ChannelFile(stack, Path(path).expanduser(), key, axes, conjugate)
         channels = file.read(0, file.samples)

@@ -1,5 +1,6 @@
 """Telling a channel file's format from its content, and opening it."""
 
+import re
 import struct
 import zipfile
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from pathlib import Path
 from torchhybrid.files.hdf5 import is_octave, open_hdf5, open_v73
 from torchhybrid.files.matlab import open_v4, open_v5
 from torchhybrid.files.python_formats import open_npy, open_npz, open_torch
+from torchhybrid.files.text import SUFFIXES, open_text
 from torchhybrid.files.tree import Node, explained
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -50,13 +52,31 @@ def _sniff(path: Path, head: bytes, suffix: str) -> str | None:
     return "MATLAB v4 .mat" if _is_v4(head) else None
 
 
+def _refuse_known(path: Path, head: bytes, suffix: str) -> None:
+    """What is often taken for a channel file."""
+    if head.startswith(b"version https://git-lfs"):
+        raise ValueError(f"{path} is a Git LFS pointer, and not the file itself. Fetch that with: git lfs pull")
+    if re.match(rb"\s*<(!doctype html|html)", head, re.IGNORECASE):
+        raise ValueError(f"{path} is a web page, and not the file that it shows. Download the raw file.")
+    if (re.match(rb"\x80[\x02-\x05]", head) and suffix != ".pt") or suffix in (".pkl", ".pickle"):
+        raise ValueError(
+            f"{path} is a pickle, which is never opened because it can run code. If you trust it, "
+            "load it yourself and pass the array to load_channels, or save that with numpy.save."
+        )
+    if suffix in (".xlsx", ".xls", ".ods"):
+        raise ValueError(f"{path} is a spreadsheet. Save its sheet as .csv.")
+
+
 def open_tree(path: Path, stack: ExitStack) -> Node:
     """The root of a file. `stack` closes it."""
     with path.open("rb") as file:
         head = file.read(4104)
     suffix = _SYNONYMS.get(path.suffix.lower(), path.suffix.lower())
+    _refuse_known(path, head, suffix)
     with explained(path):
         kind = _sniff(path, head, suffix)
+        if kind is None and suffix in SUFFIXES and b"# name:" not in head:
+            return open_text(path, stack)
     if kind is None:
         text = (
             bool(head)
@@ -68,7 +88,7 @@ def open_tree(path: Path, stack: ExitStack) -> Node:
             raise ValueError(
                 f"{path} is text, or in one of Octave's own formats. Save it again with: save -v7 {path.name}"
             )
-        raise ValueError(f"{path} is empty, truncated, or not a .npy, .npz, .mat, HDF5 or .pt file.")
+        raise ValueError(f"{path} is empty, truncated, or not a .npy, .npz, .mat, HDF5, .pt, .csv or .txt file.")
     if not kind.endswith(f" {suffix}"):
         raise ValueError(f"{path} is mislabelled: its content is {kind}. Give it that extension.")
     with explained(path):

@@ -83,12 +83,29 @@ def _torch_node(value: Any) -> Node:
         return struct_of({str(key): partial(_torch_node, item) for key, item in value.items()})
     if isinstance(value, list | tuple):
         return Cell((len(value),), lambda index: _torch_node(value[index[0]]))
+    if isinstance(value, np.ndarray):
+        numbers = value.dtype.kind in "iufc"
+        return whole(value.shape, value.dtype, lambda: value) if numbers else _not_numbers(value.dtype)
     if not isinstance(value, torch.Tensor) or value.dtype == torch.bool:
         return Other(f"a {type(value).__name__}")
     value = value if value.layout == torch.strided else value.to_dense()
     return Array(tuple(value.shape), read((slice(0, 0),) * value.ndim).dtype, read)
 
 
+def _numpy_parts() -> list[Any]:
+    """What a pickled array of numbers or of text is built with, under the names of NumPy 1 and 2."""
+    builders = {"_reconstruct": np.zeros(0).__reduce__()[0], "scalar": np.float64(0).__reduce__()[0]}
+    named = [(call, f"numpy.{core}.multiarray.{name}") for name, call in builders.items() for core in ("core", "_core")]
+    return [
+        *named,
+        np.ndarray,
+        np.dtype,
+        *{type(np.dtype(code)) for code in np.typecodes["AllFloat"] + "bhilqBHILQ?SU"},
+    ]
+
+
 def open_torch(path: Path, _: ExitStack) -> Node:
-    value = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    allowed = torch.serialization.get_safe_globals()  # leaving the block would take these from the user too
+    with torch.serialization.safe_globals([part for part in _numpy_parts() if part not in allowed]):
+        value = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     return _torch_node(value if isinstance(value, Mapping | list | tuple) else {path.stem: value})

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -48,8 +49,16 @@ class Other(NamedTuple):
 Node = Array | Struct | Cell | Other
 
 
-class LimitError(ValueError):
-    """A file is past a stated limit, which is no sign of damage."""
+class ChannelNotice(UserWarning):
+    """A file was read as asked, but may not mean what was asked."""
+
+
+class ContentError(ValueError):
+    """A file is refused for a stated reason, which is no sign of damage."""
+
+
+class LimitError(ContentError):
+    """It is past a limit."""
 
 
 def struct_of(children: dict[str, Callable[[], Node]]) -> Struct:
@@ -82,11 +91,13 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except pickle.UnpicklingError as error:
         raise ValueError(
-            f"{path} is damaged or holds Python objects, which are never unpickled. Save a tensor or a dict of tensors."
+            f"{path} is damaged or holds Python objects, which are never unpickled. Save arrays or a dict of them."
         ) from error
-    except LimitError as error:
+    except ContentError as error:
         raise ValueError(f"{path}: {error}") from None
-    except MemoryError:
+    except (MemoryError, PermissionError, Warning):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and re.search("unable to lock|already open for write", str(error), re.IGNORECASE):
+            raise ValueError(f"{path} is locked by a program that has it open for writing. Close it there.") from error
         raise ValueError(f"{path} is truncated or damaged: {error}") from error

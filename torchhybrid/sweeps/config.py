@@ -17,13 +17,14 @@ from pydantic import (
     model_validator,
 )
 
+from torchhybrid.channels.models import NearField
 from torchhybrid.engine.importing import is_own
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
 from torchhybrid.problem.power import PowerModel
-from torchhybrid.sweeps.quantities import Power, Real, Whole, as_list, expand_ranges, number
+from torchhybrid.sweeps.quantities import Hertz, Power, Real, Seconds, Whole, as_list, expand_ranges, number
 from torchhybrid.sweeps.summary import shown
 
 RUN_FORMAT = 3
@@ -93,10 +94,15 @@ class HardwareKeys(Strict):
     rx_chains: Antennas | None = None
     connectivity: Wiring | tuple[Wiring, Wiring] = "full"
     phase_bits: Whole | tuple[Whole | None, Whole | None] | None = None
+    delayers: Annotated[Whole, Field(ge=0, le=MAX_ANTENNAS)] | None = None
+    delayer_range: Seconds | None = None  # Hardware's max_delay; that key is the paths' here
 
     def hardware(self) -> Hardware:
+        if self.delayers and self.delayer_range is None:
+            raise ValueError("delayers needs delayer_range, such as 200 ps. The key max_delay is that of the paths.")
+        delays = (self.delayers, self.delayer_range) if self.delayers else (None, None)
         chains = self.tx_chains or self.chains, self.rx_chains or self.chains
-        return Hardware(self.streams, *chains, self.connectivity, self.phase_bits)
+        return Hardware(self.streams, *chains, self.connectivity, self.phase_bits, *delays)
 
 
 class Setting(DemandKeys, HardwareKeys):
@@ -108,8 +114,9 @@ class Setting(DemandKeys, HardwareKeys):
     conjugate: bool = False
     to_primary: Links = None
     from_primary: Links = None
+    frequencies: str | None = None
 
-    model: Literal["geometric", "clustered", "rayleigh"] = "geometric"
+    model: Literal["geometric", "clustered", "rayleigh", "near-field"] = "geometric"
     tx: Array = 64
     rx: Array = 16
     users: Annotated[Whole, Field(ge=1, le=MAX_USERS)] | None = None
@@ -121,6 +128,11 @@ class Setting(DemandKeys, HardwareKeys):
     subcarriers: Annotated[Whole, Field(ge=1, le=MAX_SUBCARRIERS)] | None = None
     max_delay: Real = 0.25
     squint: Real = 0.0
+    carrier: Hertz | None = None
+    bandwidth: Hertz | None = None
+    scatterers: Annotated[Whole, Field(ge=0, le=10**4)] = NearField.scatterers
+    nearest: Real = NearField.nearest
+    farthest: Real = NearField.farthest
     primaries: Annotated[Whole, Field(ge=0, le=64)] | None = None
     primary_tx: Array = 64
     primary_rx: Array = 16

@@ -51,6 +51,7 @@ _KEYS = {
     "max_delay": "Longest delay (OFDM symbols)",
     "min_rates": "Least rate (bit/s/Hz)",
     "max_antenna_power": "Power limit of an antenna (W)",
+    "bandwidth": "Bandwidth (Hz)",
     "squint": "Bandwidth / carrier",
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart. In grey, the markers do it.
@@ -60,7 +61,7 @@ _STYLES = {
     "omp": (_PINK, "D"), "pe-altmin": (_ORANGE, "<"), "mo-altmin": (_SKY, ">"), "sohrabi-yu": ("grey", "P"),
     "cvxpy": ("grey", "x"), "sdr-altmin": (_ORANGE, "p"), "sic": (_SKY, "h"), "wmmse": ("grey", "+"),
     "zf": (_BLUE, "1"), "rzf": (_SKY, "2"), "bd": (_GREEN, "3"), "phased-zf": (_ORANGE, "d"),
-    "hybrid-bd": (_BLUE, "X"), "two-stage": (_PINK, "4"),
+    "hybrid-bd": (_BLUE, "X"), "two-stage": (_PINK, "4"), "delay-phase": (_GREEN, "8"),
 }  # fmt: skip
 _OWN_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
 _OWN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), (3, 1, 0), (4, 1, 45), (3, 1, 180), (5, 2, 0), (8, 2, 0), "H", "8", "|")

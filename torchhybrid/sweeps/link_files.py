@@ -2,20 +2,31 @@
 
 import math
 import re
+import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhybrid.channels.paths import Band
 from torchhybrid.files.axes import Axes
 from torchhybrid.files.channels import ChannelFile
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import has
+from torchhybrid.files.tree import ChannelNotice
 from torchhybrid.problem.scenario import Scenario
+
+
+class Grid(NamedTuple):
+    """Where a file's subcarriers are: a vector that is named as a primary's link is, or evenly spaced over a band."""
+
+    frequencies: str | None = None
+    carrier: float | None = None
+    bandwidth: float | None = None
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,7 @@ class LinkNames:
     to_primary_axes: Axes | None = None
     from_primary_axes: Axes | None = None
     conjugate: bool = False
+    grid: Grid = field(default_factory=Grid)
 
 
 class LinkFiles:
@@ -41,16 +53,14 @@ class LinkFiles:
         def link(file: Path, key: str | None, axes: Axes | None) -> ChannelFile:
             return ChannelFile(stack, file, key, axes, names.conjugate, root(file))
 
+        def place(name: str) -> tuple[Path, str | None]:
+            inside = has(path, root(path), name) and not Path(name.rpartition(":")[0] or name).is_file()
+            return (path, name) if inside else _elsewhere(name, path)
+
         def links(given: tuple[str, ...] | None, usual: str, axes: Axes | None) -> list[ChannelFile]:
             if given is None:
                 given = (usual,) if has(path, root(path), usual) and usual != self.channel.key else ()
-            inside = [
-                has(path, root(path), name) and not Path(name.rpartition(":")[0] or name).is_file() for name in given
-            ]
-            return [
-                link(*((path, name) if here else _elsewhere(name, path)), axes)
-                for name, here in zip(given, inside, strict=True)
-            ]
+            return [link(*place(name), axes) for name in given]
 
         self.channel = link(path, names.key or ("H_ss" if has(path, root(path), "H_ss") else None), names.axes)
         self.to_primary = links(names.to_primary, "H_ps", names.to_primary_axes or _without_user(names.axes))
@@ -58,6 +68,14 @@ class LinkFiles:
         self.all = [self.channel, *self.to_primary, *self.from_primary]
         self.samples, self.wideband, self.users = self.channel.samples, self.channel.wideband, self.channel.users
         self.entries = sum(math.prod(file.sample_shape) for file in self.all)  # in one sample
+        self.paths, self.frequencies = [file.path for file in self.all], None
+        if any(value is not None for value in names.grid):
+            vector = None
+            if names.grid.frequencies is not None:
+                with warnings.catch_warnings(action="ignore", category=ChannelNotice):  # that it is real
+                    vector = link(*place(names.grid.frequencies), "tx")
+                self.paths.append(vector.path)
+            self.frequencies = self._frequencies(names.grid, vector)
         for file in self.all:
             if file.samples not in (1, self.samples):
                 raise ValueError(
@@ -70,6 +88,17 @@ class LinkFiles:
                     f"{file.label} has {file.users or 'no'} users and {self.channel.label} has {self.users or 'none'}. "
                     "A link from a primary has the channel's user axis, and a link to one has none."
                 )
+
+    def _frequencies(self, grid: Grid, vector: ChannelFile | None) -> Tensor | None:
+        if not self.wideband:
+            raise ValueError(
+                f"{self.channel.label} has no subcarriers to give frequencies to. Name their axis in axes."
+            )
+        if [value is None for value in grid] not in ([False, True, True], [True, False, False]):
+            raise ValueError("Give either frequencies, or carrier and bandwidth.")
+        if vector is not None:
+            return vector.read(0, 1).real.flatten()
+        return Band(self.channel.sample_shape[-3], carrier=grid.carrier, bandwidth=grid.bandwidth).frequencies
 
     def read(self, rows: range) -> list[Tensor]:
         links = []
@@ -112,6 +141,7 @@ class LinkFiles:
             wideband=self.wideband,
             multiuser=self.users is not None,
             weights=weights,
+            frequencies=self.frequencies,
         )
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from fractions import Fraction
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -38,6 +39,20 @@ def watts(value: Any) -> float:
     return power
 
 
+def _with_unit(units: dict[str, int], example: str, value: Any) -> float:
+    """`units` gives each unit's power of ten."""
+    match = re.fullmatch(rf"(.*?)\s*({'|'.join(units)})?", str(value).strip(), re.IGNORECASE | re.DOTALL)
+    try:
+        assert match is not None
+        return float(Fraction(str(number(match[1]))) * Fraction(10) ** units.get((match[2] or "").lower(), 0))
+    except (ValueError, OverflowError):
+        raise ValueError(f"{value!r} is not a number with a unit that fits; write it as {example}.") from None
+
+
+hertz = partial(_with_unit, {"hz": 0, "khz": 3, "mhz": 6, "ghz": 9, "thz": 12}, "28e9 or '28 GHz'")
+seconds = partial(_with_unit, {"s": 0, "us": -6, "ns": -9, "ps": -12}, "2e-10 or '200 ps'")
+
+
 def is_range(value: Any) -> bool:
     return isinstance(value, str) and re.fullmatch(r"[\d\s.eE+−-]+(:[\d\s.eE+−-]+){1,2}", value) is not None
 
@@ -67,3 +82,5 @@ def as_list(value: Any) -> Any:
 Real = Annotated[float, BeforeValidator(number), Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(number)]
 Power = Annotated[float, BeforeValidator(watts)]
+Hertz = Annotated[float, BeforeValidator(lambda value: hertz(value))]
+Seconds = Annotated[float, BeforeValidator(lambda value: seconds(value))]

@@ -106,11 +106,7 @@ class Results:
         """
         with ExitStack() as stack:
             source = Source(self._setting(point), FileCache(stack))
-            if (
-                source.files
-                and self._inputs
-                and self._inputs[point] != "/".join(file_digest(link.path) for link in source.files.all)
-            ):
+            if source.files and self._inputs and self._inputs[point] != "/".join(map(file_digest, source.files.paths)):
                 raise ValueError(f"{source.files.channel.path} or another of its links has changed since this run.")
             chunks = source.chunks(self.rate.shape[2], self._config.chunk_size)
             links = concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])

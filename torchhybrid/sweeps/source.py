@@ -9,11 +9,12 @@ import numpy as np
 import torch
 
 from torchhybrid.channels.arrays import antenna_count
-from torchhybrid.channels.models import Band, Clustered, Geometric, Model, Rayleigh
+from torchhybrid.channels.models import Clustered, Geometric, Model, NearField, Rayleigh
+from torchhybrid.channels.paths import Band
 from torchhybrid.channels.scenarios import draw_scenario
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.sweeps.config import MAX_ANTENNAS, Setting
-from torchhybrid.sweeps.link_files import LinkFiles, LinkNames, finite_samples, one_or_list
+from torchhybrid.sweeps.link_files import Grid, LinkFiles, LinkNames, finite_samples, one_or_list
 
 MAX_BATCH_ENTRIES = 2**29
 CHUNK_ENTRIES = 2**24
@@ -82,7 +83,7 @@ class FileCache:
         return self._open[names]
 
     def paths(self) -> set[Path]:
-        return {link.path for files in self._open.values() for link in files.all}
+        return {path for files in self._open.values() for path in files.paths}
 
 
 class Source:
@@ -115,7 +116,8 @@ class Source:
         for name, size in sizes.items():
             if size > MAX_ANTENNAS:
                 raise ValueError(f"{name} has {size:,} antennas, past the limit of {MAX_ANTENNAS:,}.")
-        paths = setting.clusters * setting.rays if setting.model == "clustered" else setting.paths
+        counts = {"clustered": setting.clusters * setting.rays, "near-field": 1 + setting.scatterers}
+        paths = counts.get(setting.model, setting.paths)
         rows = (setting.users or 1) * sizes["rx"] + primaries * sizes["primary_rx"]
         return (setting.subcarriers or 1) * max(*sizes.values(), rows) * (rows + (setting.users or 1) * paths)
 
@@ -155,7 +157,15 @@ class Source:
             "geometric": Geometric(setting.paths),
             "clustered": Clustered(setting.clusters, setting.rays, setting.spread_degrees),
             "rayleigh": Rayleigh(setting.paths),
+            "near-field": NearField(
+                setting.scatterers, setting.nearest, setting.farthest, carrier=setting.carrier or NearField.carrier
+            ),
         }
+        if setting.frequencies or (setting.bandwidth is not None and not setting.subcarriers):
+            raise ValueError("frequencies is for a file. A drawn band has subcarriers, carrier and bandwidth.")
+        band = None
+        if setting.subcarriers:
+            band = Band(setting.subcarriers, setting.max_delay, setting.squint, setting.carrier, setting.bandwidth)
         return draw_scenario(
             samples,
             rx=setting.rx,
@@ -166,7 +176,7 @@ class Source:
             primary_tx=setting.primary_tx,
             primary_streams=setting.primary_streams,
             model=models[setting.model],
-            band=Band(setting.subcarriers, setting.max_delay, setting.squint) if setting.subcarriers else None,
+            band=band,
             seed=seed,
             dtype=self.dtype,
             users=setting.users,
@@ -182,4 +192,5 @@ def _names(setting: Setting, file: str) -> LinkNames:
     to_primary, from_primary = (
         None if names is None else tuple(names) for names in (setting.to_primary, setting.from_primary)
     )
-    return LinkNames(file, setting.key, axes, to_primary, from_primary, conjugate=setting.conjugate)
+    grid = Grid(setting.frequencies, setting.carrier, setting.bandwidth)
+    return LinkNames(file, setting.key, axes, to_primary, from_primary, conjugate=setting.conjugate, grid=grid)

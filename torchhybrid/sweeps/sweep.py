@@ -36,7 +36,7 @@ from torchhybrid.sweeps.workers import Workers
 
 DRAWN_SAMPLES = 100
 MAX_PIECES = 10**6
-_FILE_KEYS = {"file", "key", "to_primary", "from_primary"}
+_FILE_KEYS = {"file", "key", "to_primary", "from_primary", "frequencies"}
 
 
 class Piece(NamedTuple):
@@ -62,9 +62,7 @@ class Plan:
             )
         self.sources = [Source(point.setting, files) for point in self.points]
         digest = cache(file_digest)
-        self.inputs = [
-            [digest(link.path) for link in source.files.all] if source.files else [] for source in self.sources
-        ]
+        self.inputs = [list(map(digest, source.files.paths)) if source.files else [] for source in self.sources]
         self.samples, self.demands = self._samples(), Demands(config.power_model)
         self._own_digest = cache(lambda name: method_digest(self.demands.load(name)))
         for point, source in zip(self.points, self.sources, strict=True):
