@@ -37,12 +37,14 @@ nav:
       - tutorials/own_algorithm.md
       - tutorials/several_users.md
       - tutorials/own_objective.md
+      - tutorials/squint.md
       - tutorials/network.md
   - Manual:
       - interface.md
       - hardware.md
       - users.md
       - objectives.md
+      - delayers.md
       - own_methods.md
       - files.md
       - sweeps.md

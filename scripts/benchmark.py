@@ -143,6 +143,17 @@ def objectives(base: Case, _: Path) -> Iterator[str]:
         yield row(name, f"{low} {key}", 10 * low, f"{large.seconds / small.seconds:.1f}", memory)
 
 
+def delayers(base: Case, _: Path) -> Iterator[str]:
+    plain = replace(base, users=4, tx=512, subcarriers=10, samples=min(base.samples, 4), primary=False, near_field=True)
+    delayed = replace(plain, delayers=16)
+    yield table("Time with 16 delayers a chain over that without, 4 users x 512 antennas", "Median ratio", "Range")
+    (found,) = speed_ratios([(plain, delayed)], rounds=3)
+    yield row(f"{statistics.median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
+    yield table("Memory with delayers", "Antennas", "Subcarriers", "Peak MB")
+    for case in (delayed, replace(delayed, tx=2048), replace(delayed, subcarriers=40)):
+        yield row(case.tx, case.subcarriers, f"{isolated(case).peak_mb:.0f}")
+
+
 def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     lines = {}
@@ -238,7 +249,7 @@ def processes(base: Case, _: Path) -> Iterator[str]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (ratios, methods, threads, operators, users, objectives, scaling, large, processes)
+    for section in (ratios, methods, threads, operators, users, objectives, delayers, scaling, large, processes)
 }
 
 

@@ -40,19 +40,24 @@ class Case:
     users: int | None = None
     objective: str = "sum-rate"
     antenna_limit: bool = False  # of an even share of the power
+    near_field: bool = False  # at 100 GHz, over 10 GHz
+    delayers: int | None = None  # each reaches the travel time across the array
 
     @property
     def hardware(self) -> th.Hardware:
-        return th.Hardware(streams=1 if self.users else 4)
+        most = self.delayers and self.tx / 2e11
+        return th.Hardware(streams=1 if self.users else 4, delayers=self.delayers, max_delay=most)
 
     def scenario(self) -> th.Scenario:
+        hertz: dict[str, Any] = {"carrier": 1e11, "bandwidth": 1e10} if self.near_field else {}
         drawn = th.channels.draw_scenario(
             min(self.samples, DRAWN_AT_ONCE),
             tx=self.tx,
             rx=1 if self.users else 16,
             users=self.users,
             max_interference=1.0 if self.primary else None,
-            band=th.channels.Band(self.subcarriers) if self.subcarriers else None,
+            model=th.channels.NearField() if self.near_field else th.channels.Geometric(),
+            band=th.channels.Band(self.subcarriers, **hertz) if self.subcarriers else None,
             dtype=getattr(torch, self.precision),
             device=self.device,
         )
@@ -118,7 +123,7 @@ def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
 
 def measure(case: Case) -> Measurement:
     torch.set_num_threads(case.threads)
-    warm_up = replace(case, samples=1, tx=8, subcarriers=None, users=case.users and 2)
+    warm_up = replace(case, samples=1, tx=8, subcarriers=None, users=case.users and 2, delayers=None)
     _runner(warm_up, warm_up.scenario())()
     scenario, times = case.scenario(), []
     run = _runner(case, scenario)

@@ -51,7 +51,7 @@ def _typed(read: Callable[[str], float]) -> Callable[[str], float]:
     return convert
 
 
-_power, _hertz, _seconds = map(_typed, (watts, hertz, seconds))
+_power, _hertz, _seconds = _typed(watts), _typed(hertz), _typed(seconds)
 
 
 def _numbers(text: str) -> list[float]:

@@ -156,7 +156,13 @@ def plot_beam_focus(
     rows = (array_response(array or len(matrix), azimuth, None, spacing, distance / length) for distance in metres)
     gains = 10 * torch.stack([len(matrix) * squared(row.mH @ sent).sum(-1) for row in rows]).clamp_min(1e-12).log10()
     axes = axes or pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
-    mesh = axes.pcolormesh(azimuth.rad2deg(), metres, gains, vmin=float(gains.max()) - FOCUS_RANGE_DB, rasterized=True)
+    mesh = axes.pcolormesh(
+        azimuth.rad2deg().numpy(),
+        metres.numpy(),
+        gains.numpy(),
+        vmin=float(gains.max()) - FOCUS_RANGE_DB,
+        rasterized=True,
+    )
     axes.figure.colorbar(mesh, ax=axes, label="Gain (dBi)")
     axes.set(xlabel="Azimuth (degrees)", ylabel="Distance (m)")
     return axes

@@ -184,7 +184,7 @@ def test_more_users_than_chains_all_get_something(samples):
 )
 def test_the_objective_has_the_envelope_gradient(settings, names):
     def value(scenario):
-        return th.solve(scenario, ONE, "digital", tolerance=1e-8, iterations=150).objective.sum()
+        return th.solve(scenario, ONE, "digital", tolerance=1e-9).objective.sum()
 
     assert_matches_differences(value, near_far(1, tx=5, primary_streams=0).replace(**settings), names, 3e-3, rel=0.02)
 

@@ -201,13 +201,13 @@ class Design(Batch):
             return Beamformer(analog, baseband, ends[0].wideband, delays, frequencies)
 
         user_rates = each("having several users", [item.user_rates for item in items], 1)
-        numbers = {name: change([getattr(item, name) for item in items], 0) for name in PER_SAMPLE}
+        numbers: dict[str, Any] = {name: change([getattr(item, name) for item in items], 0) for name in PER_SAMPLE}
         history = None
         if self.history is not None and all((item.history or {}).keys() == self.history.keys() for item in items):
             curves = {name: _equally_long([(item.history or {})[name] for item in items]) for name in self.history}
             history = {name: change(parts, 1).movedim(-1, 0) for name, parts in curves.items()}
-        ends = end("precoder", 0), end("combiner", user_rates is not None)
-        return type(self)(*ends, history=history, user_rates=user_rates, **numbers)
+        precoder, combiner = end("precoder", 0), end("combiner", user_rates is not None)
+        return type(self)(precoder, combiner, history=history, user_rates=user_rates, **numbers)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but the history to a `.npz` or `.mat` file, atomically."""

@@ -87,7 +87,7 @@ class ConvexPrecoder(Precoder):
         whitened, budgets = task.problem.whitened, task.problem.budgets
         inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.ridge)]
         if task.goal is not None and task.goal.limits.antennas is not None:
-            inputs[1:] = _with_antennas(*inputs[1:], task.goal.limits.antennas.numpy(force=True))
+            inputs[1:] = _with_antennas(inputs[1], inputs[2], task.goal.limits.antennas.numpy(force=True))
         if task.goal is not None and task.goal.limits.band:
             warnings.warn('"cvxpy" keeps band budgets on each subcarrier, which is not their optimum.', stacklevel=2)
         precoder = np.zeros(task.optimum.precoder.shape, complex)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from torchhybrid.files.designs import check_format
 from torchhybrid.ops.checks import require_count
@@ -63,6 +64,10 @@ class Results:
         self.power, self.interference, self.efficiency = (arrays[n] for n in ("power", "interference", "efficiency"))
         self.objective, self.sensing_error = arrays["objective"], arrays["sensing_error"]
         self.feasible = self.status != Status.INFEASIBLE
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        config = Sweep.model_validate(_fields_of(state["_config"]))
+        Results.__init__(self, state["folder"], config, _migrated(state["_arrays"]), state["seconds"], state["_inputs"])
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}, [point, method, sample]={list(self.rate.shape)})"
@@ -151,6 +156,19 @@ class Results:
         return draw_figure(self._config, self._arrays, metrics or list(self._config.plot), relative_to, xlabel, ylabel)
 
 
+def _fields_of(value: Any) -> Any:
+    """A pickled config as plain values. One of an earlier release lacks the later keys."""
+    if isinstance(value, BaseModel):
+        return {key: _fields_of(item) for key, item in vars(value).items() if key in value.model_fields_set}
+    return list(map(_fields_of, value)) if isinstance(value, list) else value
+
+
+def _migrated(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With the measures that an earlier release did not store."""
+    rate = arrays["rate"]
+    return {"weakest": rate, "objective": rate, "sensing_error": rate * np.nan} | arrays
+
+
 def _scalar(value: Any) -> Any:
     """A swept value as one cell of a table."""
     if isinstance(value, list | tuple):
@@ -185,7 +203,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         or [m.title for m in config.methods] != stored["methods"].tolist()
     ):
         raise ValueError(f"config.yaml and results.npz in {folder} do not agree. Run the config again.")
-    stored = {"weakest": stored["rate"], "objective": stored["rate"], "sensing_error": stored["rate"] * np.nan} | stored
+    stored = _migrated(stored)
     inputs = stored["inputs"].tolist() if "inputs" in stored else None
     return Results(
         folder, config, {name: stored[name] for name in MEASURES}, stored.get("seconds", np.full(shape, np.nan)), inputs

@@ -1,7 +1,4 @@
-"""Delay-phase precoding in closed form, from Tan and Dai, "Delay-Phase Precoding for THz Massive MIMO with Beam
-Split" (2019), and in the near field from Wang, Mu and Liu, "Beamfocusing Optimization for Near-Field Wideband
-Multi-User Communications" (2025).
-"""
+"""Delay-phase precoding in closed form: Tan and Dai's, and in the near field Wang et al.'s."""
 
 import math
 from dataclasses import dataclass, replace

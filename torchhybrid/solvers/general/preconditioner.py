@@ -60,10 +60,10 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
             rows = at.frame.analog.rx.mH.unflatten(0, (len(shares), users)) * layout.rx_rows(free)
             rx = phase_root(rows, space.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5).flatten(1, 2)
     gains.append((0.5 / by_user)[..., None].expand(-1, -1, -1, chains, -1, 2).flatten(1))
-    gain = Variables(
+    scales = Variables(
         head=torch.cat(gains + delay_gain(layout, gains[0]), 1),
         amplitudes=0.5 / (shares * math.sqrt(stiffness)),
         shift=(0.5 / shares)[:, :, None, :, None].expand(-1, -1, space.chains, -1, 2),
         logits=1 / (at.frame.blend.clamp_min(LEAST_WEIGHT) * shares.sum(-1, keepdim=True)),
     )
-    return Preconditioner(tx, rx, gain.packed() * free, layout)
+    return Preconditioner(tx, rx, scales.packed() * free, layout)

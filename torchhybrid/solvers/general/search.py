@@ -104,7 +104,7 @@ def _point(goal: Goal, data: Data, variables: Tensor, lagrangian: Lagrangian, pe
 def _slopes(goal: Goal, data: Data, variables: Tensor, values: Values) -> Values:
     """How far each value moves for a unit step: in the log of the power, or in a direction that changes the shape."""
     at = data.space.unpacked(variables)
-    generic = generic_phases(*at.shift.shape[2:4], variables.new_zeros((), dtype=torch.complex128))
+    generic = generic_phases(at.shift.shape[2], at.shift.shape[3], variables.new_zeros((), dtype=torch.complex128))
     moves = [
         at._replace(amplitudes=at.amplitudes + PROBE),
         at._replace(
@@ -230,7 +230,7 @@ class Search:
             state=self._first_state(goal, data, variables, lagrangian),
             indices=range(self.iterations),
             check_every=self.round,
-            observe=monitor and monitor.observer("general", lambda _, state: state.point.values, curves),
+            observe=monitor.observer("general", lambda _, state: state.point.values, curves) if monitor else None,
         )
         converged = state.gain_left < max(self.tolerance, GAIN_LEFT)
         return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian)

@@ -1,0 +1,84 @@
+"""Matrices in text files, and other ordinary files that are no container."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from scipy.io import savemat
+
+import torchhybrid as th
+
+H = np.array([[1.5 + 2j, 3 - 1j, -2e-3 + 0j], [0.5j, 2, -1 - 1e-7j]])
+ROWS = "1.5+2i,3-1i,-0.002+0i\n0+0.5i,2+0i,-1-1e-07i\n"
+TEXTS = {
+    "matlab": ROWS.encode(),
+    "matlab display": b"  1.5 + 2i   3 - 1i  -0.002 + 0i\n  0 + 0.5i   2 + 0i  -1 - 1e-07i\n",
+    "pandas": b",0,1,2\n0,(1.5+2j),(3-1j),(-0.002+0j)\n1,0.5j,(2+0j),(-1-1e-07j)\n",
+    "c++": b"(1.5,2) (3,-1) (-0.002,0)\n(0,0.5) (2,0) (-1,-1e-07)\n",
+    "spreadsheet": "1,5+2i;3-i;-0,002\r\n0,5i;2;-1-1E-07i\r\n;;\r\n".encode("utf-8-sig"),
+    "header": f"a,b,c\n{ROWS}".encode(),
+    "utf-16": ROWS.replace(",", "\t").encode("utf-16"),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("writer", TEXTS)
+def test_complex_text(writer):
+    Path("h.csv").write_bytes(TEXTS[writer])
+    np.testing.assert_array_equal(th.load_channels("h.csv"), H)
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_numpys_text(delimiter):
+    np.savetxt("h.txt", H, delimiter=delimiter, header="a channel")
+    np.testing.assert_array_equal(th.load_channels("h.txt"), H)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"1+2i,3\n4i\n", "Row 2 has 1"),
+        (b"1+2i,3\n4i,\n", "row 2, column 2"),
+        (b"1,234;2,345\n3,456;4,567\n", "decimal point"),
+        (b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 5\n", "LFS"),
+        (pickle.dumps(H), "pickle"),
+    ],
+    ids=["ragged", "gap", "thousands", "lfs", "pickle"],
+)
+def test_a_refusal_names_the_cause(content, cause):
+    name = "h.npy" if cause in ("LFS", "pickle") else "h.csv"
+    Path(name).write_bytes(content)
+    with pytest.raises(ValueError, match=cause):
+        th.load_channels(name)
+
+
+def test_a_numpy_array_in_a_pt_file():
+    torch.save({"H": H}, "h.pt")
+    np.testing.assert_array_equal(th.load_channels("h.pt"), H)
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (1, 3)])
+def test_a_vector_as_a_column_or_a_row(shape):
+    savemat("h.mat", {"h": H[0].reshape(shape)})
+    np.testing.assert_array_equal(th.load_channels("h.mat", axes="tx"), H[:1])
+
+
+def test_a_locked_hdf5_file_is_not_called_damaged():
+    read = (
+        "import torchhybrid as th\ntry: print(th.load_channels('h.h5').shape)\nexcept ValueError as error: print(error)"
+    )
+    with h5py.File("h.h5", "w") as file:
+        file["H"] = H
+        file.flush()
+        printed = subprocess.run([sys.executable, "-c", read], capture_output=True, text=True, check=True).stdout
+    assert "locked" in printed
+    assert "damaged" not in printed
