@@ -48,6 +48,7 @@ nav:
       - own_methods.md
       - files.md
       - sweeps.md
+      - figures.md
       - learning.md
   - Reference:
       - api.md

@@ -24,7 +24,7 @@ from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measu
 
 from torchhybrid.solvers.registry import presets
 from torchhybrid.sweeps.config import Method
-from torchhybrid.sweeps.figure import style
+from torchhybrid.sweeps.styles import styles
 
 Results = dict[tuple[str, str, bool], Measurement]
 
@@ -156,12 +156,13 @@ def delayers(base: Case, _: Path) -> Iterator[str]:
 
 def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
-    lines = {}
+    lines, solves = {}, list(dict.fromkeys(key[:2] for key in results))
+    looks = styles([Method.model_validate({"name": name, "preset": preset}) for name, preset in solves])
     for primary, axes in zip((False, True), figure.subplots(1, 2), strict=True):
         for (name, preset, with_primary), found in results.items():
             if with_primary == primary:
                 label = name if preset == "default" else f"{name} ({preset})"
-                look = style(Method(name=name, preset=preset)) | {"linestyle": "", "markersize": 8}  # type: ignore[arg-type]
+                look = looks[solves.index((name, preset))] | {"linestyle": "", "markersize": 8}
                 (lines[label],) = axes.plot(1e3 * found.seconds, 100 * found.rate / found.bound, **look)
         axes.set(
             xscale="log",

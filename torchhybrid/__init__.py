@@ -8,6 +8,7 @@ from torchhybrid.api import solve
 from torchhybrid.engine.own import complete, log
 from torchhybrid.files.channels import load_channels
 from torchhybrid.problem.batches import stack
+from torchhybrid.problem.bit_errors import bit_error_rate
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, energy_efficiency, evaluate
@@ -29,6 +30,7 @@ __all__ = [
     "Results",
     "Scenario",
     "Status",
+    "bit_error_rate",
     "channels",
     "complete",
     "energy_efficiency",

@@ -27,7 +27,7 @@ def solve(
     preset: str = "default",
     *,
     logger: Any = None,
-    history: bool = False,
+    history: bool | Literal["achieved"] = False,
     seed: int = 0,
     start: Design | None = None,
     unroll: int | Literal["all"] | None = None,
@@ -59,7 +59,7 @@ def solve(
     if logger is not None and not hasattr(logger, "log_metrics"):
         raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")
     solver, seed = resolve(method, preset, options), require_count("seed", seed, least=0, most=2**63 - 1)
-    monitor = Monitor(logger) if logger is not None or history else None
+    monitor = Monitor(logger, history == "achieved") if logger is not None or history else None
     chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
     if not isinstance(solver, Solver):
         takes = own_options(solver)

@@ -16,6 +16,7 @@ from torchhybrid import __version__
 from torchhybrid.commands import evaluate as evaluate_file
 from torchhybrid.commands import solve as solve_file
 from torchhybrid.commands.inspect import inspect_file
+from torchhybrid.commands.plot import plot_run
 from torchhybrid.files.tree import ChannelNotice
 from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.own_code import OWN_ERROR
@@ -26,12 +27,11 @@ from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
 from torchhybrid.sweeps.config import DemandKeys, Sweep, Training
 from torchhybrid.sweeps.config_file import load_config, validated
-from torchhybrid.sweeps.figure import save_figure
 from torchhybrid.sweeps.link_files import Grid, LinkNames
 from torchhybrid.sweeps.quantities import hertz, seconds, watts
 from torchhybrid.sweeps.report import plain_console
-from torchhybrid.sweeps.results import load_results
 from torchhybrid.sweeps.sweep import run_sweep
+from torchhybrid.sweeps.view import KINDS
 
 _DEVICE_HELP = "cpu, cuda, cuda:N, or auto (the default): a GPU if there is one"
 _FILE_HELP = ".npy, .npz, .mat, HDF5, .pt, .csv or .txt"
@@ -157,10 +157,20 @@ def _parser() -> argparse.ArgumentParser:
     plot = commands.add_parser("plot", help="draw a finished sweep", allow_abbrev=False)
     plot.add_argument("run", type=_path, help="the sweep's folder")
     plot.add_argument(
-        "-o", "--output", type=_path, default=Path("figure.pdf"), help=".pdf, .svg or .png; default: figure.pdf"
+        "-o",
+        "--output",
+        type=_path,
+        default=Path("figure.pdf"),
+        help=".pdf, .svg, .png, or .tex for a table; default: figure.pdf",
     )
-    plot.add_argument("--metric", action="append", help="such as rate or efficiency; default: the config's plot")
+    plot.add_argument("--metric", action="append", help="such as rate, seconds or ber; default: the config's plot")
     plot.add_argument("--relative-to", metavar="METHOD", help="draw each method's paired difference from this one")
+    plot.add_argument("--kind", choices=KINDS, default="mean")
+    plot.add_argument("--lines", metavar="KEY", help="a swept key whose values each get a line on the same axes")
+    plot.add_argument("--at", action="append", metavar="KEY=VALUE", help="fix a swept key; may repeat")
+    plot.add_argument("--no-bands", action="store_true", help="leave out the confidence intervals")
+    plot.add_argument("--size", type=_numbers, metavar="W,H", help="in inches, such as 3.5,3")
+    plot.add_argument("--style", action="append", help="a Matplotlib style's name or file")
     plot.add_argument("--xlabel")
     plot.add_argument("--ylabel")
     return parser
@@ -227,9 +237,7 @@ def _dispatch(args: argparse.Namespace, rest: list[str], console: Console) -> No
     elif args.command == "inspect":
         inspect_file(args.file, args.key, args.axes, console)
     elif args.command == "plot":
-        labels = {"relative_to": args.relative_to, "xlabel": args.xlabel, "ylabel": args.ylabel}
-        save_figure(load_results(args.run).figure(args.metric, **labels), args.output)
-        console.print(f"The figure is in {args.output}")
+        plot_run(args, console)
     else:
         overrides = [word.removeprefix("--") for word in _attach_values(rest, r"(?!--)")]
         overrides += [f"device={args.device}"] if args.device else []

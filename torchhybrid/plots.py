@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = ["beam_pattern", "plot_band_gain", "plot_beam_focus", "plot_beam_pattern", "plot_history"]
 
 FOCUS_RANGE_DB = 20
+LEAST_DBI = -50
 
 
 def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users: int | None = None) -> Tensor:
@@ -77,7 +79,7 @@ def plot_beam_pattern(
 
     Give the directions in radians, or give `to_primary` [primary rx, tx] to mark the peaks of its
     own pattern that are within 10 dB of the highest. With `users`, each has a curve. The pattern
-    of a sensing `covariance` [antennas, antennas] is drawn dashed.
+    of a sensing `covariance` [antennas, antennas] is drawn dashed. `axes` may be polar.
 
     Examples:
         >>> axes = plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
@@ -98,18 +100,33 @@ def plot_beam_pattern(
         pattern = beam_pattern(leak.mH, azimuth, array).numpy()
         marks = azimuth[find_peaks(pattern, height=pattern.max() / 10)[0]]
     axes = axes or pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
-    gains = 10 * beam_pattern(matrix, azimuth, array, users=users or 1).clamp_min(1e-12).log10()
-    for user, gain in enumerate(gains):
-        axes.plot(azimuth.rad2deg(), gain, label=f"{label or ''} user {user}".strip() if users else label, linewidth=1)
+    polar = axes.name == "polar"
+
+    def draw(gain: Tensor, **style: Any) -> None:
+        decibels = 10 * gain.clamp_min(1e-12).log10()
+        # On polar axes, what lies below the centre would be lost.
+        axes.plot(
+            *((azimuth, decibels.clamp_min(LEAST_DBI)) if polar else (azimuth.rad2deg(), decibels)),
+            linewidth=1,
+            **style,
+        )
+
+    for user, gain in enumerate(beam_pattern(matrix, azimuth, array, users=users or 1)):
+        draw(gain, label=f"{label or ''} user {user}".strip() if users else label)
     if covariance is not None:
-        wanted = _covariance_root(covariance, len(matrix))
-        gain = 10 * beam_pattern(wanted, azimuth, array).clamp_min(1e-12).log10()
-        axes.plot(azimuth.rad2deg(), gain, color="black", linestyle="--", linewidth=1, label="wanted for sensing")
-    for index, angle in enumerate(marks.rad2deg().tolist()):
+        wanted = beam_pattern(_covariance_root(covariance, len(matrix)), azimuth, array)
+        draw(wanted, color="black", linestyle="--", label="wanted for sensing")
+    for index, angle in enumerate((marks if polar else marks.rad2deg()).tolist()):
         axes.axvline(angle, color="crimson", linestyle=":", label=None if index else "primary user")
-    axes.set(xlabel="Azimuth (degrees)", ylabel="Gain (dBi)", xlim=(-90, 90), ylim=(-50, None))
+    if polar:
+        axes.set(theta_zero_location="N", theta_direction=-1, xlim=(-math.pi / 2, math.pi / 2), xlabel="Gain (dBi)")
+        axes.xaxis.set_label_coords(0.75, 0.13)
+        axes.locator_params("y", nbins=4)
+    else:
+        axes.set(xlabel="Azimuth (degrees)", ylabel="Gain (dBi)", xlim=(-90, 90))
+    axes.set_ylim(LEAST_DBI, max(float(np.asarray(line.get_ydata()).max()) for line in axes.lines) + 3)
     if label or users or len(marks) or covariance is not None:
-        axes.legend(loc="lower right")
+        axes.legend(loc="lower left" if polar else "lower right")
     return axes
 
 
@@ -201,6 +218,7 @@ def plot_band_gain(
 
 _CURVES = {
     "rate": "Rate (bit/s/Hz)",
+    "achieved": "Achieved rate (bit/s/Hz)",
     "constraint": "Worst constraint (broken above 0)",
     "power": "Share of the power budget in use",
     "interference": "Share of the interference budget in use",
@@ -214,6 +232,7 @@ def plot_history(history: Any, curve: str = "rate", *, label: str | None = None,
     Args:
         history: a design solved with `history=True`, or its `history` of [iterations, ...].
         curve: such as "rate" or "residual" for every stage that has it, or "joint/rate" for one.
+            "achieved", which needs `history="achieved"`, compares methods.
 
     Examples:
         >>> axes = plot_history(th.solve(scenario, hardware, history=True))

@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchhybrid as th
 from tests.support import assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import Band
+from torchhybrid.sweeps.cache import Cache
 from torchhybrid.sweeps.digest import method_digest
 
 TWO = th.Hardware(2)
@@ -174,11 +176,9 @@ class TestSweeps:
         assert all(isinstance(value, int | float | str) for value in row.values())
 
     def test_nothing_is_solved_twice(self, monkeypatch):
-        from torchhybrid.sweeps import sweep
-
-        solved, measure = [], sweep._measure
+        solved, solve = [], Cache.solve
         monkeypatch.setattr(
-            sweep, "_measure", lambda plan, piece, *rest: (solved.append(piece[:2]), measure(plan, piece, *rest))[1]
+            Cache, "solve", lambda self, piece, run: (solved.append(piece[:2]), solve(self, piece, run))
         )
 
         def new_work(**changes):
@@ -231,7 +231,7 @@ class TestSweeps:
         ] == ["0", "0.5"] * 2
         assert results.plot().get_legend().texts[1].get_text() == "greedy (some infeasible)"
 
-    def test_editing_a_method_invalidates_its_results_and_only_its(self, cli):
+    def test_editing_a_file_invalidates_the_results_of_its_methods(self, cli):
         def run():
             code, printed = cli(
                 "run",
@@ -244,10 +244,10 @@ class TestSweeps:
             return printed.count("solving steered"), printed.count("solving drawn")
 
         Path("mine.py").write_text(MINE)
-        assert [run(), run()] == [(2, 2), (0, 0)]
+        assert [run(), run()] == [(3, 3), (1, 1)], "a warm-up and two chunks; then one chunk, to compare"
         before = th.load_results("runs/quickstart").rate
         Path("mine.py").write_text("# a new first line\n" + MINE.replace("[..., :count]", "[..., 1 : count + 1]"))
-        assert run() == (2, 0)
+        assert run() == (3, 3)
         assert (th.load_results("runs/quickstart").rate[0, 0] != before[0, 0]).all()
         for chunk in Path("runs/quickstart/chunks").iterdir():
             chunk.unlink()
@@ -293,19 +293,24 @@ class TestSweeps:
         assert "Did you mean 'OMP'" in cli("plot", "runs/sweep", "--relative-to", "omq")[1]
 
 
-def test_a_digest_follows_values_and_weights_but_not_a_log_of_calls():
-    def make(step, calls):
-        def method(scenario, hardware):
-            calls.append(1)
-            return step["size"]
+def test_a_digest_follows_values_and_weights():
+    def make(value):
+        return lambda scenario, hardware: value
 
-        return method
+    def traced(number):
+        layer = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
+        layer.weight.fill_(number)
+        with warnings.catch_warnings(action="ignore"):
+            return torch.jit.trace(layer, torch.ones(1))
 
-    assert (
-        method_digest(make({"size": 1}, []))
-        == method_digest(make({"size": 1}, [1]))
-        != method_digest(make({"size": 2}, []))
-    )
+    for state in (
+        lambda number: {"size": number},
+        lambda number: np.vectorize(lambda x: x * number),
+        lambda number: torch.Generator().manual_seed(number),
+        np.random.default_rng,
+        traced,
+    ):
+        assert method_digest(make(state(1))) == method_digest(make(state(1))) != method_digest(make(state(2)))
     assert method_digest(functools.partial(steered, a=1)) != method_digest(functools.partial(steered, a=2))
     network = Network()
     before = method_digest(network)

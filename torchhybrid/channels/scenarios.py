@@ -44,7 +44,8 @@ def draw_scenario(
     """A secondary link with one primary user for each entry of `max_interference`; None for none.
 
     The noise power is max_power / SNR. Each primary sends along the top `primary_streams` right
-    singular vectors of its own channel, with total power 1. `primary_rx` may be a list, one for
+    singular vectors of its own channel, with total power 1; that is its `primary_channel`.
+    `primary_rx` may be a list, one for
     each primary. With `users`, `channel` is [samples, users, (subcarrier,) rx, tx], each user drawn
     apart; otherwise it has no user axis. The true path responses become the scenario's codebooks.
     On a band with a carrier it has `frequencies`, and the paths' `antenna_delays` in its `extras`.
@@ -69,12 +70,14 @@ def draw_scenario(
     def link(rows: Array, columns: Array, *stream: int, each: int = 1, device: Device = device) -> Tensor:
         return draw_link(model, samples * each, rows, columns, band, Dice(seed, *stream, device=device))[0]
 
-    to_primary, from_primary = [], []
+    to_primary, from_primary, primary_channel = [], [], []
     for user, receiver in enumerate(receivers[: len(limits)]):
         rank = min(antenna_count(receiver, "primary_rx"), antenna_count(primary_tx, "primary_tx"))
         streams = min(require_count("primary_streams", primary_streams, least=0), rank)
         own = link(receiver, primary_tx, 1, user, device="cpu")  # a singular vector's phase differs between devices
-        right = left_singular(own.mH)[0][..., :streams].to(device).repeat_interleave(count, 0)
+        right = left_singular(own.mH)[0][..., :streams]
+        primary_channel.append((own @ right / max(streams, 1) ** 0.5).to(device, dtype))
+        right = right.to(device).repeat_interleave(count, 0)
         from_primary.append(
             by_user(link(rx, primary_tx, 2, user, each=count) @ right / max(streams, 1) ** 0.5).to(dtype)
         )
@@ -107,4 +110,5 @@ def draw_scenario(
         else None,
         multiuser=users is not None,
         weights=weights,
+        primary_channel=primary_channel if primary_streams else None,
     )

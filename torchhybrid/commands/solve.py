@@ -22,6 +22,7 @@ from torchhybrid.problem.scenario import Scenario
 from torchhybrid.sweeps.config import DemandKeys
 from torchhybrid.sweeps.demands import Demands
 from torchhybrid.sweeps.link_files import LinkFiles, LinkNames, finite_samples
+from torchhybrid.sweeps.own_code import evaluating
 from torchhybrid.sweeps.source import chunk_seed, pick_device, require_fit, seeded
 
 READ_ENTRIES = 2**19
@@ -100,6 +101,7 @@ def check_output(output: Path, overwrite: bool, inputs: list[Path]) -> None:
 def solve_file(request: Request, console: Console) -> None:
     device, solver = pick_device(request.links.device), resolve(request.method, request.preset, {})
     with ExitStack() as stack:
+        stack.enter_context(evaluating(solver))
         files = LinkFiles(stack, request.links.names)
         check_output(request.output, request.overwrite, files.paths)
         entries = max(files.entries, 1)

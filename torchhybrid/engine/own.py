@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,12 @@ from torchhybrid.engine.chunks import map_chunks
 from torchhybrid.engine.job import checked_delays, fitted, plan, require_shape
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.autograd import refuse_transforms
-from torchhybrid.ops.checks import as_real
+from torchhybrid.ops.checks import as_real, suggestion
 from torchhybrid.ops.linalg import finite
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.own_code import own_code
-from torchhybrid.problem.batches import over_batch, select, unflatten
+from torchhybrid.problem.batches import cloned, over_batch, select, unflatten
 from torchhybrid.problem.design import Beamformer, Design, Status, phases
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import evaluate
@@ -30,6 +31,8 @@ from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.monitor import Monitor
 
 _WRONG_DEVICE = r"same device|can't convert cuda|weight type \(torch\.\w+Tensor\)"  # in PyTorch's errors
+
+_SOLVE_OPTIONS = ("seed", "chunk_size", "progress", "history")  # `solve` keeps these for itself
 
 _running: ContextVar[tuple[Monitor, Scenario] | None] = ContextVar("running", default=None)
 
@@ -52,10 +55,30 @@ def log(**curves: Any) -> None:
     monitor.record("method", {name: value.expand(scenario.batch_shape).flatten() for name, value in values.items()})
 
 
+def _signature(method: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(method.forward if isinstance(method, torch.nn.Module) else method)
+    except ValueError:  # compiled code has none
+        return None
+
+
 def own_options(method: Callable[..., Any]) -> list[str]:
     """The keywords that a method takes after the scenario and the hardware."""
-    parameters = inspect.signature(method.forward if isinstance(method, torch.nn.Module) else method).parameters
-    return [name for name, p in list(parameters.items())[2:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    parameters = list(signature.parameters.items()) if (signature := _signature(method)) else []
+    return [name for name, p in parameters[2:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+
+
+def check_own_options(method: Callable[..., Any], label: str, options: dict[str, Any]) -> None:
+    """Raise now what calling it with these keywords would raise later."""
+    known, signature = own_options(method), _signature(method)
+    if signature is None:
+        return
+    if not any(p.kind == p.VAR_KEYWORD for p in signature.parameters.values()):
+        for name in options.keys() - {*known, *_SOLVE_OPTIONS}:
+            raise ValueError(f"{label} has no option {name!r}. {suggestion(name, known) if known else 'It has none.'}")
+    for name in known:
+        if signature.parameters[name].default is inspect.Parameter.empty and name not in (*options, "seed"):
+            raise ValueError(f"{label} needs the option {name!r}.")
 
 
 def _given(name: str, end: Any, scenario: Scenario) -> tuple[Tensor | None, Tensor | None]:
@@ -164,7 +187,7 @@ def _call_where_it_runs(
 def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardware, **options: Any) -> Design:
     """What a method returns, completed and judged. Its own claims about the rate are not trusted."""
     sized = fitted(scenario, hardware)
-    result = _call_where_it_runs(method, scenario, sized, options)
+    result = _call_where_it_runs(method, cloned(scenario), deepcopy(sized), options)
     if isinstance(result, Design):
         design = complete(scenario, hardware, result.precoder, result.combiner)
         unfinished = (design.status == Status.CONVERGED) & (
@@ -180,6 +203,21 @@ def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardwa
     return complete(scenario, hardware, *ends)
 
 
+def _warn_of_training_mode(method: Callable[..., Any]) -> None:
+    for layer in method.modules() if isinstance(method, torch.nn.Module) else ():
+        dropout = getattr(layer, "p" if "Dropout" in type(layer).__name__ else "dropout", 0)
+        drops = isinstance(dropout, float) and dropout > 0
+        if layer.training and (
+            drops or getattr(layer, "track_running_stats", False) or isinstance(layer, torch.nn.RReLU)
+        ):
+            warnings.warn(
+                f"Your network is in training mode, in which its {type(layer).__name__} gives other results. "
+                "Unless you are training it, call its eval() first.",
+                stacklevel=4,
+            )
+            return
+
+
 def run_method(
     method: Callable[..., Any],
     scenario: Scenario,
@@ -191,6 +229,7 @@ def run_method(
 ) -> Design:
     """The method sees the whole batch as it is, or with `chunk_size` flat chunks of it."""
     fitted(scenario, hardware)
+    _warn_of_training_mode(method)
     total = scenario.batch_shape.numel()
     size = max(chunk_size or total, 1)
     parts = [range(start, min(start + size, total)) for start in range(0, max(total, 1), size)]

@@ -5,7 +5,7 @@ import os
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,8 +29,24 @@ def _warn_of_real(label: str) -> None:
     )
 
 
+def _stamp(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class Opened(NamedTuple):
+    """A file's root, and what the file was just before it was opened."""
+
+    stamp: tuple[int, int, int]
+    root: Node
+
+    @staticmethod
+    def of(path: Path, stack: ExitStack) -> "Opened":
+        return Opened(_stamp(path), open_tree(path, stack))
+
+
 class ChannelFile:
-    """One array of a file, read a range of samples at a time. `stack` closes the file, unless its `root` is open."""
+    """One array of a file, read a range of samples at a time. `stack` closes the file, unless it is `opened`."""
 
     def __init__(
         self,
@@ -39,10 +55,11 @@ class ChannelFile:
         key: str | None = None,
         axes: Axes | None = None,
         conjugate: bool = False,
-        root: Node | None = None,
+        opened: "Opened | None" = None,
     ) -> None:
         self.path, self._conjugate = path, conjugate
-        self.key, found = find(path, root or open_tree(path, stack), key, axes)
+        self._opened = opened or Opened.of(path, stack)
+        self.key, found = find(path, self._opened.root, key, axes)
         self._array = as_vector(found, axes)
         self.label = f"{self.key!r} in {path}"
         self._groups = name_axes(self.label, self.key, self._array, axes)
@@ -54,6 +71,10 @@ class ChannelFile:
         if self._array.dtype.kind != "c" and "reim" not in sizes:
             _warn_of_real(self.label)
 
+    def _require_unchanged(self) -> None:
+        if _stamp(self.path) != self._opened.stamp:
+            raise ValueError(f"{self.path} was changed while it was in use. Run again when it is final.")
+
     def read(self, start: int, stop: int) -> Tensor:
         """[stop - start, (user,) (subcarrier,) rx, tx]."""
         if (entries := (stop - start) * math.prod(self.sample_shape)) > MAX_READ_ENTRIES:
@@ -63,8 +84,10 @@ class ChannelFile:
             )
         if not entries:
             return torch.from_numpy(np.zeros((stop - start, *self.sample_shape), complex_type(self._array.dtype)))
+        self._require_unchanged()
         with explained(self.path):
             blocks = [read_box(self._array, self._groups, box) for box in boxes(self.batch_shape, start, stop)]
+        self._require_unchanged()
         channels = torch.from_numpy(blocks[0] if len(blocks) == 1 else np.concatenate(blocks))
         return channels.conj_physical_() if self._conjugate else channels
 

@@ -27,7 +27,7 @@ def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -
     """The solver in a checkpoint from `torchhybrid train` or from a Trainer that fitted `RateMaximiser`.
 
     A checkpoint holds weights and no code. For a network of your own, pass a fresh `module` of it,
-    which gets them through `load_state_dict`.
+    which gets them through `load_state_dict`. It comes back in evaluation mode.
 
     Examples:
         >>> network = load_solver(checkpoint)
@@ -42,11 +42,11 @@ def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -
     check_format(entry["format_version"], CHECKPOINT_FORMAT, path)
     if module is not None:
         module.load_state_dict(entry["weights"])
-        return module
+        return module.eval()
     if "layers" not in entry:
         raise ValueError(
             f"{path} holds the weights of your own {entry['module']}. Use load_solver(path, {entry['module']}(...))."
         )
     solver = UnfoldedAdmm(entry["layers"])
     solver.load_state_dict(entry["weights"], assign=True)
-    return solver
+    return solver.eval()

@@ -78,6 +78,11 @@ def select(batch: Item, rows: range | Tensor) -> Item:
     return batch._combined([], lambda tensors, axes: flat_rows(tensors[0], batch.batch_shape, axes, rows))
 
 
+def cloned(batch: Item) -> Item:
+    """A copy for a user's code, which may edit it in place. Gradients pass through."""
+    return batch._combined([], lambda tensors, _: tensors[0].clone())
+
+
 def concatenate(parts: Sequence[Item]) -> Item:
     """Batches of one axis, end to end."""
 
@@ -127,4 +132,4 @@ def shared_frequencies(items: Sequence[Tensor | None], device: torch.device) -> 
     """Frequencies belong to a whole batch."""
     if len(items) > 1:
         require_alike("frequencies", [None if item is None else item.tolist() for item in items])
-    return None if items[0] is None else items[0].to(device)
+    return None if items[0] is None else items[0].to(device, copy=True)

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchhybrid.ops.blocks import user_rates
 from torchhybrid.ops.checks import require_type
-from torchhybrid.ops.linalg import DOUBLE, energy, finite, squared
+from torchhybrid.ops.linalg import DOUBLE, energy, finite, squared, whiten
+from torchhybrid.ops.loop import over
 from torchhybrid.ops.modes import exact
+from torchhybrid.ops.rate import information
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design
 from torchhybrid.problem.hardware import Hardware, shifters, sized, with_delayers
@@ -31,6 +33,9 @@ class Evaluation:
         user_rates: [..., user] for several users, else None.
         violations: each rule that some sample breaks, with the excess [...], which is 0 where it is kept.
         objective: [...], the scenario's objective.
+        primary_rate: [...], the primary's own rate with our signal as noise, with a last axis of primaries as in
+            `interference`. Its receiver is digital and has the scenario's noise. None without `primary_channel`.
+        primary_rate_alone: the same while we are silent.
 
     Examples:
         >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
@@ -44,6 +49,8 @@ class Evaluation:
     user_rates: Tensor | None = None
     violations: dict[str, Tensor] = field(default_factory=dict)
     objective: Tensor = None  # type: ignore[assignment]
+    primary_rate: Tensor | None = None
+    primary_rate_alone: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"violations": {}, "objective": state["rate"]} | state)
@@ -58,7 +65,7 @@ class Evaluation:
         return "\n".join(explain(self.violations)) or "Every sample is feasible."
 
 
-def _matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
+def matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
     """F [..., subcarrier, tx, columns] and W [..., subcarrier, user, rx, streams] over the common batch."""
     sender = design.precoder
     if (
@@ -95,19 +102,31 @@ def by_subcarrier(link: Tensor, scenario: Scenario) -> Tensor:
 def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tensor]) -> dict[str, Tensor]:
     """The share by which the worst subcarrier, or the band's mean, is over each kind of budget."""
 
-    def over(used: Tensor, limit: Tensor) -> Tensor:
+    def share_over(used: Tensor, limit: Tensor) -> Tensor:
         return (used.mean(-1) if scenario.budgets == "band" else used.amax(-1)) / limit - 1
 
     power = energy(precoder)
-    excess = {"power": over(power, scenario.max_power)}
+    excess = {"power": share_over(power, scenario.max_power)}
     if scenario.max_antenna_power is not None:
-        excess["antenna_power"] = over(squared(precoder).sum(-1).mT, scenario.max_antenna_power).amax(-1)
+        excess["antenna_power"] = share_over(squared(precoder).sum(-1).mT, scenario.max_antenna_power).amax(-1)
     errors = listed(scenario.to_primary_error) or [power.new_zeros(())] * len(interference)
     shares = [
-        over((leaked.sqrt() + error[..., None] * power.sqrt()) ** 2, limit)
+        share_over((leaked.sqrt() + error[..., None] * power.sqrt()) ** 2, limit)
         for leaked, error, limit in zip(interference, errors, listed(scenario.max_interference), strict=True)
     ]
     return excess | {"interference": torch.stack(shares).amax(0)} if shares else excess
+
+
+def _primary_rate(scenario: Scenario, precoder: Tensor) -> Tensor | None:
+    """log₂ det(I + (σ² I + G F F^H G^H)⁻¹ P P^H) for P = `primary_channel`, the mean over subcarriers."""
+    if scenario.primary_channel is None:
+        return None
+    rates, noise = [], scenario.noise_power.sqrt()[..., None, None, None]
+    for links in zip(listed(scenario.primary_channel), listed(scenario.to_primary), strict=True):
+        own, leak = ((link if scenario.wideband else link[..., None, :, :]).to(DOUBLE) / noise for link in links)
+        rates.append(information(whiten(own.expand(*precoder.shape[:-2], -1, -1), leak @ precoder)).mean(-1))
+    rate = rates[0] if isinstance(scenario.to_primary, Tensor) else torch.stack(rates, -1)
+    return rate.to(scenario.dtype.to_real())
 
 
 def _parts(design: Design) -> Parts:
@@ -163,7 +182,7 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     require_type("scenario", scenario, Scenario, "a Scenario")
     require_type("hardware", hardware, Hardware | None, "a Hardware")
     design = design if design.device == scenario.device else design.to(scenario.device)
-    precoder, combiner = _matrices(design, scenario)
+    precoder, combiner = matrices(design, scenario)
     usable = precoder.isfinite().flatten(-3).all(-1) & combiner.isfinite().flatten(-4).all(-1)
     precoder, combiner = finite(precoder), finite(combiner)
     channel = by_subcarrier(scenario.channel, scenario)
@@ -191,7 +210,7 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         power, interference = power[..., 0], interference[..., 0, :]
     if isinstance(scenario.to_primary, Tensor):
         interference = interference[..., 0]
-    real = scenario.dtype.to_real()
+    real, primary = scenario.dtype.to_real(), _primary_rate(scenario, precoder)
     violations = {rule: amount for rule, amount in excess.items() if amount.any()}
     return Evaluation(
         rate=rate.to(real),
@@ -200,6 +219,8 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         user_rates=each.to(real) if scenario.multiuser else None,
         violations=violations,
         objective=objective.masked_fill(~usable, torch.nan).to(real),
+        primary_rate=primary if primary is None else primary.masked_fill(over(~usable, primary), torch.nan),
+        primary_rate_alone=_primary_rate(scenario, precoder[..., :0]),
     )
 
 
@@ -214,6 +235,10 @@ def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor
     """
     require_design("design", design)
     require_type("model", model, PowerModel | None, "a PowerModel")
+    return design.rate / watts_drawn(model or PowerModel(), *consumers(design))
+
+
+def consumers(design: Design) -> tuple[Tensor, Parts]:
+    """All that a `PowerModel` prices: the radiated power [...] and the parts."""
     radiated = energy(design.precoder.matrix.to(design.dtype))
-    radiated = radiated.sum(-1) if design.precoder.wideband else radiated
-    return design.rate / watts_drawn(model or PowerModel(), radiated, _parts(design))
+    return radiated.sum(-1) if design.precoder.wideband else radiated, _parts(design)

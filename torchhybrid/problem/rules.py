@@ -17,7 +17,7 @@ _MEANINGS = {
     "streams": "there are {:.0f} more streams than the hardware has",
     "finite": "the matrices hold NaN or infinity",
     "chains": "there are {:.0f} more chains than the hardware has",
-    "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/√N belongs in the baseband)",
+    "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/sqrt(N) belongs in the baseband)",
     "wiring": "an entry that is not wired has a modulus of up to {:.3g}",
     "delayers": "each chain has {:.0f} delayers more or fewer than the hardware",
     "delays": "a delay is outside the range from 0 to max_delay by up to {:.3g} times that range",

@@ -57,6 +57,8 @@ class Scenario(Batch):
         budgets: "subcarrier", or "band" for budgets that hold for the mean over subcarriers.
         extras: a dict of your own tensors, batch axes first, which a trial's scenario has for its own samples.
         frequencies: [subcarrier], absolute and in hertz; delayers need them.
+        primary_channel: H_pp F_p [..., primary rx, primary streams], given like `to_primary`. It changes no design,
+            and lets `evaluate` report the primary's own rate.
 
     Examples:
         >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
@@ -89,6 +91,7 @@ class Scenario(Batch):
         budgets: str = "subcarrier",
         extras: Any = None,
         frequencies: Any = None,
+        primary_channel: Any = None,
     ) -> None:
         self.wideband, self.multiuser = bool(wideband), bool(multiuser)
         given = {"channel": channel, **_named("to_primary", to_primary), **_named("from_primary", from_primary)}
@@ -103,6 +106,7 @@ class Scenario(Batch):
         self.channel = links["channel"]
         self.to_primary = same_form(to_primary, [links[name] for name in _named("to_primary", to_primary)])
         self.from_primary = same_form(from_primary, [links[name] for name in _named("from_primary", from_primary)])
+        self.primary_channel = self._primary_channel(primary_channel)
         self.noise_power = as_level("noise_power", noise_power, self.device)
         self.max_power = as_level("max_power", max_power, self.device)
         if listed(to_primary) and max_interference is None:
@@ -140,6 +144,8 @@ class Scenario(Batch):
             raise ValueError(f"Scenario has no argument {key!r}. {suggestion(key, arguments)}")
         if not listed(changes.get("to_primary", self.to_primary)):
             arguments |= {"max_interference": None, "to_primary_error": None}
+        if _shapes(changes.get("to_primary", self.to_primary)) != _shapes(self.to_primary):
+            arguments["primary_channel"] = None  # it belongs to other primaries, or to other samples
         return Scenario(**arguments | changes)
 
     @property
@@ -174,7 +180,13 @@ class Scenario(Batch):
         """For each argument that holds tensors, how many last axes are not batch."""
         link, user = 2 + self.wideband, int(self.multiuser)
         axes = {"channel": link + user, "to_primary": link, "from_primary": link + user, "weights": 1}
-        axes |= {"tx_codebook": 2, "rx_codebook": 2 + user, "min_rates": user, "max_antenna_power": 1}
+        axes |= {
+            "primary_channel": link,
+            "tx_codebook": 2,
+            "rx_codebook": 2 + user,
+            "min_rates": user,
+            "max_antenna_power": 1,
+        }
         return axes | dict.fromkeys(_LEVELS, 0)
 
     def _parts(self) -> dict[str, tuple[Tensor, int]]:
@@ -202,6 +214,9 @@ class Scenario(Batch):
         require_alike("wideband or multiuser", [(item.wideband, item.multiuser) for item in items])
         for name, axes in self._own_axes().items():
             values = [listed(getattr(item, name)) for item in items]
+            if name == "primary_channel" and len({tuple(t.shape[-1] for t in own) for own in values}) > 1:
+                result.primary_channel = None  # no design depends on it, so it keeps no items apart
+                continue
             require_alike(name, list(map(len, values)))
             changed = [change(list(tensors), axes) for tensors in zip(*values, strict=True)]
             setattr(result, name, same_form(getattr(self, name), changed))
@@ -248,6 +263,23 @@ class Scenario(Batch):
                 "For one value in each sample, add a last axis of size 1."
             )
         return level.expand(*level.shape[:-1], size)
+
+    def _primary_channel(self, value: Any) -> Any:
+        links, leaks = _named("primary_channel", value), listed(self.to_primary)
+        if links and len(links) != len(leaks):
+            raise ValueError(f"primary_channel has {len(links)} primary user(s) but to_primary has {len(leaks)}.")
+        checked = []
+        for (name, link), leak in zip(links.items(), leaks, strict=False):
+            link, rows = as_tensor(name, link).to(self.device, self.dtype), leak.shape[-2]
+            band = link.shape[-3:-2] in ((1,), (self.subcarriers,)) or not self.wideband
+            if link.shape[-2:-1] != (rows,) or not band:
+                raise ValueError(
+                    f"{name} is {list(link.shape)} but must be [..., {'subcarrier, ' * self.wideband}primary rx, "
+                    f"primary streams], with the {rows} rows of to_primary."
+                )
+            require_finite(name, link)
+            checked.append(link)
+        return same_form(self.to_primary, checked) if checked else None
 
     def _weights(self, weights: Any) -> Tensor | None:
         if weights is None:
@@ -337,7 +369,7 @@ class Scenario(Batch):
 _LEVELS = ("noise_power", "max_power", "max_interference", "to_primary_error")
 BUDGETS = ("subcarrier", "band")
 _SINCE_FIRST_RELEASE = {"multiuser": False, "objective": "sum-rate", "budgets": "subcarrier"} | dict.fromkeys(
-    ("weights", "min_rates", "constraints", "max_antenna_power", "frequencies")
+    ("weights", "min_rates", "constraints", "max_antenna_power", "frequencies", "primary_channel")
 )
 _DERIVED = ("device", "dtype", "batch_shape", "_samples")
 
@@ -352,6 +384,10 @@ def _warn_of_sionna(given: Any, batch_axes: int) -> None:
             'and imaginary parts, pass it through th.load_channels(channel, axes="sionna") first.',
             stacklevel=4,
         )
+
+
+def _shapes(links: Any) -> list[torch.Size]:
+    return [as_tensor("to_primary", link).shape for link in listed(links)]
 
 
 def _named(name: str, value: Any) -> dict[str, Any]:

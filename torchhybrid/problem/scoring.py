@@ -14,8 +14,9 @@ BATCH_HINT = "A tensor with a value for each sample belongs in the scenario's ex
 
 def _checked(name: str, function: Objective, trial: Trial, one_value: bool) -> Tensor:
     """[batch, entries], in double precision."""
+    ours = str(getattr(function, "__module__", "")).startswith("torchhybrid.")
     with own_code():
-        value: Any = function(trial)
+        value: Any = function(trial if ours else trial._copied())
     batch, layout = len(trial.user_rates), "[batch]" if one_value else "[batch, ...]"
     if not isinstance(value, Tensor):
         raise ValueError(f"{name} returned {type(value).__name__}, but must return a torch tensor {layout}.")

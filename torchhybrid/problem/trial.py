@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from torchhybrid.ops.linalg import energy
+from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.power import Parts
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ class Trial:
     def __init__(self, scenario: "Scenario", precoder: Tensor, user_rates: Tensor, parts: Parts) -> None:
         self.scenario, self.user_rates = scenario, user_rates.to(scenario.dtype.to_real())
         self._precoder, self._parts = precoder, parts  # F always has a subcarrier axis here
+
+    def _copied(self) -> "Trial":
+        return Trial(cloned(self.scenario), self._precoder.clone(), self.user_rates.clone(), self._parts)
 
     @cached_property
     def precoder(self) -> Tensor:

@@ -1,9 +1,10 @@
 """Per-iteration curves: kept as tensors, and streamed to a Lightning logger in blocks."""
 
+import math
 import weakref
 from collections import Counter, defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -37,12 +38,13 @@ def _steps(logger: Any) -> Counter[str]:
 class Monitor:
     """Collects one solve. In a logger, each chunk and each solve follows the one before."""
 
-    def __init__(self, logger: Any = None) -> None:
+    def __init__(self, logger: Any = None, keeps_achieved: bool = False) -> None:
+        self._keeps_achieved = keeps_achieved
         self._logger, self._steps = logger, _steps(logger)
         self._chunks: list[dict[str, list[Tensor]]] = []
         self._sizes: list[int] = []
         self._pending: list[tuple[str, dict[str, Tensor]]] = []
-        self._iterations = 0
+        self._iterations, self.preliminary = 0, False
 
     def begin_chunk(self, samples: int) -> None:
         self._sizes.append(samples)
@@ -72,19 +74,22 @@ class Monitor:
                 # A curve may have a row for each user or subcarrier; a sample gets the worst, or the mean rate.
                 rows_of = {name: value.double().reshape(samples, -1) for name, value in values.items()}
                 values = {name: v.amin(1) if name in _LOW_IS_WORST else v.amax(1) for name, v in rows_of.items()}
-                values["rate"] = rows_of["rate"].mean(1)
+                values |= {name: rows_of[name].mean(1) for name in ("rate", "achieved") if name in rows_of}
             self.record(group, values)
 
         return observe
 
     def record(self, group: str, values: dict[str, Tensor]) -> None:
-        """One iteration. "achieved", if it is given, goes to the overlay in place of "rate", and nowhere else."""
+        """One iteration. "achieved", if it is given, goes to the overlay in place of "rate"; NaN is no design."""
         values = {name: value.detach().to(torch.float64, copy=True) for name, value in values.items()}
         achieved = values.pop("achieved", values.get("rate"))
         for name, value in values.items():
             self._chunks[-1][f"{group}/{name}"].append(value)
         self._queue(group, values)
         if achieved is not None:
+            achieved = achieved * torch.nan if self.preliminary else achieved
+            if self._keeps_achieved:
+                self._chunks[-1][f"{group}/achieved"].append(achieved)
             self._queue("achieved", {OVERLAY: achieved})
         self._iterations += 1
         if self._iterations % BLOCK == 0:
@@ -95,7 +100,7 @@ class Monitor:
         curves = {
             name.partition("/")[2]: points[-1]
             for name, points in self._chunks[-1].items()
-            if name.startswith(f"{group}/")
+            if name.startswith(f"{group}/") and name != f"{group}/achieved"
         }
         self.record(group, curves | values)
 
@@ -118,6 +123,8 @@ class Monitor:
                     if name == OVERLAY
                     else {f"{group}/{name}/mean": mean, f"{group}/{name}/worst": extreme}
                 )
+            if math.isnan(metrics.get(OVERLAY, 0)):
+                continue
             self._logger.log_metrics(metrics, step=self._steps[group])
             self._steps[group] += 1
         self._pending.clear()
@@ -138,3 +145,16 @@ class Monitor:
             padded = [torch.stack(part + part[-1:] * (length - len(part))) for part in parts]
             curves[name] = torch.cat(padded, 1).reshape(length, *batch).to(dtype)
         return curves
+
+
+@contextmanager
+def preliminary(monitor: Monitor | None, applies: bool = True) -> Iterator[None]:
+    """Iterates that use more than the hardware has, or ignore a budget, are no designs, and achieve no rate."""
+    if monitor is None or monitor.preliminary or not applies:
+        yield
+        return
+    monitor.preliminary = True
+    try:
+        yield
+    finally:
+        monitor.preliminary = False

@@ -3,10 +3,12 @@
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -21,11 +23,23 @@ from torchhybrid.channels.models import NearField
 from torchhybrid.engine.importing import is_own
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.checks import suggestion
+from torchhybrid.problem.bit_errors import require_qam
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
 from torchhybrid.problem.power import PowerModel
-from torchhybrid.sweeps.quantities import Hertz, Power, Real, Seconds, Whole, as_list, expand_ranges, number
-from torchhybrid.sweeps.summary import shown
+from torchhybrid.sweeps.metrics import NAMED_METRICS, metric_label
+from torchhybrid.sweeps.quantities import (
+    Hertz,
+    Power,
+    Real,
+    Seconds,
+    Whole,
+    as_list,
+    decibel_unit,
+    expand_ranges,
+    number,
+)
+from torchhybrid.sweeps.summary import QUANTITIES, RESERVED, shown
 
 RUN_FORMAT = 3
 MAX_ANTENNAS = 2**14
@@ -33,6 +47,7 @@ MAX_SUBCARRIERS = 2**16
 MAX_SAMPLES = 10**8
 MAX_POINTS = 10**4
 MAX_USERS = 1024
+POWER_KEYS = ("noise_power", "max_power", "max_interference", "max_antenna_power")
 
 Count = Annotated[Whole, Field(ge=1, le=10**4)]
 Antennas = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
@@ -40,9 +55,6 @@ Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
 Links = Annotated[list[str] | None, BeforeValidator(as_list)]
 Wiring = Literal["full", "subarray", "digital"]
-Metric = Literal[
-    "rate", "share_of_bound", "violations", "efficiency", "weakest", "infeasible", "objective", "sensing_error"
-]
 
 
 class Strict(BaseModel):
@@ -247,7 +259,27 @@ class Sweep(Run):
     chunk_size: Samples = 128
     threads: Count = 1
     curves: bool = True
-    plot: Annotated[list[Metric], BeforeValidator(as_list), Field(min_length=1)] = ["rate"]
+    plot: Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)] = ["rate"]
+    metrics: Annotated[list[str], BeforeValidator(lambda names: as_list(names) or [])] = []
+    qam: Annotated[Whole, AfterValidator(require_qam)] = 16
+    designs: bool = False
+    units: dict[str, Literal["dBm", "dBW"]] = {}  # of the swept powers, for the figure
+
+    @model_validator(mode="before")
+    @classmethod
+    def _noted_units(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(sweep := given.get("sweep"), dict):
+            return given
+        units = {key: unit for key, values in sweep.items() if key in POWER_KEYS and (unit := decibel_unit(values))}
+        noted = given.get("units") or {}
+        return given | {"units": noted | units} if isinstance(noted, dict) else given
+
+    @field_validator("units")
+    @classmethod
+    def _of_powers(cls, units: dict[str, str]) -> dict[str, str]:
+        for key in units.keys() - POWER_KEYS:
+            raise ValueError(f"{key!r} is not a power. {suggestion(key, POWER_KEYS)}")
+        return units
 
     @field_validator("sweep")
     @classmethod
@@ -265,9 +297,28 @@ class Sweep(Run):
     @model_validator(mode="after")
     def _distinct_methods(self) -> Self:
         titles = [method.title for method in self.methods]
-        if repeated := {title for title in titles if titles.count(title) > 1}:
-            raise ValueError(f"methods lists {repeated.pop()!r} twice; give each a label.")
+        if repeated := [title for title, count in Counter(titles).items() if count > 1]:
+            raise ValueError(f"methods lists {repeated[0]!r} twice; give each a label.")
         return self
+
+    @model_validator(mode="after")
+    def _known_metrics(self) -> Self:
+        labels = list(map(metric_label, self.metrics))
+        for name, label in zip(self.metrics, labels, strict=True):
+            if name == label and name not in NAMED_METRICS:
+                raise ValueError(
+                    f"metrics: {name!r} is unknown; your own is mine.py:name. {suggestion(name, NAMED_METRICS)}"
+                )
+            if labels.count(label) > 1 or (name != label and label in (*RESERVED, *NAMED_METRICS, *self.sweep)):
+                raise ValueError(f"metrics: the name {label!r} is taken. Rename your function.")
+        for name in set(self.plot) - set(known := [*QUANTITIES, *labels]):
+            raise ValueError(f"plot: {name!r} is unknown. {suggestion(name, known)}")
+        return self
+
+    @property
+    def metric_names(self) -> dict[str, str]:
+        """By label: those that are listed, and ours that are plotted."""
+        return {metric_label(name): name for name in (*self.metrics, *filter(NAMED_METRICS.__contains__, self.plot))}
 
     def grid(self) -> list[Point]:
         base, points = Setting(**{key: getattr(self, key) for key in Setting.model_fields}), []

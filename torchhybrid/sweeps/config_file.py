@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +18,8 @@ Config = TypeVar("Config", bound=Strict)
 
 MAX_CONFIG_BYTES = 2**20
 MAX_CONFIG_VALUES = 10**5
+MAX_ENTRIES = 4 * 10**4  # as written, before aliases; the parser takes seconds for so many
+MAX_TEXT = 10**4
 _TEXT_KEYS = ("name", "label", "output")
 _PATH_KEYS = ("file", "key", "device", "objective", "constraints")
 _PACKAGE = Path(__file__).parents[1]
@@ -35,6 +38,9 @@ def locate(config: str) -> Path:
 
 
 def _parse(text: str, source: str) -> Any:
+    lines = [line for line in re.sub(r"(?m)(?:^|[ \t])#.*", "", text).splitlines() if line.strip()]
+    if len(lines) + sum(line.count(",") for line in lines) > MAX_ENTRIES:
+        raise ValueError(f"{source} has more than {MAX_ENTRIES:,} values. A long list can be written first:step:last.")
     try:
         # Every scalar stays text until its key says what it is, so 1e-4, no and 010 are not guessed at.
         return YAML(typ="base", pure=True).load(text)
@@ -58,6 +64,8 @@ def _clean(tree: Any) -> Any:
             return {str(name).strip(): visit(item, str(name).strip()) for name, item in value.items()}
         if isinstance(value, list):
             return [visit(item, key) for item in value]
+        if isinstance(value, str) and len(value) > MAX_TEXT:
+            raise ValueError(f"The value of {key} is longer than {MAX_TEXT:,} characters.")
         if isinstance(value, str) and "\ufffd" in value:
             raise ValueError(f"The value of {key} has bytes that are not UTF-8. Save the config as UTF-8.")
         nothing = value == "" if key in _TEXT_KEYS else str(value).lower() in ("", "~", "null", "none")
@@ -90,6 +98,14 @@ def _override(tree: dict[str, Any], assignment: str) -> None:
         key,
         _clean({key: text if key in _TEXT_KEYS + _PATH_KEYS else _parse(text, f"The value of {path}")})[key],
     )
+
+
+def assignments(texts: list[str]) -> dict[str, Any]:
+    """`key=value` texts, read as a config's values are."""
+    tree: dict[str, Any] = {}
+    for text in texts:
+        _override(tree, text)
+    return tree
 
 
 def _plain(value: Any) -> Any:
@@ -127,7 +143,7 @@ def _explain(error: ValidationError, tree: dict[str, Any]) -> str:
             if is_range(given) or (isinstance(given, list) and fault["input"] == given):
                 reason = f"it takes one value, but is {given}. For a sweep over them, write sweep.{keys[0]}."
         lines.setdefault(tuple(keys), f"{'.'.join(keys)}: {reason}" if keys else reason)
-    return "\n".join(lines.values())
+    return "\n".join(list(lines.values())[:20])
 
 
 def load_config(kind: type[Config], config: Any, overrides: list[str] | dict[str, Any]) -> Config:

@@ -1,17 +1,19 @@
-"""A sweep's figure: the first swept key along x, the others as panels, a line for each method."""
+"""A sweep's figure: a line for each method, and a panel for each combination of the keys that remain."""
 
 import itertools
 import math
-import zlib
+import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from torchhybrid.files.atomic import atomic_write
-from torchhybrid.ops.checks import require_count, suggestion
-from torchhybrid.sweeps.config import Method, Sweep
-from torchhybrid.sweeps.summary import interval, per_sample, shown
+from torchhybrid.ops.checks import require_count
+from torchhybrid.sweeps.latex import has_maths, latex
+from torchhybrid.sweeps.styles import dashes, styles
+from torchhybrid.sweeps.summary import interval, shown
+from torchhybrid.sweeps.view import Places, Scale, View, is_number, scale_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,174 +22,172 @@ if TYPE_CHECKING:
 MAX_PANELS = 24
 PANELS_IN_A_ROW = 4
 FORMATS = ("pdf", "svg", "png")
-_METRICS = {
-    "rate": ("Rate", "bit/s/Hz"),
-    "weakest": ("Rate of the weakest user", "bit/s/Hz"),
-    "share_of_bound": ("Share of the bound", ""),
-    "violations": ("Share of samples over the primary's budget", ""),
-    "infeasible": ("Share of infeasible designs", ""),
-    "efficiency": ("Energy efficiency", "bit/s/Hz/W"),
-    "objective": ("Objective", ""),
-    "sensing_error": ("Squared error of the sensing covariance", ""),
-}
-_KEYS = {
-    "snr_db": "SNR (dB)",
-    "tx": "Transmit antennas",
-    "rx": "Receive antennas",
-    "chains": "RF chains",
-    "tx_chains": "RF chains at the transmitter",
-    "rx_chains": "RF chains at the receiver",
-    "phase_bits": "Phase resolution (bits)",
-    "max_power": "Power budget (W)",
-    "max_interference": "Interference budget (W)",
-    "noise_power": "Noise power (W)",
-    "primaries": "Primary users",
-    "users": "Secondary users",
-    "primary_tx": "Transmit antennas of the primary",
-    "primary_rx": "Receive antennas of the primary",
-    "primary_streams": "Streams of the primary",
-    "channel_error": "Channel error (share of the RMS gain)",
-    "spread_degrees": "Angular spread (degrees)",
-    "max_delay": "Longest delay (OFDM symbols)",
-    "min_rates": "Least rate (bit/s/Hz)",
-    "max_antenna_power": "Power limit of an antenna (W)",
-    "bandwidth": "Bandwidth (Hz)",
-    "squint": "Bandwidth / carrier",
-}
-# Okabe and Ito's colours, which colour-blind readers can tell apart. In grey, the markers do it.
-_BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
-_STYLES = {
-    "digital": ("black", "o"), "joint": (_RED, "s"), "admm": (_BLUE, "^"), "admm-frobenius": (_GREEN, "v"),
-    "omp": (_PINK, "D"), "pe-altmin": (_ORANGE, "<"), "mo-altmin": (_SKY, ">"), "sohrabi-yu": ("grey", "P"),
-    "cvxpy": ("grey", "x"), "sdr-altmin": (_ORANGE, "p"), "sic": (_SKY, "h"), "wmmse": ("grey", "+"),
-    "zf": (_BLUE, "1"), "rzf": (_SKY, "2"), "bd": (_GREEN, "3"), "phased-zf": (_ORANGE, "d"),
-    "hybrid-bd": (_BLUE, "X"), "two-stage": (_PINK, "4"), "delay-phase": (_GREEN, "8"),
-}  # fmt: skip
-_OWN_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
-_OWN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), (3, 1, 0), (4, 1, 45), (3, 1, 180), (5, 2, 0), (8, 2, 0), "H", "8", "|")
-_DASHES = {None: "-", "default": "-", "fast": ":", "paper": "--"}
+LOG_RANGE = 30  # from this ratio of its ends on, an axis is logarithmic
+MOST_TICKS, MARKERS_ON_A_CURVE = 8, 6
+LETTER_WIDTH = 0.55  # in font sizes, on average
 
 
-def style(method: Method) -> dict[str, Any]:
-    """The same in every figure: it depends on what the method is, and not on its place or its label."""
-    variant = f"{sorted(method.options.items())}{method.robust}{method.own_keys or ''}"
-    number = zlib.crc32(f"{method.name.rpartition(':')[2]}{variant}".encode())
-    own = _OWN_COLOURS[number % len(_OWN_COLOURS)], _OWN_MARKERS[number % len(_OWN_MARKERS)]
-    plain = method.name in _STYLES and not (method.options or method.robust or method.own_keys)
-    colour, marker = _STYLES[method.name] if plain else own
-    fill = "white" if _DASHES[method.preset] != "-" else colour
-    dashes = _DASHES[method.preset] if plain or method.preset else "-."
-    return {
-        "color": colour,
-        "marker": marker,
-        "linestyle": dashes,
-        "markerfacecolor": fill,
-        "markersize": 5 if plain else 7,
-    }
+class Look(NamedTuple):
+    xlabel: str | None = None
+    ylabel: str | None = None
+    bands: bool = True
 
 
-def _literal(text: str) -> str:
-    return text.replace("$", r"\$")  # Matplotlib would read it as mathematics
+def _unless_set(setting: str, ours: Any) -> Any:
+    """The user's Matplotlib style comes before ours."""
+    from matplotlib import rcParams, rcParamsDefault
+
+    return ours if rcParams[setting] == rcParamsDefault[setting] else rcParams[setting]  # type: ignore[index]
 
 
-def _words(key: str) -> str:
-    return _KEYS.get(key, key.replace("_", " ").capitalize())
+def own_size() -> Any:
+    return _unless_set("figure.figsize", None)
 
 
-def _positions(axes: "Axes", values: list[Any]) -> list[float]:
-    numbers = [value[0] if isinstance(value, list) and len(value) == 1 else value for value in values]
-    if all(isinstance(number, int | float) for number in numbers):
-        if min(numbers) > 0 and max(numbers) >= 30 * min(numbers):
-            axes.set_xscale("log")
-        elif all(isinstance(number, int) for number in numbers) and len(numbers) <= 12:
-            axes.set_xticks(numbers)
-        return numbers
-    axes.set_xticks(range(len(values)), [_literal(shown(value)) for value in values])
-    return list(range(len(values)))
+def _text(text: str) -> str:
+    """Formulas are set as such, and any other dollar sign stays one."""
+    if _unless_set("text.usetex", False):
+        return latex(text)
+    return text if has_maths(text) else text.replace("$", r"\$")
 
 
-def _panels(config: Sweep) -> list[dict[str, Any]]:
-    others = list(config.sweep)[1:]
-    return [
-        dict(zip(others, values, strict=True)) for values in itertools.product(*(config.sweep[key] for key in others))
-    ]
+def _positions(axes: "Axes", scale: Scale) -> list[float]:
+    values = scale.values
+    if not all(map(is_number, values)):
+        axes.set_xticks(range(len(values)), [_text(shown(value)) for value in values])
+        return list(range(len(values)))
+    whole = all(isinstance(value, int) for value in values) and len(values) <= MOST_TICKS
+    if min(values) > 0 and max(values) >= LOG_RANGE * min(values) and not scale.unit.startswith("dB"):
+        axes.set_xscale("log")
+    if whole:
+        axes.set_xticks([], minor=True)
+        axes.set_xticks(values, list(map(str, values)))
+    return values
 
 
-def draw_panel(
-    axes: "Axes",
-    config: Sweep,
-    arrays: dict[str, np.ndarray],
-    metric: str,
-    panel: int,
-    relative_to: str | None,
-    xlabel: str | None,
-    ylabel: str | None,
-) -> tuple[list[Any], list[str]]:
-    """Draw one panel, and return the handles and the labels for a legend."""
-    if metric not in _METRICS:
-        raise ValueError(f"Unknown metric {metric!r}. {suggestion(metric, _METRICS)}")
-    titles, panels, (name, unit) = [method.title for method in config.methods], _panels(config), _METRICS[metric]
-    key, values = next(iter(config.sweep.items()), ("", [""]))
-    x = np.array(_positions(axes, values))
+def _draw_mean(axes: "Axes", x: np.ndarray, samples: np.ndarray, bands: bool, **style: Any) -> Any:
     order = x.argsort(kind="stable")
-    samples = per_sample(arrays, metric)
-    samples = samples.reshape(len(x), len(panels), *samples.shape[1:])[
-        order, require_count("panel", panel, 0, len(panels) - 1)
+    x, mean, half = x[order], samples.mean(-1)[order], interval(samples)[order]
+    (line,) = axes.plot(x, mean, **style)
+    if bands and len(x) == 1:
+        axes.vlines(x, mean - half, mean + half, color=line.get_color(), linewidth=1)
+    if bands:
+        axes.fill_between(x, mean - half, mean + half, alpha=0.12, color=line.get_color(), linewidth=0)
+    return line
+
+
+def _draw_cdf(axes: "Axes", samples: np.ndarray, **style: Any) -> Any:
+    """A sample that is NaN counts, but is never reached."""
+    values = np.sort(samples, None)
+    shares = np.arange(len(values) + 1) / len(values)
+    return axes.plot(np.r_[values[0], values], shares, drawstyle="steps-post", **style)[0]
+
+
+def _draw_convergence(axes: "Axes", curves: np.ndarray, method: int, **style: Any) -> Any:
+    """A method that has stopped stays at its rate. One in closed form has it from the start."""
+    curve = curves[method, : np.isfinite(curves).any(0).nonzero()[0].max(initial=1) + 1].copy()
+    last = np.isfinite(curve).nonzero()[0].max(initial=0)
+    curve[last:] = curve[last]
+    return axes.plot(np.arange(1, len(curve) + 1), curve, **style)[0]
+
+
+def _curves(view: View, metric: str) -> np.ndarray:
+    if metric != "rate" or view.relative_to is not None:
+        raise ValueError("A figure of convergence shows the rate itself; it takes no other metric and no relative_to.")
+    if "curves" not in view.more:
+        raise ValueError("This run has no curves. Run it again with curves: true.")
+    return view.more["curves"]
+
+
+def _axis_labels(axes: "Axes", view: View, metric: str, look: Look) -> None:
+    quantity, scale = view.quantity(metric), view.along and scale_of(view.config, view.along).title
+    x, y = {"mean": (scale or "", quantity), "cdf": (quantity, "CDF"), "convergence": ("Iteration", quantity)}[
+        view.kind
     ]
-    if name == "Rate" and (
-        config.users or "users" in config.sweep or not np.array_equal(arrays["weakest"], arrays["rate"], equal_nan=True)
-    ):
-        name = "Weighted sum rate" if config.weights or "weights" in config.sweep else "Sum rate"
-    if relative_to is not None:
-        if relative_to not in titles:
-            raise ValueError(f"There is no method {relative_to!r} in this run. {suggestion(relative_to, titles)}")
-        samples, name = (
-            samples - samples[:, [titles.index(relative_to)]],
-            f"{name} minus that of {_literal(relative_to)}",
-        )
-    lines, labels = [], []
-    for index, method in enumerate(config.methods):
-        mean, half = samples[:, index].mean(-1), interval(samples[:, index])
-        cheats = (per_sample(arrays, "infeasible")[panel :: len(panels), index]).any()
-        labels.append(_literal(method.title) + " (some infeasible)" * bool(cheats))
-        lines += axes.plot(x[order], mean, linewidth=1.2, label=labels[-1], **style(method))
-        if len(x) == 1:
-            axes.vlines(x, mean - half, mean + half, color=lines[-1].get_color(), linewidth=1)
-        axes.fill_between(x[order], mean - half, mean + half, alpha=0.12, color=lines[-1].get_color(), linewidth=0)
-    axes.set_xlabel(_words(key) if xlabel is None else xlabel)
-    axes.set_ylabel((f"{name} ({unit})" if unit else name) if ylabel is None else ylabel)
-    if panels[panel]:
-        axes.set_title(
-            _literal(", ".join(f"{_words(k)}: {shown(v)}" for k, v in panels[panel].items())), fontsize="medium"
-        )
-    axes.grid(alpha=0.3)
-    return lines, labels
+    room = 72 * axes.bbox.height / axes.figure.dpi / (LETTER_WIDTH * float(axes.yaxis.label.get_fontsize()))
+    y = y if "$" in y else textwrap.fill(y, max(int(room), 20))
+    axes.set_xlabel(_text(x if look.xlabel is None else look.xlabel))
+    axes.set_ylabel(_text(y if look.ylabel is None else look.ylabel))
 
 
-def draw_figure(
-    config: Sweep,
-    arrays: dict[str, np.ndarray],
-    metrics: list[str],
-    relative_to: str | None,
-    xlabel: str | None,
-    ylabel: str | None,
-) -> "Figure":
+def _legend(axes: "Axes", view: View, lines: dict[tuple[int, int], Any], panel: Places) -> tuple[list[Any], list[str]]:
+    """The methods, and then the dashes of each value that has lines."""
+    from matplotlib.lines import Line2D
+
+    points = [view.point(panel | places) for places in view.places(view.along, view.lines)]
+    methods = range(len(view.titles))
+    handles, labels = [lines[method, 0] for method in methods], [view.label(method, points) for method in methods]
+    for index, places in enumerate(view.places(view.lines) if view.lines else ()):
+        handles.append(Line2D([], [], color=axes.xaxis.label.get_color(), linestyle=dashes(index), linewidth=1))
+        labels.append(view.named(places))
+    return handles, list(map(_text, labels))
+
+
+def draw_panel(axes: "Axes", view: View, metric: str, panel: int, look: Look) -> tuple[list[Any], list[str]]:
+    """Draw one panel, and return the handles and the labels for a legend."""
+    places = view.panels[require_count("panel", panel, 0, len(view.panels) - 1)]
+    if view.along is None:
+        x = np.zeros(1)
+        if view.kind == "mean":
+            axes.set_xticks([])
+    else:
+        x = np.array(_positions(axes, scale_of(view.config, view.along)))
+    values: Any = {"mean": view.means, "cdf": view.samples, "convergence": lambda name: _curves(view, name)}[view.kind](
+        metric
+    )
+    looks, lines = styles(view.config.methods), {}
+    for (method, style), (index, line) in itertools.product(enumerate(looks), enumerate(view.places(view.lines))):
+        points = [view.point(places | line | along) for along in view.places(view.along)]
+        style = style | {
+            "label": _text(", ".join(filter(None, [view.label(method, points), view.named(line)]))),
+            "linewidth": _unless_set("lines.linewidth", 1.2),
+            "markersize": _unless_set("lines.markersize", 5),
+        }
+        style |= {"linestyle": dashes(index)} if view.lines else {}
+        spaced = {"markevery": (method / len(looks) / MARKERS_ON_A_CURVE, 1 / MARKERS_ON_A_CURVE)}
+        if view.kind == "mean":
+            lines[method, index] = _draw_mean(axes, x, values[points, method], look.bands, **style)
+        elif view.kind == "cdf":
+            lines[method, index] = _draw_cdf(axes, values[points[0]][method], **style | spaced)
+        else:
+            lines[method, index] = _draw_convergence(axes, values[points[0]], method, **style | spaced)
+    if view.kind == "convergence":
+        axes.set_xscale("log")
+    elif metric in ("ber", "seconds") and view.relative_to is None and (view.means(metric) > 0).any():
+        axes.set(**{"yscale" if view.kind == "mean" else "xscale": "log"})
+    _axis_labels(axes, view, metric, look)
+    if places:
+        axes.set_title(_text(view.named(places)), fontsize="medium")
+    if _unless_set("axes.grid", None) is None:
+        axes.grid(alpha=0.3)
+    return _legend(axes, view, lines, places)
+
+
+def draw_figure(view: View, metrics: list[str], look: Look, size: tuple[float, float] | None) -> "Figure":
     from matplotlib.figure import Figure
 
-    count = len(_panels(config))
+    count = len(view.panels)
     panels = list(itertools.product(metrics, range(min(count, MAX_PANELS))))
     columns = min(count if count > 1 else len(panels), PANELS_IN_A_ROW)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(max(4 * columns, 6), 3.8 * rows + 0.6), layout="constrained")
+    if size is not None and not (len(size) == 2 and all(0.5 <= side <= 100 for side in size)):
+        raise ValueError(f"size is a width and a height in inches, from 0.5 to 100, but is {size}.")
+    figure = Figure(figsize=size or own_size() or (max(4 * columns, 6), 3.8 * rows + 0.6), layout="constrained")
     first: dict[str, Axes] = {}
-    legend = []
+    legends = []
     for place, (metric, panel) in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, place, sharey=first.get(metric))
         first.setdefault(metric, axes)
-        lines, labels = draw_panel(axes, config, arrays, metric, panel, relative_to, xlabel, ylabel)
-        legend.append(labels)
-    titles = [max(labels, key=len) for labels in zip(*legend, strict=True)]
-    figure.legend(lines, titles, loc="outside lower center", ncols=min(len(titles), 2 + columns), frameon=False)
+        handles, labels = draw_panel(axes, view, metric, panel, look)
+        legends.append(labels)
+    labels = [max(labels, key=len) for labels in zip(*legends, strict=True)]
+    for across in range(min(len(labels), 2 + 2 * columns), 0, -1):
+        legend = figure.legend(
+            handles, labels, loc="outside lower center", ncols=across, frameon=False, columnspacing=1
+        )
+        if across == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            break
+        legend.remove()
     if count > MAX_PANELS:
         figure.suptitle(f"The first {MAX_PANELS} of {count} panels; summary.csv has them all")
     return figure
@@ -198,6 +198,8 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
     kind = path.suffix.lower().removeprefix(".")
     if kind not in FORMATS:
-        raise ValueError(f"A figure's name ends in .pdf, .svg or .png, but {path.name!r} does not.")
+        raise ValueError(
+            f"A figure's name ends in .pdf, .svg or .png, or a table's in .tex, but {path.name!r} does not."
+        )
     with atomic_write(path) as file, rc_context({"pdf.fonttype": 42}):  # journals refuse the default Type 3 fonts
-        figure.savefig(file, format=kind, dpi=110 if path.name == "figure.png" else 200)
+        figure.savefig(file, format=kind, dpi=_unless_set("savefig.dpi", 110 if path.name == "figure.png" else 200))

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchhybrid.channels.paths import Band
 from torchhybrid.files.axes import Axes
-from torchhybrid.files.channels import ChannelFile
-from torchhybrid.files.formats import open_tree
+from torchhybrid.files.channels import ChannelFile, Opened
 from torchhybrid.files.keys import has
 from torchhybrid.files.tree import ChannelNotice
 from torchhybrid.problem.scenario import Scenario
@@ -48,21 +47,22 @@ class LinkFiles:
     """Reads the same range of samples from every link. A link with one sample serves them all."""
 
     def __init__(self, stack: ExitStack, names: LinkNames) -> None:
-        path, root = Path(names.file).expanduser(), cache(lambda file: open_tree(file, stack))
+        path, opened = Path(names.file).expanduser(), cache(lambda file: Opened.of(file, stack))
+        root = opened(path).root
 
         def link(file: Path, key: str | None, axes: Axes | None) -> ChannelFile:
-            return ChannelFile(stack, file, key, axes, names.conjugate, root(file))
+            return ChannelFile(stack, file, key, axes, names.conjugate, opened(file))
 
         def place(name: str) -> tuple[Path, str | None]:
-            inside = has(path, root(path), name) and not Path(name.rpartition(":")[0] or name).is_file()
+            inside = has(path, root, name) and not Path(name.rpartition(":")[0] or name).is_file()
             return (path, name) if inside else _elsewhere(name, path)
 
         def links(given: tuple[str, ...] | None, usual: str, axes: Axes | None) -> list[ChannelFile]:
             if given is None:
-                given = (usual,) if has(path, root(path), usual) and usual != self.channel.key else ()
+                given = (usual,) if has(path, root, usual) and usual != self.channel.key else ()
             return [link(*place(name), axes) for name in given]
 
-        self.channel = link(path, names.key or ("H_ss" if has(path, root(path), "H_ss") else None), names.axes)
+        self.channel = link(path, names.key or ("H_ss" if has(path, root, "H_ss") else None), names.axes)
         self.to_primary = links(names.to_primary, "H_ps", names.to_primary_axes or _without_user(names.axes))
         self.from_primary = links(names.from_primary, "H_sp", names.from_primary_axes or names.axes)
         self.all = [self.channel, *self.to_primary, *self.from_primary]

@@ -2,17 +2,18 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from torchhybrid.api import resolve
 from torchhybrid.engine.importing import is_own, load_method
-from torchhybrid.engine.own import own_options
+from torchhybrid.engine.own import check_own_options, own_options
 from torchhybrid.learning.checkpoint import is_checkpoint
 from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.registry import build, option_names, presets
 from torchhybrid.sweeps.config import Method, Point
-from torchhybrid.sweeps.digest import method_digest
+from torchhybrid.sweeps.own_code import enlist
 from torchhybrid.sweeps.run_folder import file_digest
 
 
@@ -28,14 +29,15 @@ def describe(method: Callable[..., Any]) -> dict[str, str]:
 class Entrant:
     """One entry of `methods`. `given` is the function or module itself, if it came from Python."""
 
-    def __init__(self, method: Method, given: Callable[..., Any] | None = None) -> None:
-        self.method, self._object, self._digest = method, given, ""
+    def __init__(self, method: Method, given: Callable[..., Any] | None, stack: ExitStack) -> None:
+        self.method, self._object, self.digest = method, given, ""
         if given is None and is_own(method.name):
             self._object = load_method(method.name)
-        if self._object is not None:
-            self._digest = method_digest(self._object)
+        self.is_own = self._object is not None
+        if self.is_own:
+            self.digest = enlist(self._object, stack)
         elif is_checkpoint(method.name):
-            self._digest = file_digest(Path(method.name).expanduser())
+            self.digest = file_digest(Path(method.name).expanduser())
             self._object = resolve(method.name, "default", {})
         if self._object is None:
             build(method.name, "default", {})  # says what is wrong with an unknown name
@@ -56,8 +58,11 @@ class Entrant:
         """The method for `solve`, and the options still to be passed."""
         options = self._options(point)
         solver = resolve(self.method.name if self._object is None else self._object, self._preset(point), options)
-        return solver, {} if isinstance(solver, Solver) else options
+        if isinstance(solver, Solver):
+            return solver, {}
+        check_own_options(solver, self.method.title, options)
+        return solver, options
 
     def identity(self, point: Point) -> list[Any]:
         """All that sets this method's results at a point. Its label does not."""
-        return [self._digest or self.method.name, self._preset(point), self._options(point), self.method.robust]
+        return [self.digest or self.method.name, self._preset(point), self._options(point), self.method.robust]

@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 from fractions import Fraction
 from functools import partial
 from typing import Annotated, Any
@@ -72,7 +73,21 @@ def _range(text: str) -> list[float]:
 def expand_ranges(values: Any) -> Any:
     if values is None:
         return None
-    return [item for value in as_list(values) for item in (_range(value) if is_range(value) else [value])]
+    return [item for value in as_list(values) for item in _expanded(value)]
+
+
+def _expanded(value: Any) -> list[Any]:
+    """A range may end in a unit, as in 0:10:30 dBm."""
+    text = value.rstrip(string.ascii_letters) if isinstance(value, str) else value
+    if not is_range(text):
+        return [value]
+    return _range(text) if text == value else [f"{item} {value[len(text) :]}" for item in _range(text)]
+
+
+def decibel_unit(values: Any) -> str | None:
+    """The unit that all these powers were typed in, if it is dBm or dBW."""
+    units = {str(value).strip(" ]'").lower()[-3:] for value in as_list(values) or ()}
+    return {"dbm": "dBm", "dbw": "dBW"}.get(units.pop()) if len(units) == 1 else None
 
 
 def as_list(value: Any) -> Any:

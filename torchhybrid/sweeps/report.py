@@ -3,8 +3,9 @@
 import csv
 import io
 import shutil
+import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO, cast
 
 import numpy as np
 from rich.console import Console
@@ -16,12 +17,27 @@ from torchhybrid.sweeps.config import RUN_FORMAT
 from torchhybrid.sweeps.events import EventFile
 from torchhybrid.sweeps.figure import save_figure
 from torchhybrid.sweeps.results import Results
-from torchhybrid.sweeps.summary import folder_name, point_label, says_more, shown
+from torchhybrid.sweeps.summary import MEASURES, folder_name, point_label, says_more, shown
+
+
+class _Forgiving:
+    """A stream that writes what its encoding lacks, such as Greek on a Windows console, as escapes."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        encoding = getattr(self._stream, "encoding", None) or "utf-8"
+        return self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 def plain_console(quiet: bool = False) -> Console:
     """Users' labels and paths stay text, whatever brackets they hold."""
-    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet)
+    stream = cast(TextIO, _Forgiving(sys.stdout)) if sys.stdout else None
+    return Console(file=stream, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet)
 
 
 def print_table(console: Console, table: Table) -> None:
@@ -39,7 +55,7 @@ def _cell(value: Any) -> str:
 def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*rows[0], "format_version"])
+    writer.writerow([*map(_cell, rows[0]), "format_version"])
     writer.writerows([*map(_cell, row.values()), RUN_FORMAT] for row in rows)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
@@ -50,6 +66,7 @@ def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
     for name, header in [("weakest", "weakest user"), ("objective", "objective"), ("sensing_error", "sensing error")]:
         if says_more(results._arrays, name):
             columns[name] = header, ".3f" if name == "weakest" else ".4g"
+    columns |= {name: (name, ".4g") for name in results.metrics}
     columns |= {
         "violations": ("over budget", ".0%"),
         "infeasible": ("infeasible", ".1%"),
@@ -57,7 +74,7 @@ def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
     }
     table = Table(*results.points[0], Column("method", no_wrap=True), box=None, pad_edge=False)
     for header, _ in columns.values():
-        table.add_column(header, justify="right", max_width=10)
+        table.add_column(Text(header), justify="right", max_width=10)
     for row in rows:
         names = [Text(shown(row[key])) for key in (*results.points[0], "method")]
         table.add_row(
@@ -69,7 +86,9 @@ def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
 def report(results: Results, console: Console) -> None:
     folder, rows = results.folder, results.summary()
     labels = {"points": list(map(point_label, results.points)), "methods": results.methods, "inputs": results._inputs}
-    arrays: dict[str, Any] = {name: np.array(texts) for name, texts in labels.items()} | results._arrays
+    arrays: dict[str, Any] = {name: np.array(texts) for name, texts in labels.items()} | results._more
+    arrays |= {name: results._arrays[name] for name in MEASURES}
+    arrays |= {"metrics": np.stack(list(results.metrics.values()))} if results.metrics else {}
     with atomic_write(folder / "results.npz") as file:
         np.savez(file, format_version=RUN_FORMAT, **arrays)
     with atomic_write(folder / "times.npz") as file:  # apart, so that results.npz is the same in every run

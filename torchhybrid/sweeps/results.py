@@ -1,7 +1,7 @@
 """The results of a sweep, in memory. Opening them runs none of the code that a config names."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,18 +10,20 @@ import numpy as np
 from pydantic import BaseModel
 
 from torchhybrid.files.designs import check_format
-from torchhybrid.ops.checks import require_count
+from torchhybrid.ops.checks import require_count, suggestion
 from torchhybrid.problem.batches import concatenate
-from torchhybrid.problem.design import Status
+from torchhybrid.problem.design import Design, Status
 from torchhybrid.problem.hardware import Hardware
-from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.sweeps.config import RUN_FORMAT, Sweep
 from torchhybrid.sweeps.config_file import load_config
 from torchhybrid.sweeps.demands import Demands, own_names
-from torchhybrid.sweeps.figure import draw_figure, draw_panel
+from torchhybrid.sweeps.figure import Look, draw_figure, draw_panel, own_size
+from torchhybrid.sweeps.latex import latex_table
 from torchhybrid.sweeps.run_folder import file_digest
 from torchhybrid.sweeps.source import FileCache, Source, chunk_seed
 from torchhybrid.sweeps.summary import MEASURES, shown, summarise
+from torchhybrid.sweeps.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +39,8 @@ class Results:
         weakest: the rate of the weakest user.
         objective: the value of the method's objective.
         sensing_error: ‖F F^H - covariance‖² for the targets of `sensing_degrees`; NaN without them.
+        metrics: a dict of the config's `metrics`, such as "ber", by name.
+        user_rates: [point, method, sample, user], NaN where a point has fewer users; None for one link.
         efficiency: bit/s/Hz/W.
         power: the worst share of the power budget in use.
         interference: the same for the primary users' budgets.
@@ -54,8 +58,17 @@ class Results:
     """
 
     def __init__(
-        self, folder: Path, config: Sweep, arrays: dict[str, np.ndarray], seconds: np.ndarray, inputs: list[str] | None
+        self,
+        folder: Path,
+        config: Sweep,
+        arrays: dict[str, np.ndarray],
+        seconds: np.ndarray,
+        inputs: list[str] | None,
+        more: dict[str, np.ndarray] | None = None,
     ) -> None:
+        self._more = more or {}  # user_rates, curves and the designs' files
+        self.user_rates = self._more.get("user_rates")
+        self.metrics = {name: array for name, array in arrays.items() if name not in MEASURES}
         self.folder, self.seconds = folder, seconds
         self._config, self._arrays, self._inputs = config, arrays, inputs
         self.points = [point.values for point in config.grid()]
@@ -67,7 +80,15 @@ class Results:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         config = Sweep.model_validate(_fields_of(state["_config"]))
-        Results.__init__(self, state["folder"], config, _migrated(state["_arrays"]), state["seconds"], state["_inputs"])
+        Results.__init__(
+            self,
+            state["folder"],
+            config,
+            _migrated(state["_arrays"]),
+            state["seconds"],
+            state["_inputs"],
+            state.get("_more"),
+        )
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}, [point, method, sample]={list(self.rate.shape)})"
@@ -117,6 +138,20 @@ class Results:
             links = concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])
         return links if own_names(source.setting) else Demands(self._config.power_model).applied(source.setting, links)
 
+    def design(self, point: int = 0, method: int | str = 0) -> Design:
+        """The designs of a point and a method, by its place or its label, [sample, ...]. It needs `designs: true`."""
+        if "designs" not in self._more:
+            raise ValueError("This run kept no designs. Run it with designs: true.")
+        if isinstance(method, str) and method not in self.methods:
+            raise ValueError(f"There is no method {method!r} in this run. {suggestion(method, self.methods)}")
+        names = self._more["designs"][point, self.methods.index(method) if isinstance(method, str) else method]
+        run = self.folder.resolve()
+        run = run.parents[1] if run.parent.name == "earlier" and not (run / "designs").is_dir() else run
+        return concatenate([Design.load(run / "designs" / Path(name).name) for name in names.split()])
+
+    def _view(self, **choices: Any) -> View:
+        return View(self._config, self._arrays, self._more | {"seconds": self.seconds[..., None]}, **choices)
+
     def plot(
         self,
         axes: "Axes | None" = None,
@@ -126,22 +161,30 @@ class Results:
         panel: int = 0,
         xlabel: str | None = None,
         ylabel: str | None = None,
+        kind: str = "mean",
+        lines: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool = True,
     ) -> "Axes":
-        """Draw each method's mean and its 95% interval against the first swept key.
+        """Draw a line for each method: by default its mean and the 95% interval, against the first swept key.
 
         Args:
             axes: Matplotlib axes; new ones if not given.
-            metric: "rate", "weakest", "share_of_bound", "efficiency", "violations", "infeasible",
-                "objective" or "sensing_error".
+            metric: any array above, one of `metrics`, "share_of_bound", "violations", "infeasible" or "converged".
             relative_to: a method's label. Each method's difference from it is drawn, with the
                 interval of the paired samples, which is far narrower.
-            panel: which combination of the other swept keys.
+            panel: which combination of the remaining swept keys.
+            kind: "mean"; "cdf", over the samples; or "convergence", the rate that each iterate achieves.
+            lines: a swept key whose values each get a line on these axes.
+            at: fixes swept keys, as in `{"snr_db": 10}`.
+            bands: shade the intervals.
         """
+        view = self._view(kind=kind, lines=lines, at=at or {}, relative_to=relative_to)
         if axes is None:
             from matplotlib import pyplot
 
-            axes = pyplot.subplots(figsize=(5.5, 4), layout="constrained")[1]
-        axes.legend(*draw_panel(axes, self._config, self._arrays, metric, panel, relative_to, xlabel, ylabel))
+            axes = pyplot.subplots(figsize=own_size() or (5.5, 4), layout="constrained")[1]
+        axes.legend(*draw_panel(axes, view, metric, panel, Look(xlabel, ylabel, bands)))
         return axes
 
     def figure(
@@ -151,9 +194,30 @@ class Results:
         relative_to: str | None = None,
         xlabel: str | None = None,
         ylabel: str | None = None,
+        kind: str = "mean",
+        lines: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool = True,
+        size: tuple[float, float] | None = None,
     ) -> "Figure":
-        """Every panel, as `torchhybrid plot` draws them: `results.figure().savefig("figure.pdf")`."""
-        return draw_figure(self._config, self._arrays, metrics or list(self._config.plot), relative_to, xlabel, ylabel)
+        """Every panel, as `torchhybrid plot` draws them: `results.figure().savefig("figure.pdf")`.
+
+        It takes the choices of `plot`, and a `size` in inches.
+        """
+        view = self._view(kind=kind, lines=lines, at=at or {}, relative_to=relative_to)
+        usual = ["rate"] if kind == "convergence" else self._config.plot
+        return draw_figure(view, listed(metrics) or usual, Look(xlabel, ylabel, bands), size)
+
+    def table(
+        self,
+        metric: str = "rate",
+        *,
+        relative_to: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool = True,
+    ) -> str:
+        """The means as a LaTeX tabular with a row for each method; with `bands`, the 95% intervals too."""
+        return latex_table(self._view(at=at or {}, relative_to=relative_to), metric, bands)
 
 
 def _fields_of(value: Any) -> Any:
@@ -200,11 +264,14 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     shape = stored["rate"].shape[:2]
     if (
         shape != (len(config.grid()), len(config.methods))
+        or len(config.metric_names) != len(stored.get("metrics", ()))
         or [m.title for m in config.methods] != stored["methods"].tolist()
     ):
         raise ValueError(f"config.yaml and results.npz in {folder} do not agree. Run the config again.")
     stored = _migrated(stored)
     inputs = stored["inputs"].tolist() if "inputs" in stored else None
-    return Results(
-        folder, config, {name: stored[name] for name in MEASURES}, stored.get("seconds", np.full(shape, np.nan)), inputs
+    arrays = {name: stored[name] for name in MEASURES} | dict(
+        zip(config.metric_names, stored.get("metrics", ()), strict=False)
     )
+    more: dict[str, np.ndarray] = {name: stored[name] for name in ("user_rates", "designs", "curves") if name in stored}
+    return Results(folder, config, arrays, stored.get("seconds", np.full(shape, np.nan)), inputs, more)

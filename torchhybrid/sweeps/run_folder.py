@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import shutil
 import uuid
 from collections.abc import Iterable
@@ -35,12 +36,32 @@ def _manifest(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def record(folder: Path, config: Run, mark: str, chunks: Iterable[str] = ()) -> None:
-    """Write the config, and the manifest with the chunks that the folder's report is made of."""
+def record(
+    folder: Path, config: Run, mark: str, contents: Iterable[str] = (), digests: dict[str, str] | None = None
+) -> None:
+    """Write the config, and the manifest with marks of what the report holds and the digests of the user's code."""
     with atomic_write(folder / "config.yaml") as file:
         YAML(pure=True).dump(config.model_dump(mode="json") | {"format_version": RUN_FORMAT}, file)
     with atomic_write(folder / MANIFEST) as file:
-        file.write(json.dumps({"format_version": RUN_FORMAT, "fingerprint": mark, "chunks": sorted(chunks)}).encode())
+        manifest = {"fingerprint": mark, "contents": sorted(contents), "digests": digests or {}}
+        file.write(json.dumps({"format_version": RUN_FORMAT} | manifest).encode())
+
+
+def edited(folder: Path, digests: dict[str, str]) -> list[str]:
+    """The user's code that has another digest than in the last report."""
+    return [
+        name for name, digest in _manifest(folder).get("digests", {}).items() if digests.get(name, digest) != digest
+    ]
+
+
+def newer_run(folder: Path) -> Path | None:
+    """The last finished run under the same name, if that is not this one."""
+    folder = folder.resolve()
+    name = re.escape(re.sub(r"-[0-9a-f]{8}$", "", folder.name))
+    runs = [run for run in folder.parent.iterdir() if re.fullmatch(rf"{name}(-[0-9a-f]{{8}})?", run.name)]
+    times = {run: (run / "results.npz").stat().st_mtime_ns for run in runs if (run / "results.npz").is_file()}
+    last = max(times, key=times.__getitem__, default=folder)
+    return last if times.get(last, 0) > times.get(folder, 0) else None
 
 
 def _create(folder: Path, config: Run, mark: str) -> None:
@@ -77,10 +98,10 @@ def claim(config: Run, files: Iterable[Path], leave_out: Iterable[str] = (), ext
     raise ValueError(f"{plain} and {marked} both hold something else. Choose another name.")
 
 
-def keep_earlier(folder: Path, chunks: set[str]) -> Path | None:
-    """Copy the report to `earlier/` if it holds results that one made of `chunks` will not."""
-    before = _manifest(folder).get("chunks", [])
-    if set(before) <= chunks:
+def keep_earlier(folder: Path, contents: set[str]) -> Path | None:
+    """Copy the report to `earlier/` if it holds results that one with these `contents` will not."""
+    before = _manifest(folder).get("contents", [])
+    if set(before) <= contents:
         return None
     kept = folder / "earlier" / fingerprint(before)[:8]
     for name in REPORT:

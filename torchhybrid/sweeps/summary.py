@@ -9,6 +9,27 @@ from scipy.special import stdtrit
 from torchhybrid.problem.design import Status
 
 MEASURES = ("rate", "bound", "power", "interference", "efficiency", "status", "weakest", "objective", "sensing_error")
+QUANTITIES = {  # what a figure can show, with its unit
+    "rate": ("Rate", "bit/s/Hz"),
+    "bound": ("Bound on the rate", "bit/s/Hz"),
+    "weakest": ("Rate of the weakest user", "bit/s/Hz"),
+    "user_rates": ("Rate of a user", "bit/s/Hz"),
+    "share_of_bound": ("Share of the bound", ""),
+    "power": ("Share of the power budget in use", ""),
+    "interference": ("Share of the primary's budget in use", ""),
+    "violations": ("Share of samples over the primary's budget", ""),
+    "infeasible": ("Share of infeasible designs", ""),
+    "converged": ("Share of converged designs", ""),
+    "efficiency": ("Energy efficiency", "bit/s/Hz/W"),
+    "objective": ("Objective", ""),
+    "sensing_error": ("Squared error of the sensing covariance", ""),
+    "seconds": ("Time for one channel", "s"),
+    "ber": ("Bit error rate", ""),
+    "primary_rate": ("Rate of the primary user", "bit/s/Hz"),
+    "primary_rate_alone": ("Rate of the primary user alone", "bit/s/Hz"),
+    "primary_loss": ("Rate that the primary user loses", "bit/s/Hz"),
+}
+RESERVED = (*QUANTITIES, *MEASURES, "method", "sample", "samples", "feasible", "format_version")
 OVER_BUDGET = 1 + 1e-4
 
 
@@ -43,7 +64,9 @@ def per_sample(results: dict[str, np.ndarray], metric: str) -> np.ndarray:
         return share + (results["rate"] - share * results["bound"]) / bound
     if metric == "violations":
         return 1.0 * (results["interference"] > OVER_BUDGET)
-    return 1.0 * (results["status"] == Status.INFEASIBLE) if metric == "infeasible" else results[metric]
+    if metric in ("infeasible", "converged"):
+        return 1.0 * (results["status"] == Status[metric.upper()])
+    return results[metric]
 
 
 def summarise(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -56,8 +79,8 @@ def summarise(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             columns[f"{metric}_ci95"] = interval(values)
         if metric == "violations":
             columns["converged"] = (results["status"] == Status.CONVERGED).mean(-1)
-    for metric in ("objective", "sensing_error"):
-        if says_more(results, metric):
+    for metric in results:
+        if metric not in MEASURES or (metric in ("objective", "sensing_error") and says_more(results, metric)):
             columns |= {metric: results[metric].mean(-1), f"{metric}_ci95": interval(results[metric])}
     return columns
 

@@ -10,6 +10,7 @@ from torchhybrid.ops.linalg import plus
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
 from torchhybrid.solvers.base import Ends, Precoder, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
+from torchhybrid.solvers.monitor import preliminary
 from torchhybrid.solvers.uplink.baseband import best_baseband, between_combiners, projected_stage, realised
 
 
@@ -42,7 +43,8 @@ class FrobeniusPrecoder(Admm, Precoder):
         return data.terms.projection(mixture, state.memory)
 
     def forward(self, task: Task) -> Stage:
-        fitting = with_digital_design(task)
+        with preliminary(task.monitor):
+            fitting = with_digital_design(task)
         state, converged = self.run(fitting, *self.prepare(fitting))
         if task.problem.users == 1 or not self.scale_free:
             return projected_stage(fitting, state.analog, state.hybrid, converged, restore=self.scale_free)

@@ -22,6 +22,7 @@ from torchhybrid.ops.loop import detach, iterate
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import project, track_projection
 from torchhybrid.ops.wmmse import sum_rate
+from torchhybrid.solvers.achieved import achieved_rate
 from torchhybrid.solvers.base import Component, Task
 from torchhybrid.solvers.monitor import budget_shares
 
@@ -78,6 +79,7 @@ class AdmmState(NamedTuple):
 
 class _Snapshot(NamedTuple):
     hybrid: Tensor
+    realised: Tensor  # the same with its phases on the hardware's grid
     residual: Tensor
     change: Tensor
 
@@ -193,18 +195,18 @@ class Admm(Component):
         problem = task.problem
 
         def snapshot(data: AdmmData, state: AdmmState) -> _Snapshot:
-            return _Snapshot(state.hybrid.to(DOUBLE), *self.residuals(data, state))
+            realised = product(data.shifters.project(state.analog), state.baseband)
+            return _Snapshot(state.hybrid.to(DOUBLE), realised.to(DOUBLE), *self.residuals(data, state))
 
         def measure(latest: _Snapshot) -> dict[str, Tensor]:
             if precoder is None:
-                links = problem.by_user(problem.whitened), problem.weights[:, None]
-                rate, achieved = (
-                    sum_rate(*links, sent) for sent in (latest.hybrid, problem.budgets.shrink(latest.hybrid))
-                )
+                rate = sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], latest.hybrid)
+                achieved = achieved_rate(task, latest.realised)
             else:
-                rate = achieved = problem.sum_rate(precoder, latest.hybrid)
+                rate = problem.sum_rate(precoder, latest.hybrid)
+                achieved = achieved_rate(task, precoder, latest.realised)
             usage = problem.budgets.usage(latest.hybrid if precoder is None else precoder)
-            rates = {"rate": rate.mean(1), "achieved": achieved.mean(1)}
+            rates = {"rate": rate.mean(1), "achieved": achieved}
             return {"residual": latest.residual, "change": latest.change, **rates, **budget_shares(usage)}
 
         return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure)

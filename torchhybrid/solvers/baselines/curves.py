@@ -8,6 +8,7 @@ from torch import Tensor
 from torchhybrid.ops.factorisation import baseband_step, product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.rate import information
+from torchhybrid.solvers.achieved import achieved_rate
 from torchhybrid.solvers.base import Task
 from torchhybrid.solvers.monitor import budget_shares
 
@@ -25,7 +26,13 @@ def analog_observer(task: Task, precoder: Tensor | None) -> Callable[..., None] 
             rate = information(problem.whitened @ sent) * problem.weights
         else:
             sent, rate = precoder, problem.sum_rate(precoder, analog[:, None].to(DOUBLE))
-        return {"change": change.abs(), "rate": rate.mean(1), **budget_shares(problem.budgets.usage(sent))}
+        achieved = achieved_rate(task, sent) if precoder is None else rate.mean(1)
+        return {
+            "change": change.abs(),
+            "rate": rate.mean(1),
+            "achieved": achieved,
+            **budget_shares(problem.budgets.usage(sent)),
+        }
 
     group = "precoder" if precoder is None else "combiner"
     return task.monitor.observer(group, lambda _, state: state, measure) if task.monitor else None

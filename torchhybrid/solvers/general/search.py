@@ -54,6 +54,11 @@ class Point(NamedTuple):
     values: Values
 
 
+class _Seen(NamedTuple):
+    values: Values
+    achieved: Tensor
+
+
 class Best(NamedTuple):
     variables: Tensor  # before it is scaled into the budgets
     merit: Merit
@@ -223,6 +228,15 @@ class Search:
             latest = latest if rows is latest[0] else (rows, goal.part(rows))
             return latest[1]
 
+        def snapshot(data: Data, state: State) -> _Seen:
+            at, part = realise(data.space, state.point.variables), goal_of(data.rows)
+            rate = _values(part, data, at, part.limits.shrinkage(at.precoder)).rate
+            off_the_grid = any(end and end.bits for end in (data.space.layout.tx, data.space.layout.rx))
+            return _Seen(state.point.values, rate * torch.nan if off_the_grid else rate)
+
+        def measure(seen: _Seen) -> dict[str, Tensor]:
+            return curves(seen.values) | {"achieved": seen.achieved}
+
         state, _ = iterate(
             step=partial(self.step, goal_of),
             finished=lambda _, state: state.gain_left < self.tolerance,
@@ -230,7 +244,7 @@ class Search:
             state=self._first_state(goal, data, variables, lagrangian),
             indices=range(self.iterations),
             check_every=self.round,
-            observe=monitor.observer("general", lambda _, state: state.point.values, curves) if monitor else None,
+            observe=monitor.observer("general", snapshot, measure) if monitor else None,
         )
         converged = state.gain_left < max(self.tolerance, GAIN_LEFT)
         return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian)

@@ -15,6 +15,7 @@ from torchhybrid.solvers.general.search import Search, curves
 from torchhybrid.solvers.general.starts import dropped, equalised
 from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
+from torchhybrid.solvers.monitor import preliminary
 from torchhybrid.solvers.uplink.baseband import on_hardware
 
 MOST_ITERATIONS = 900
@@ -78,7 +79,8 @@ class General(Solver):
 
     def _from_sum_rate(self, task: Task, fair: bool, afresh: bool) -> Stages:
         """Never below the sum-rate design. Where that one leaves a stream off, a second search begins with all on."""
-        with torch.no_grad():
+        assert task.goal is not None
+        with torch.no_grad(), preliminary(task.monitor, task.goal.limits.antennas is not None):
             first = Stages(*self.inner(replace(task, unroll=None)))
         if isinstance(self.inner, Completion):
             first = self.inner.attached(task, first)

@@ -28,7 +28,7 @@ from torchhybrid.solvers.joint.starts import (
     with_exact_ends,
 )
 from torchhybrid.solvers.joint.trials import best_start
-from torchhybrid.solvers.monitor import budget_shares
+from torchhybrid.solvers.monitor import budget_shares, preliminary
 from torchhybrid.solvers.uplink.ascent import OVERTIME, Ascent, Blend, Guess, first_guess
 from torchhybrid.solvers.uplink.baseband import best_baseband, both_stages, on_hardware, working_dtype
 from torchhybrid.solvers.uplink.layout import Uplink
@@ -102,7 +102,8 @@ class Joint(Solver):
         if self.is_digital(task.tx, task.rx, task.streams, users, subcarriers):
             task = with_digital_design(task)
             return with_exact_ends(task, both_stages(task, DIGITAL_ENDS, task.optimum, task.optimum.exact.all(1)))
-        task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
+        with preliminary(task.monitor):
+            task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
         stages = _best(task, self._designs(task, self._uplink(task, with_delays=False)))
         if task.tx.delayers and self.free_ends(task)[0]:
             stages = _best(task, [stages, *self._delayed_designs(task, stages)])

@@ -20,6 +20,7 @@ from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stages, Task
 from torchhybrid.solvers.joint.few_bits import refine_combiner
+from torchhybrid.solvers.monitor import preliminary
 from torchhybrid.solvers.uplink.ascent import Blend
 from torchhybrid.solvers.uplink.baseband import mmse_stage
 
@@ -108,6 +109,7 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
     `start` is where the transmitter's fit begins. What takes iterations is nulling a primary user, so
     the other ends get fewer.
     """
+    off_the_grid, several = bool(task.tx.bits or task.rx.bits), task.problem.users > 1
     task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None), start=DIGITAL_ENDS)
     precoder, tx, rx = task.optimum.precoder, None, None
 
@@ -117,14 +119,16 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
     if hybrid[0]:
         factor, orthogonal = _blend_factor(task, blend.weights)
         own = shortened(1 if factor.shape[-1] else FREE_SHARE)
-        state, _ = own.run(task, *own.prepare_fit(task, task.tx, precoder, factor, start, orthogonal=orthogonal))
+        with preliminary(task.monitor, off_the_grid):
+            state, _ = own.run(task, *own.prepare_fit(task, task.tx, precoder, factor, start, orthogonal=orthogonal))
         tx = state.analog
-        if task.problem.users == 1:  # for several, the fit has cross-talk that the baseband will remove
+        if not several:  # for several, the fit has cross-talk that the baseband will remove
             precoder = task.problem.budgets.shrink(state.hybrid.to(precoder.dtype))
     if hybrid[1]:
         own = shortened(JAMMED_SHARE if task.problem.jammer.shape[-1] else FREE_SHARE)
-        rx = own.run(task, *own.prepare(task, precoder), precoder)[0].analog
-        if task.problem.users > 1 and task.rx.antennas <= FEW_ANTENNAS * task.problem.jammer.shape[-1]:
+        with preliminary(task.monitor, off_the_grid or (several and hybrid[0])):
+            rx = own.run(task, *own.prepare(task, precoder), precoder)[0].analog
+        if several and task.rx.antennas <= FEW_ANTENNAS * task.problem.jammer.shape[-1]:
             rx = _best_of_many(task, rx, precoder)
     return Ends(tx, rx)
 

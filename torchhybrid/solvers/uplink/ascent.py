@@ -4,7 +4,6 @@ An iteration costs one evaluation. A trial that fails is not retried at once: it
 curvature, and the next trial is shorter. So the batch never waits for one sample's line search.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,9 +16,9 @@ from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
 from torchhybrid.ops.linalg import generic_phases, spectrum
 from torchhybrid.ops.loop import choose, iterate
-from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends
-from torchhybrid.solvers.monitor import Monitor, budget_shares
+from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import Point, operate, point, receive, transmit
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner, precondition
@@ -293,8 +292,7 @@ class Ascent:
     ) -> Outcome:
         """Each sample's best point, with its last blend."""
         data, state = self.init(uplink, guess, free)
-        weight = uplink.weights[:, 0, 0] if uplink.layout.basebands[1] == 1 else 1
-        observe = _observer(monitor, group, weight) if monitor else None
+        observe = ascent_observer(monitor, group, uplink, _seen) if monitor else None
         state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)
         gain_left = state.progress.gain_left(state.steps)
@@ -302,23 +300,7 @@ class Ascent:
         return Outcome(Guess(best.variables, state.blend), best.merit, converged, gain_left)
 
 
-def _observer(monitor: Monitor, group: str, weight: Tensor | float) -> Callable[..., None]:
-    before: Tensor | None = None
-
-    def snapshot(data: Data, state: State) -> Point:
-        gradient = state.point.gradient.norm(dim=-1) * data.unit
-        merit = Best.of(state.point, data.unit).merit.maximum(state.best.merit)
-        return state.point._replace(value=merit.clamp_min(0), gradient=gradient)
-
-    def measure(latest: Point) -> dict[str, Tensor]:
-        nonlocal before
-        moved = latest.variables - (latest.variables if before is None else before)
-        before, value = latest.variables, latest.value
-        return {
-            "residual": latest.gradient[:, 0] / value.clamp_min(DOUBLE_FLOOR),
-            "change": moved.square().mean((1, 2)).sqrt(),
-            "rate": weight * value / NATS_PER_BIT,
-            **budget_shares((latest.usage / latest.usage.amax(-1, keepdim=True)).nan_to_num(0)),
-        }
-
-    return monitor.observer(group, snapshot, measure)
+def _seen(data: Data, state: State) -> Seen:
+    variables, _, gradient, usage = state.point
+    merit = Best.of(state.point, data.unit).merit.maximum(state.best.merit)
+    return Seen(variables, state.blend.weights, merit, gradient.norm(dim=-1)[:, 0] * data.unit[:, 0], usage)

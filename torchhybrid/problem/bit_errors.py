@@ -1,0 +1,68 @@
+"""The bit error rate of uncoded square QAM with Gray labels."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.checks import require_type
+from torchhybrid.ops.linalg import DOUBLE, safe_reciprocal, safe_sqrt, squared
+from torchhybrid.ops.modes import exact
+from torchhybrid.problem.design import Design, require_design
+from torchhybrid.problem.metrics import by_subcarrier, matrices
+from torchhybrid.problem.scenario import Scenario, listed
+
+ORDERS = (4, 16, 64, 256, 1024, 4096)
+
+
+def require_qam(qam: int) -> int:
+    if qam not in ORDERS:
+        raise ValueError(f"qam must be one of {', '.join(map(str, ORDERS))}, but is {qam!r}.")
+    return int(qam)
+
+
+def stream_sinr(design: Design, scenario: Scenario) -> Tensor:
+    """|w^H H f|² over all else that the column w of the combiner lets through, [..., subcarrier, all streams]."""
+    precoder, combiner = matrices(design, scenario)
+    heard = (combiner.mH @ by_subcarrier(scenario.channel, scenario).to(DOUBLE)).flatten(-3, -2) @ precoder
+    noise = squared(combiner).sum(-2) * scenario.noise_power[..., None, None, None]
+    for link in listed(scenario.from_primary):
+        noise = noise + squared(combiner.mH @ by_subcarrier(link, scenario).to(DOUBLE)).sum(-1)
+    own = torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
+    signal, crosstalk = ((squared(heard) * part).sum(-1) for part in (own, ~own))
+    return signal * safe_reciprocal(crosstalk + noise.flatten(-2))
+
+
+def qam_errors(sinr: Tensor, qam: int) -> Tensor:
+    """The exact share of wrong bits in Gaussian noise.
+
+    On each axis, the noise passes the i-th threshold from a level with the probability Q((2i + 1) d), for
+    d² = 3 SINR / (qam - 1). That makes one more bit wrong, or one fewer.
+    """
+    levels = math.isqrt(qam)
+    labels, weights = [level ^ level >> 1 for level in range(levels)], [0] * (levels - 1)
+    for sent in range(levels):
+        for beyond in range(sent + 1, levels):  # twice, as the labels are symmetric
+            wrong = [(labels[sent] ^ labels[level]).bit_count() for level in (beyond, beyond - 1)]
+            weights[beyond - sent - 1] += 2 * (wrong[0] - wrong[1])
+    distance = safe_sqrt(1.5 * sinr / (qam - 1))
+    passed = sum(weight * torch.erfc((2 * i + 1) * distance) / 2 for i, weight in enumerate(weights) if weight)
+    return torch.as_tensor(passed) / (levels * math.log2(levels))
+
+
+@exact
+def bit_error_rate(design: Design, scenario: Scenario, qam: int = 16) -> Tensor:
+    """The share of wrong bits [...] for uncoded Gray QAM, the mean over streams, users and subcarriers. Differentiable.
+
+    Each stream is decided alone behind its column of the combiner. Other streams and the primary's signal count as
+    Gaussian noise. Every stream carries the same QAM, so one that the design turns off has half of its bits wrong.
+
+    Examples:
+        >>> th.bit_error_rate(design, scenario, qam=4).shape
+        torch.Size([8])
+    """
+    require_design("design", design)
+    require_type("scenario", scenario, Scenario, "a Scenario")
+    sinr = stream_sinr(design, scenario)
+    errors = qam_errors(sinr, require_qam(qam)).masked_fill(sinr.isnan(), torch.nan)
+    return errors.mean((-2, -1)).to(scenario.dtype.to_real())

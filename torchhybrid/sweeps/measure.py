@@ -1,0 +1,101 @@
+"""Solving one piece: design on what is known, and score on the truth. Every point and method sees the same draws."""
+
+import time
+import warnings
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhybrid.api import solve
+from torchhybrid.channels.errors import estimate_scenario
+from torchhybrid.problem.design import Design
+from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
+from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.solvers.base import Solver
+from torchhybrid.sweeps.demands import sensing
+from torchhybrid.sweeps.metrics import measured
+from torchhybrid.sweeps.plan import Piece, Plan
+from torchhybrid.sweeps.source import chunk_seed, seeded
+
+WARM_UP_SAMPLES = 2
+
+
+class Links(NamedTuple):
+    truth: Scenario
+    known: Scenario
+
+
+def links_of(plan: Plan, piece: Piece, device: torch.device) -> Links:
+    setting, seed = plan.setting(piece), chunk_seed(plan.config.seed, piece.rows)
+    truth = plan.demands.applied(setting, plan.sources[piece.point].scenario(piece.rows, seed).to(device))
+    if not setting.channel_error:
+        return Links(truth, truth)
+    robust = plan.entrants[piece.method].method.robust
+    return Links(truth, estimate_scenario(truth, setting.channel_error, robust=robust, seed=seed))
+
+
+def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tuple[Design, float]:
+    """The design, and the seconds that it took."""
+    solver, options = plan.entrants[piece.method].solver(plan.points[piece.point])
+    options.setdefault("seed", plan.config.seed)
+    options |= {"history": "achieved"} if logger else {}
+    seed, hardware = chunk_seed(plan.config.seed, piece.rows), plan.setting(piece).hardware()
+    with seeded(seed, known.device), torch.set_grad_enabled(not isinstance(solver, Solver)):  # theirs may call backward
+        start = time.perf_counter()
+        design = solve(known, hardware, solver, logger=logger, **options).detach()
+        design.rate.cpu()  # waits for a GPU
+        return design, time.perf_counter() - start
+
+
+def warm_up(plan: Plan, piece: Piece, links: Links) -> None:
+    """A first call imports, compiles and allocates, which is not the method's time. A fault shows in the real call."""
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        _solve(plan, piece, links.known[:WARM_UP_SAMPLES])
+
+
+def _shares_in_use(real: Evaluation, truth: Scenario) -> dict[str, Tensor]:
+    """Of the fullest budget of each kind."""
+    leaks = real.power[..., None] * 0
+    if truth.to_primary is not None:
+        leaks = real.interference.reshape(*real.power.shape, -1) / torch.stack(listed(truth.max_interference))
+    shares = {"power": real.power / truth.max_power, "interference": leaks}
+    shares = {name: share.reshape(len(truth), truth.subcarriers, -1) for name, share in shares.items()}
+    return {
+        name: (share.mean(1) if truth.budgets == "band" else share.amax(1)).amax(1) for name, share in shares.items()
+    }
+
+
+def measure(plan: Plan, piece: Piece, links: Links, logger: Any = None) -> tuple[dict[str, np.ndarray], Design]:
+    """A chunk's arrays, and its design."""
+    (truth, known), setting = links, plan.setting(piece)
+    design, seconds = _solve(plan, piece, known, logger)
+    real, bound = evaluate(design, truth), design.bound
+    if known is not truth:
+        budgeted = truth.replace(objective="sum-rate", min_rates=None, constraints=None)
+        bound = solve(budgeted, setting.hardware(), "digital", iterations=0).bound
+    radiated, parts = consumers(design)
+    stages = [curve for name, curve in (design.history or {}).items() if name.endswith("/achieved")]
+    curve = torch.cat([*stages, design.rate[None]])
+    tensors = {
+        "rate": real.rate,
+        "user_rates": real.rate[:, None] if real.user_rates is None else real.user_rates,
+        "bound": bound,
+        "status": design.status,
+        "objective": real.objective,
+        "sensing_error": real.rate * torch.nan,
+        "radiated": radiated,
+        "parts": torch.stack([count + 0 * parts.shifters for count in parts], 1),
+        "curve": curve.mean(1) if logger else curve[:0, 0],
+        **_shares_in_use(real, truth),
+    }
+    if setting.sensing_degrees:
+        tensors["sensing_error"] = sensing(setting, truth).error(design.precoder.matrix)
+    arrays = {name: values.numpy(force=True) for name, values in tensors.items()} | {"seconds": np.array(seconds)}
+    with seeded(chunk_seed(plan.config.seed, piece.rows), truth.device):
+        arrays |= {
+            plan.entries[label]: measured(label, metric, design, truth) for label, metric in plan.metrics.items()
+        }
+    return arrays, design
