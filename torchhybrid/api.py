@@ -42,7 +42,8 @@ def solve(
             your own function or module from (scenario, hardware) to the two ends, or "mine.py:name" for one.
         preset: "default", "fast" or "paper".
         logger: a Lightning logger, which receives the convergence curves while the solve runs.
-        history: keep those curves in `Design.history` even without a logger.
+        history: keep those curves in `Design.history` even without a logger. "achieved" adds the rate that each
+            iterate really achieves on the hardware.
         seed: for random starts. Your own method gets it if it has an argument of that name.
         start: an earlier design whose analog stages the solver starts from.
         unroll: differentiate the matrices through the last k iterations, or through "all".

@@ -204,6 +204,13 @@ class Method(DemandKeys, HardwareKeys):
     robust: bool = False
     options: dict[str, Annotated[bool | int | float | str | None, BeforeValidator(_option)]] = {}
 
+    @field_validator("label")
+    @classmethod
+    def _no_escapes(cls, label: str | None) -> str | None:
+        if label and "$" in label and re.search(r"[\a\b\t\v\f\r]", label):
+            raise ValueError(f"{label!r} holds an escape. Put a formula in single quotes, or in Python in r'...'.")
+        return label
+
     @model_serializer(mode="wrap")
     def _given_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
         return {key: value for key, value in dump(self).items() if key in self.own_keys or key not in _INHERITED}
