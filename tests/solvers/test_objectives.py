@@ -294,3 +294,12 @@ def test_the_sensing_covariance_points_at_its_targets():
     with warnings.catch_warnings(action="error"):
         axes = th.plots.plot_beam_pattern(beams[:, :1], covariance=covariance)
     assert axes.lines[1].get_ydata().max() == pytest.approx(10 * np.log10(16), abs=0.1)
+
+
+def test_an_own_objective_sees_the_precoder_at_the_antennas():
+    def loudest_first_antenna(trial):
+        assert trial.precoder.shape[1] == 12
+        return trial.precoder[:, 0].abs().square().sum(-1)
+
+    design = th.solve(cell(1, rx=1, max_interference=None).replace(objective=loudest_first_antenna), ONE, "digital")
+    assert float(design.objective) == pytest.approx(1, abs=0.01)

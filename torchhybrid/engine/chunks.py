@@ -4,13 +4,14 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from operator import itemgetter
+from threading import Event
 from typing import TypeVar
 
 import torch
 
 from torchhybrid.engine.demands import own_functions
 from torchhybrid.engine.job import Job
-from torchhybrid.ops.loop import map_tensors
+from torchhybrid.ops.loop import abandoned, map_tensors
 from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Transceiver, parts_of
 from torchhybrid.solvers.joint.delays import PROFILES_AT_ONCE
@@ -80,10 +81,17 @@ def chunks(job: Job, threads: int = 1) -> list[range]:
 
 def _threaded(solve: Callable[[range], Result], parts: list[range], threads: int) -> Iterator[Result]:
     before = torch.get_num_threads()
-    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    over = Event()
+
+    def begin() -> None:
+        torch.set_num_threads(1)
+        abandoned.set(over)
+
+    pool = ThreadPoolExecutor(threads, initializer=begin)
     try:
         yield from pool.map(solve, parts)
     finally:
+        over.set()
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(before)  # the workers' call also set the count that new threads inherit
 

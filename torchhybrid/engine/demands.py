@@ -79,7 +79,7 @@ def tried(job: Job) -> Job:
                 _check(name, job, count)
             trial = _trial(job, count, False)
             trainable = [score(trial).requires_grad for score in SCORES.values()]
-            return replace(job, reads_precoder="precoder" in vars(trial), trainable=any(trainable))
+            return replace(job, reads_precoder=trial._precoder_was_read, trainable=any(trainable))
         except RuntimeError as error:
             if OWN_ERROR in getattr(error, "__notes__", ()) and "size" in str(error):
                 error.add_note(BATCH_HINT)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import refuse_transforms
+from torchhybrid.ops.backend import is_compiled
 from torchhybrid.ops.checks import as_real, require_finite
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.problem.design import Design, require_design
@@ -17,8 +18,10 @@ from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.cone import ConeLink, is_cone_program
 from torchhybrid.solvers.convex import ConvexLink
+from torchhybrid.solvers.digital import DigitalLink, DigitalPrecoder
 from torchhybrid.solvers.general.solver import General, can_pursue
 from torchhybrid.solvers.goal import has_demands, has_other_budgets
+from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import require_support, with_digital_ends
 
@@ -77,6 +80,14 @@ def pursuing(job: Job) -> Job:
             "unroll serves only the sum rate under plain budgets. Without it, design.objective has its gradient."
         )
     return replace(job, solver=General(job.solver))
+
+
+def is_compiled_job(job: Job) -> bool:
+    """Kernels serve "joint" and "digital" on the weighted sum rate, without delayers and without unrolling."""
+    part = job.solver.precoder if isinstance(job.solver, DigitalLink) else job.solver
+    if not isinstance(part, Joint | DigitalPrecoder) or job.unroll is not None or job.tx.delayers:
+        return False
+    return is_compiled(part.backend, job.scenario.device)
 
 
 def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[int, ...], layout: str) -> None:
@@ -161,7 +172,7 @@ def checked_plan(
     require_support(job.solver, name, [feature for feature, wanted in used.items() if wanted])
     for part in parts_of(job.solver):
         part.check(job.tx, job.rx, job.streams, scenario.users)
-    pursuing(job)
+    is_compiled_job(pursuing(job))
     if start is None:
         return job
     require_design("start", start)

@@ -12,13 +12,14 @@ from torchhybrid.engine.bound import ceiling
 from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
 from torchhybrid.engine.demands import own_functions, tried
 from torchhybrid.engine.gradients import gradient_warnings
-from torchhybrid.engine.job import Job, pursuing
+from torchhybrid.engine.job import Job, is_compiled_job, pursuing
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.robust import digital_odds, solve_robustly, split_budgets
 from torchhybrid.engine.safety import fit_budgets, in_units
 from torchhybrid.engine.scoring import score
 from torchhybrid.engine.task import Solved, solve_task
 from torchhybrid.ops.autograd import first_order
+from torchhybrid.ops.backend import using
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact, without_autograd
@@ -117,7 +118,8 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     links = normalise(job.scenario, rows)
     if job.monitor:
         job.monitor.begin_chunk(len(rows))
-    solved, bound = _solve(job, rows, links)
+    with using(_twins(job)):
+        solved, bound = _solve(job, rows, links)
     stages = _make_safe(job, links, solved.stages)
     scores = score(job, rows, links, solved, stages)
     if job.monitor:
@@ -135,6 +137,14 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         bound=bound.to(real),
         status=_status(stages, links, bound, scores.missed),
     )
+
+
+def _twins(job: Job) -> object:
+    if not is_compiled_job(job):
+        return None
+    from torchhybrid.solvers.compiled.twins import Twins  # which imports Numba
+
+    return Twins()
 
 
 def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.budgets import apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, GAIN_FLOOR
 from torchhybrid.ops.linalg import diagonal, safe_reciprocal, spectrum
@@ -108,6 +109,7 @@ def guess_blend(costs: Tensor) -> Tensor:
     return pad(gain / (1 + gain) / (GUESS_DAMPING + gain.sqrt()), (1, 0), value=1)
 
 
+@twinned("search_blend")
 def search_blend(link: Link, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE) -> Dual:
     """The lowest blend, from `blend` or else from a guess."""
     blend = guess_blend(link.costs) if blend is None else blend

@@ -1,6 +1,8 @@
 """The one iteration driver: per-sample stopping over trees of batched tensors."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
+from threading import Event
 from typing import Any, TypeVar
 
 import torch
@@ -9,6 +11,15 @@ from torch import Tensor
 Tree = TypeVar("Tree")
 Data = TypeVar("Data")
 State = TypeVar("State")
+
+
+abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set in a worker thread
+
+
+def stop_if_abandoned() -> None:
+    """Ctrl-C reaches only the main thread, which tells the others in this way."""
+    if (event := abandoned.get()) is not None and event.is_set():
+        raise KeyboardInterrupt
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
@@ -82,6 +93,7 @@ def iterate(
     rows = torch.arange(len(done), device=done.device)
     retired_rows, retired_states = [], []
     for count, index in enumerate(indices, 1):
+        stop_if_abandoned()
         state = step(data, state, index)
         last = count == len(indices)
         checking = count % check_every == 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import energy, shifted, spectrum, squared, trace, whiten
@@ -72,6 +73,7 @@ class Progress(NamedTuple):
     rise: Tensor  # [batch], in the last round
 
 
+@twinned("improve")
 def improve(
     links: Links,
     start: Iterate,

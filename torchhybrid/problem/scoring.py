@@ -15,8 +15,10 @@ BATCH_HINT = "A tensor with a value for each sample belongs in the scenario's ex
 def _checked(name: str, function: Objective, trial: Trial, one_value: bool) -> Tensor:
     """[batch, entries], in double precision."""
     ours = str(getattr(function, "__module__", "")).startswith("torchhybrid.")
+    seen = trial if ours else trial._copied()
     with own_code():
-        value: Any = function(trial if ours else trial._copied())
+        value: Any = function(seen)
+    trial._precoder_was_read |= "precoder" in vars(seen)
     batch, layout = len(trial.user_rates), "[batch]" if one_value else "[batch, ...]"
     if not isinstance(value, Tensor):
         raise ValueError(f"{name} returned {type(value).__name__}, but must return a torch tensor {layout}.")

@@ -36,6 +36,8 @@ class Trial:
         self.scenario, self.user_rates = scenario, user_rates.to(scenario.dtype.to_real())
         self._precoder, self._parts = precoder, parts  # F always has a subcarrier axis here
 
+    _precoder_was_read = False
+
     def _copied(self) -> "Trial":
         return Trial(cloned(self.scenario), self._precoder.clone(), self.user_rates.clone(), self._parts)
 

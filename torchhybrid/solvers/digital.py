@@ -1,9 +1,11 @@
 """The fully digital link."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from torch import Tensor
 
+from torchhybrid.ops.backend import BACKENDS
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import Combiner, Precoder, Stage, Stages, Task, Transceiver, always
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend
@@ -29,6 +31,7 @@ class DigitalPrecoder(Precoder):
     Args:
         iterations: the most that a sample gets.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
+        backend: as for `Joint`, when both ends are digital.
 
     Examples:
         >>> design = th.solve(scenario, hardware, Transceiver(DigitalPrecoder(), AdmmCombiner()))
@@ -36,8 +39,10 @@ class DigitalPrecoder(Precoder):
 
     lacks = frozenset({"start"})
     maximises_rate = takes_delayers = True
+    choices: ClassVar = {"backend": BACKENDS}
     iterations: int = DIGITAL.iterations
     tolerance: float = DIGITAL.tolerance
+    backend: str = "auto"
 
     def forward(self, task: Task) -> Stage:
         found = with_digital_design(

@@ -15,13 +15,13 @@ from torch import Tensor
 from torchhybrid.ops import lbfgs
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.loop import choose, detach, iterate, map_tensors
+from torchhybrid.ops.tuning import LONGER, SHORTER
 from torchhybrid.problem.power import Parts
 from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
 from torchhybrid.solvers.general.parametrisation import Realised, Space, realise, user_rates
 from torchhybrid.solvers.general.preconditioner import precondition
 from torchhybrid.solvers.goal import Goal, Prices, Values
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.uplink.ascent import LONGER, SHORTER
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner
 
 MEMORY = 16

@@ -16,10 +16,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, trace
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
+from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, GRAM_LIFT, MARGIN, MAX_LEVELS, STAY
 from torchhybrid.solvers.base import Ends, Task
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
@@ -28,10 +30,6 @@ from torchhybrid.solvers.uplink.objective import Operation, downlink_baseband, o
 FIRST_TEMPERATURE = {1: 0.05, 2: 0.015}  # nats, at 64 antennas
 FINE_TEMPERATURE = 0.002
 COLD_SWEEPS = 3  # the last ones are greedy
-STAY = 1e-12  # nats in favour of a shifter's present level, so that rounding moves none
-GRAM_LIFT, MARGIN = 1e-10, 1e-7  # keep the other columns' Gram matrix and p positive when a column repeats another
-MAX_LEVELS = 8  # of a finer grid, only the nearest are tried
-ANTENNAS_IN_TURN = 128  # on a larger array one shifter hardly affects another, so several move at once
 
 
 class End(NamedTuple):
@@ -173,6 +171,7 @@ def _receive_end(signal: Tensor, jammer: Tensor) -> End:
     return End(torch.ones_like(signal[..., 0, 0].real), jammer.mH, signal.mH, None)
 
 
+@twinned("refine_combiner")
 def refine_combiner(signal: Tensor, jammer: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]) -> Tensor:
     """One greedy sweep for each entry of `bits`, which sets the size of the steps of continuous shifters."""
     end, grid = _receive_end(signal, jammer), Grid.of(shifters, 1, analog.device)
@@ -192,6 +191,33 @@ def pin(layout: Layout, variables: Tensor, free: Tensor, reach: float) -> tuple[
     return variables, free
 
 
+class Pass(NamedTuple):
+    """One sweep over one end."""
+
+    grid: Grid
+    noise: Tensor  # [chains, antennas, levels]
+
+
+@twinned("sweep_ends")
+def sweep_ends(task: Task, uplink: Uplink, guess: Guess, tx: Pass | None, rx: Pass | None) -> Tensor:
+    """The variables after one pass over each few-bit end."""
+    layout, (variables, blend) = uplink.layout, guess
+
+    def packed(analog: Ends, baseband: Tensor) -> Tensor:
+        return torch.cat([layout.pack(analog, baseband), variables[..., layout.undelayed :]], -1)  # delays are fixed
+
+    at, analog = operate(uplink, variables, blend.weights), layout.analog(variables)
+    if tx and analog.tx is not None:
+        analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, *tx))
+    if rx and analog.rx is not None:
+        at = operate(uplink, packed(analog, at.baseband), blend.weights)
+        precoder = downlink_baseband(uplink, at)
+        if (adjoint := at.transmitter.adjoint) is not None:
+            precoder = (adjoint if layout.delaying else adjoint[:, None]).mH.to(DOUBLE) @ precoder
+        analog = analog._replace(rx=sweep_end(_receive_end(*task.problem.reception(precoder)), analog.rx, *rx))
+    return packed(analog, at.baseband)
+
+
 def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, settle: Ascent) -> Guess:
     """The best point of `sweeps` passes over each few-bit end, while the temperature falls to 0.
 
@@ -202,29 +228,15 @@ def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, 
     best = settle.run(uplink, guess, free)
     guess = best.guess
     heats = [max(1 - sweep / (sweeps - COLD_SWEEPS), 0) if sweeps > COLD_SWEEPS else 0 for sweep in range(sweeps)]
-    tx, rx = (
-        (Grid.of(end, end.bits, free.device), gumbel_noise(end, heats, generator, free.device))
-        if end and end.bits
-        else None
-        for end in (layout.tx, layout.rx)
-    )
-    delays = guess.variables[..., layout.undelayed :]  # which are fixed
 
-    def packed(analog: Ends, baseband: Tensor) -> Tensor:
-        return torch.cat([layout.pack(analog, baseband), delays], -1)
+    def passes(end: Shifters | None) -> list[Pass | None]:
+        if end is None or end.bits is None:
+            return [None] * sweeps
+        grid = Grid.of(end, end.bits, free.device)
+        return [Pass(grid, noise) for noise in gumbel_noise(end, heats, generator, free.device)]
 
-    for sweep in range(sweeps):
-        at = operate(uplink, guess.variables, guess.blend.weights)
-        analog = layout.analog(guess.variables)
-        if tx and analog.tx is not None:
-            analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, tx[0], tx[1][sweep]))
-        if rx and analog.rx is not None:
-            at = operate(uplink, packed(analog, at.baseband), guess.blend.weights)
-            precoder = downlink_baseband(uplink, at)
-            if (adjoint := at.transmitter.adjoint) is not None:
-                precoder = (adjoint if layout.delaying else adjoint[:, None]).mH.to(DOUBLE) @ precoder
-            end = _receive_end(*task.problem.reception(precoder))
-            analog = analog._replace(rx=sweep_end(end, analog.rx, rx[0], rx[1][sweep]))
-        outcome = settle.run(uplink, Guess(packed(analog, at.baseband), guess.blend), free, task.monitor)
+    for tx, rx in zip(passes(layout.tx), passes(layout.rx), strict=True):
+        swept = Guess(sweep_ends(task, uplink, guess, tx, rx), guess.blend)
+        outcome = settle.run(uplink, swept, free, task.monitor)
         guess, best = outcome.guess, higher(best, outcome)
     return best.guess

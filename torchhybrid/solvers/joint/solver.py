@@ -4,15 +4,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import chain
-from typing import cast
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.backend import BACKENDS
 from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
 from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.tuning import OVERTIME
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.joint.delays import centred, delayed_starts
@@ -29,7 +31,7 @@ from torchhybrid.solvers.joint.starts import (
 )
 from torchhybrid.solvers.joint.trials import best_start
 from torchhybrid.solvers.monitor import budget_shares, preliminary
-from torchhybrid.solvers.uplink.ascent import OVERTIME, Ascent, Blend, Guess, first_guess
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, first_guess
 from torchhybrid.solvers.uplink.baseband import best_baseband, both_stages, on_hardware, working_dtype
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.users import DIGITAL
@@ -64,6 +66,7 @@ class Joint(Solver):
         grid_sweeps: passes of the annealed search over single shifters that follows.
         single_precision: multiply by the links in complex64 even for few-bit phases, a tolerance
             below 1e-6 or under 32 antennas, as is done otherwise. The last baseband is exact in any case.
+        backend: "torch", "compiled", or "auto", which is compiled on a CPU if Numba is installed.
 
     Examples:
         >>> design = th.solve(scenario, hardware, Joint(iterations=300, restarts=2))
@@ -71,6 +74,7 @@ class Joint(Solver):
 
     lacks = frozenset({"unroll"})
     maximises_rate = True
+    choices: ClassVar = {"backend": BACKENDS}
     iterations: int | None = None
     tolerance: float = 5e-5
     check_every: int = 10
@@ -85,6 +89,7 @@ class Joint(Solver):
     band_trials: int = 4
     grid_sweeps: int = 30
     patience: int | None = None
+    backend: str = "auto"
 
     def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
         return tx.unconstrained(users * streams, subcarriers) and rx.unconstrained(streams, subcarriers)

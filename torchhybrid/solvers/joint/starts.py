@@ -9,6 +9,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.blends import guess_blend
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
@@ -38,18 +39,27 @@ RX_BITS = (3, 3, 4, 4, 5, 5, 6, 6, 7, 7)
 class Fit(AdmmCombiner):
     """Algorithm 2 for `iterations`, and then for as long as a deep null is still out of its reach."""
 
+    @property
+    def checks(self) -> tuple[int, int]:
+        """The iterations before the first stopping check's block, and the length of a block."""
+        block = max(self.iterations // 4, 1)
+        return max(self.iterations - block, 0), block
+
     def scheduled_penalty(self, index: int) -> float:
         return super().scheduled_penalty(min(index, round(LAST_PENALTY * self.iterations)))
 
     def finished(self, data: AdmmData, state: AdmmState) -> Tensor:
         leaked = energy(data.terms.adjoint @ (state.auxiliary - state.hybrid)).sum(1)
-        return leaked <= NULL_TOLERANCE * data.size
+        return leaked <= self.limit(data)
 
+    def limit(self, data: AdmmData) -> Tensor:
+        return NULL_TOLERANCE * data.size
+
+    @twinned("fit")
     def run(
         self, task: Task, data: AdmmData, state: AdmmState, precoder: Tensor | None = None
     ) -> tuple[AdmmState, Tensor]:
-        observe, block = self._observer(task, precoder), max(self.iterations // 4, 1)
-        split = max(self.iterations - block, 0)
+        observe, (split, block) = self._observer(task, precoder), self.checks
         state, _ = iterate(self.step, self.finished, data, state, range(split), split + 1, observe)
         return iterate(
             self.step, self.finished, data, state, range(split, LONGEST_FIT * self.iterations), block, observe

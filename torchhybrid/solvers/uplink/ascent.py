@@ -11,36 +11,42 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops import lbfgs
+from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.blends import water_fill
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
 from torchhybrid.ops.linalg import generic_phases, spectrum
 from torchhybrid.ops.loop import choose, iterate
+from torchhybrid.ops.tuning import (
+    BLEND_EVERY,
+    EXPONENTS,
+    FAR_OVERDRAWN,
+    FIRST_EXPONENT,
+    FIRST_LENGTH,
+    GAIN_LEFT,
+    HORIZON,
+    IMBALANCES,
+    LEAST_POWER_WEIGHT,
+    LEAST_UNIT,
+    LEAST_WEIGHT,
+    LONGER,
+    MERIT_SLACK,
+    OVERDRAWN,
+    OVERTIME,
+    PRECONDITION_EVERY,
+    RECOVERED,
+    ROUNDED_IMBALANCE,
+    SHORTER,
+    SPARE_WEIGHT,
+    STEADY,
+    SWINGING,
+)
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import Point, operate, point, receive, transmit
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner, precondition
-
-BLEND_EVERY = 4
-PRECONDITION_EVERY = 20
-FIRST_LENGTH, LONGER, SHORTER = 0.5, 4, 3  # the share of the L-BFGS step to try, and its factors after a trial
-LEAST_UNIT = 1e-25  # the objective is divided by its level, in single precision
-MERIT_SLACK = 0.999  # the merit is cautious, so a later point wins unless it is clearly worse
-RECOVERED = 0.1  # of the square of an overdraft, what the last baseband does not win back
-FAR_OVERDRAWN, OVERDRAWN = 1.2, 1.005  # the usage that wins a sample more iterations, and that keeps them
-OVERTIME = 5  # times `patience`: how long an overdraft alone keeps a sample going
-HORIZON = 60  # the fewest further iterations whose gain is forecast; also the span of the first pace
-GAIN_LEFT = 2e-3  # a sample has converged when as many iterations again would add less than this share
-
-FIRST_EXPONENT, EXPONENTS = 0.5, (0.02, 1)
-STEADY, SWINGING = 1.3, 0.5  # factors on the exponent
-IMBALANCES = -3, 10  # a slack budget loses weight slowly, an overdrawn one gains it at once
-ROUNDED_IMBALANCE = 5  # for a power below 0, which is only rounding: K needs more of the power in it
-SPARE_WEIGHT = 1e-4  # for a budget that was slack in a related problem
-LEAST_WEIGHT = 1e-11  # a deep null needs little
-LEAST_POWER_WEIGHT = 1e-3  # keeps K invertible where the power is slack; the last baseband makes up for it
 
 IDLE_POWER = 0.02  # shared by one link's streams, as one that is off at the start may yet be wanted
 UNEVENNESS = 0.05  # of the users' first powers, or two users with one channel would stay on a saddle
@@ -282,6 +288,7 @@ class Ascent:
         loss = (fullest - 1 - forced).square().mean(1) * data.unit[:, 0]
         return ~(torch.maximum(value - state.checkpoint, RECOVERED * loss) > self.tolerance * value)
 
+    @twinned("ascend")
     def run(
         self,
         uplink: Uplink,

@@ -12,13 +12,9 @@ from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, shifted, squared
+from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
 from torchhybrid.solvers.uplink.objective import Operation
-
-MAX_SPREAD = 1e6  # of curvatures; float32 cannot hold more
-TX_SPREAD = 1e5  # a deeper null damps the soft directions, so that the steps across its valley stay right
-KEPT = 1 - 1e-5  # of the stiff directions, what is taken out; with all of it, rounding could turn a step round
-LEAST_LOAD = 0.01  # of the mean: a chain that carries nothing, or a slack power, still gets a finite step
 
 
 class Preconditioner(NamedTuple):

@@ -1,0 +1,143 @@
+"""Twin of `solvers.joint.starts.Fit`: Algorithm 2, weighted by I + V V^H. Columns are held as planes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchhybrid.kernels.compiling import Array, Kernel, loop
+from torchhybrid.kernels.matrices import adjoint, conjugate, energy, scaled, shift, solve, times, trace
+from torchhybrid.kernels.planes import assign, combine, conjugated, inner, plus
+from torchhybrid.ops.factorisation import UNUSED_DAMPING
+from torchhybrid.ops.floors import SINGLE_FLOOR, SINGLE_ROOT_FLOOR
+
+
+class Terms(NamedTuple):
+    """For the batch, or without the first axis for one sample."""
+
+    target: Array  # [batch, subcarrier · streams, 2, antennas]
+    factor: Array  # V [batch, subcarrier · columns, 2, antennas]
+    strengths: Array  # [batch, subcarrier, columns]
+    scale: Array  # [batch, subcarrier]
+
+
+class State(NamedTuple):
+    auxiliary: Array
+    previous: Array
+    analog: Array
+    baseband: Array  # [batch, chains, subcarrier · streams]
+    hybrid: Array
+    multiplier: Array
+
+
+class Schedule(NamedTuple):
+    penalties: Array  # [iterations]
+    checks: Array  # [iterations], whether a sample may stop after it
+    limits: Array  # [batch], on the residual that a primary user receives
+    mask: Array  # [chains, antennas]
+    masked: bool
+    lift: float
+
+
+@loop
+def auxiliary_step(terms: Terms, adjoints: Array, state: State, penalty: float) -> Array:
+    """Sets Z, and returns Z less the anchor."""
+    subcarriers, columns = terms.strengths.shape
+    streams, error = len(terms.target) // subcarriers, state.hybrid.copy()
+    plus(error.ravel(), -1 / penalty, state.multiplier.ravel())
+    anchor = error.copy()
+    plus(error.ravel(), -1.0, terms.target.ravel())
+    assign(state.previous.ravel(), 1.0, state.auxiliary.ravel())
+    assign(state.auxiliary.ravel(), 1.0, terms.target.ravel())
+    for k in range(subcarriers):
+        own, total = error[k * streams : (k + 1) * streams], 1 + penalty * terms.scale[k]
+        along = inner(own, adjoints[k * columns : (k + 1) * columns])
+        for column in range(columns):
+            share = 1 / (total + terms.strengths[k, column])
+            for stream in range(streams):
+                along[stream, column] *= share
+        combine(own, -1.0, along, terms.factor[k * columns : (k + 1) * columns])
+        plus(state.auxiliary[k * streams : (k + 1) * streams].ravel(), 1 - 1 / total, own.ravel())
+    assign(error.ravel(), 1.0, state.auxiliary.ravel())
+    plus(error.ravel(), -1.0, anchor.ravel())
+    return error
+
+
+@loop
+def project(column: Array, mask: Array) -> None:
+    real = column.dtype.type
+    for n in range(column.shape[1]):
+        x, y = column[0, n] + real(SINGLE_ROOT_FLOOR), column[1, n]
+        inverse = mask[n] / math.sqrt(x * x + y * y)
+        column[0, n], column[1, n] = x * inverse, y * inverse
+
+
+@loop
+def analog_step(error: Array, analog: Array, baseband: Array, mask: Array, masked: bool) -> None:
+    gram = times(baseband, adjoint(baseband))
+    shift(gram, 0.0, (trace(gram) + SINGLE_ROOT_FLOOR) * UNUSED_DAMPING / len(analog))
+    if not masked:
+        combine(analog, 1.0, conjugate(solve(gram, scaled(1.0, baseband))[0]), error)
+        for chain in range(len(analog)):
+            project(analog[chain], mask[chain])
+        return
+    descent = combine(np.zeros_like(analog), 1.0, conjugate(baseband), error)
+    for chain in range(len(analog)):
+        change = analog[chain : chain + 1].copy()
+        plus(analog[chain].ravel(), 1 / gram[chain, chain].real, descent[chain].ravel())
+        project(analog[chain], mask[chain])
+        plus(change.ravel(), -1.0, analog[chain].ravel())
+        combine(descent, 1.0, conjugate(adjoint(gram[chain : chain + 1])), change)
+
+
+@loop
+def baseband_step(error: Array, state: State, lift: float, penalty: float) -> None:
+    """And the multiplier's."""
+    plus(error.ravel(), 1.0, state.hybrid.ravel())
+    rows = conjugated(state.analog)
+    baseband = solve(shift(inner(rows, state.analog), lift, SINGLE_FLOOR), inner(rows, error))[0]
+    for chain in range(len(rows)):
+        for column in range(len(error)):
+            state.baseband[chain, column] = baseband[chain, column]
+    state.hybrid.fill(0)
+    combine(state.hybrid, 1.0, conjugate(adjoint(baseband)), state.analog)
+    plus(state.multiplier.ravel(), penalty, state.auxiliary.ravel())
+    plus(state.multiplier.ravel(), -penalty, state.hybrid.ravel())
+
+
+@loop
+def leaked(terms: Terms, adjoints: Array, state: State) -> float:
+    subcarriers, columns = terms.strengths.shape
+    streams, residual, total = len(terms.target) // subcarriers, state.auxiliary.copy(), 0.0
+    plus(residual.ravel(), -1.0, state.hybrid.ravel())
+    for k in range(subcarriers):
+        total += energy(inner(residual[k * streams : (k + 1) * streams], adjoints[k * columns : (k + 1) * columns]))
+    return total
+
+
+@Kernel
+def fit(batch: Terms, states: State, schedule: Schedule, steps: Array, done: Array, until: int, allowance: int) -> bool:
+    """Take each sample on to iteration `until`. False if the `allowance` of iterations ran out first."""
+    for i in range(len(steps)):
+        if done[i] or steps[i] >= until:
+            continue
+        terms = Terms(batch.target[i], batch.factor[i], batch.strengths[i], batch.scale[i])
+        state = State(
+            states.auxiliary[i],
+            states.previous[i],
+            states.analog[i],
+            states.baseband[i],
+            states.hybrid[i],
+            states.multiplier[i],
+        )
+        adjoints = conjugated(terms.factor)
+        while not done[i] and steps[i] < until:
+            allowance -= 1
+            if allowance < 0:
+                return False
+            error = auxiliary_step(terms, adjoints, state, schedule.penalties[steps[i]])
+            analog_step(error, state.analog, state.baseband, schedule.mask, schedule.masked)
+            baseband_step(error, state, schedule.lift, schedule.penalties[steps[i]])
+            done[i] = schedule.checks[steps[i]] and leaked(terms, adjoints, state) <= schedule.limits[i]
+            steps[i] += 1
+    return True

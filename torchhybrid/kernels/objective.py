@@ -1,0 +1,314 @@
+"""Twin of `solvers.uplink.objective`: the dual uplink's rate and its gradient, one subcarrier after another."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchhybrid.kernels.compiling import Array, loop
+from torchhybrid.kernels.matrices import (
+    add,
+    adjoint,
+    blank,
+    blend_costs,
+    cholesky,
+    conjugate,
+    energy,
+    identity,
+    inverse_root,
+    overlap,
+    scaled,
+    shift,
+    solve,
+    squared,
+    times,
+)
+from torchhybrid.kernels.planes import as_matrix, columns_as_planes, combine, conjugated, inner, phasors
+
+
+class Sizes(NamedTuple):
+    subcarriers: int
+    users: int
+    rx_chains: int
+    streams: int  # of a user
+    tx_chains: int
+    tx_antennas: int  # 0 at a digital end
+    rx_antennas: int
+    receivers: int
+    primary_rx: int
+    tx_phases: int
+    phases: int
+
+
+class Uplink(NamedTuple):
+    """For the batch, or without the first axis for one sample. What an end does not use is empty."""
+
+    links: Array  # [batch, subcarrier, rows, 2, tx]: H above every G_j
+    through: Array  # H [batch, subcarrier, receivers, tx] and the costs, for a digital transmitter
+    costs: Array
+    jammer: Array  # J^T [batch, user, subcarrier, columns, 2, rx]
+    ridge: Array  # [batch, subcarrier, primaries]
+    weights: Array  # [batch, all streams]
+    wired: Array  # [phases], for all samples
+    lift: float
+    sizes: Sizes
+
+
+class Operation(NamedTuple):
+    value: float
+    gradient: Array  # minus half that of Σ R
+    usage: Array  # [subcarrier, budgets], when the blend's is 1
+    level: Array  # μ [subcarrier]
+    tx_load: Array  # [chains], the mean of diag(B B^H) / μ
+    tx: Array  # the planes of A^T
+    rx: Array  # and of every W_u^H
+    receivers: Array  # V^H [subcarrier, all streams, receive chains]
+    filter: Array  # Z [subcarrier, chains, all streams]
+    error: Array  # E
+
+
+@loop
+def sample_of(batch: Uplink, i: int) -> Uplink:
+    return Uplink(
+        batch.links[i],
+        batch.through[i],
+        batch.costs[i],
+        batch.jammer[i],
+        batch.ridge[i],
+        batch.weights[i],
+        batch.wired,
+        batch.lift,
+        batch.sizes,
+    )
+
+
+@loop
+def transmit(uplink: Uplink, k: int, tx: Array, power: Array) -> tuple[Array, Array]:
+    """H A above every G_j A, and the costs."""
+    sizes = uplink.sizes
+    if not sizes.tx_antennas:
+        return uplink.through[k], uplink.costs[k]
+    product = inner(uplink.links[k], tx)
+    costs = np.zeros((1 + uplink.ridge.shape[1], len(tx), len(tx)), np.complex128)
+    add(costs[0], 1.0, power)
+    for j in range(1, len(costs)):
+        leaked = product[sizes.receivers + (j - 1) * sizes.primary_rx : sizes.receivers + j * sizes.primary_rx]
+        add(add(costs[j], uplink.ridge[k, j - 1], power), 1.0, times(adjoint(leaked), leaked))
+    return product, costs
+
+
+@loop
+def receive(uplink: Uplink, k: int, rx: Array, rx_conjugate: Array, product: Array) -> tuple[Array, Array, Array]:
+    """The whitened W_u^H H_u A, each L_u⁻¹ and each W_u^H J, the users one above another."""
+    sizes = uplink.sizes
+    chains, antennas = sizes.rx_chains, sizes.rx_antennas
+    white, roots = blank(len(rx), sizes.tx_chains), blank(len(rx), chains)
+    jammed = blank(len(rx), uplink.jammer.shape[2])
+    for user in range(sizes.users):
+        own = slice(user * chains, (user + 1) * chains)
+        heard = add(jammed[own], 1.0, inner(rx[own], uplink.jammer[user, k]))
+        noise = add(inner(rx[own], rx_conjugate[own]), 1.0, times(heard, adjoint(heard)))
+        root = add(roots[own], 1.0, inverse_root(shift(noise, uplink.lift, 0.0)))
+        through = columns_as_planes(product[user * antennas : (user + 1) * antennas], rx)
+        add(white[own], 1.0, times(root, inner(rx[own], through)))
+    return white, roots, jammed
+
+
+@loop
+def by_user(left: Array, right: Array, users: int) -> Array:
+    """The products of the users' blocks, which lie one above another."""
+    rows, middle = len(left) // users, left.shape[1]
+    out = np.empty((len(left), right.shape[1]), np.complex128)
+    for user in range(users):
+        for i in range(user * rows, (user + 1) * rows):
+            for j in range(right.shape[1]):
+                total = 0j
+                for m in range(middle):
+                    total += left[i, m] * right[user * middle + m, j]
+                out[i, j] = total
+    return out
+
+
+@loop
+def adjoints(blocks: Array, users: int) -> Array:
+    """Each user's block's adjoint."""
+    rows, columns = len(blocks) // users, blocks.shape[1]
+    out = np.empty((users * columns, rows), np.complex128)
+    for user in range(users):
+        for i in range(rows):
+            for j in range(columns):
+                out[user * columns + j, i] = blocks[user * rows + i, j].conjugate()
+    return out
+
+
+@loop
+def uplink_rate(link: Array, cost: Array, weights: Array, single: bool) -> tuple[float, Array, Array, Array]:
+    filter_ = solve(cost, adjoint(link))[0]
+    error, value = solve(shift(times(link, filter_), 0.0, 1.0), identity(len(link)))
+    slope = times(error, adjoint(filter_))
+    if single:
+        return value, filter_, error, slope
+    value = 0.0
+    for s in range(len(link)):
+        value -= weights[s] * math.log(error[s, s].real)
+        for chain in range(link.shape[1]):
+            slope[s, chain] *= weights[s] / error[s, s].real
+    return value, filter_, error, times(error, slope)
+
+
+@loop
+def receive_slope(
+    slope: Array,
+    rx_conjugate: Array,
+    through: Array,
+    jammer: Array,
+    in_white: Array,
+    in_root: Array,
+    root: Array,
+    jammed: Array,
+) -> None:
+    """Add one user's slope. `in_root` is the slope in X times X^H."""
+    for i in range(len(root)):
+        in_root[i, i] = in_root[i, i].real
+        for j in range(i):
+            in_root[i, j] = in_root[j, i].conjugate()
+    in_noise = times(times(adjoint(root), in_root), root)
+    combine(slope, 1.0, conjugate(in_white), columns_as_planes(through, slope))
+    combine(slope, -1.0, conjugate(in_noise), rx_conjugate)
+    combine(slope, -1.0, conjugate(times(in_noise, jammed)), jammer)
+
+
+@loop
+def leak_slope(uplink: Uplink, k: int, slope: Array, product: Array, covariance: Array, blend: Array) -> float:
+    """Add the primaries' part of the adjoint of the slope in A. Returns the multiple of I in M."""
+    sizes, weight = uplink.sizes, blend[0]
+    for j in range(1, len(blend)):
+        rows = slice(sizes.receivers + (j - 1) * sizes.primary_rx, sizes.receivers + j * sizes.primary_rx)
+        combine(slope, -blend[j], adjoint(times(product[rows], covariance)), uplink.links[k, rows])
+        weight += blend[j] * uplink.ridge[k, j - 1]
+    return weight
+
+
+@loop
+def in_phases(gradient: Array, rows: Array, slope: Array) -> None:
+    """Im(a · conj(slope)) for each entry a, from the slope's conjugate."""
+    for row in range(len(rows)):
+        own = gradient[row * rows.shape[2] :]
+        for n in range(rows.shape[2]):
+            own[n] = rows[row, 0, n] * slope[row, 1, n] + rows[row, 1, n] * slope[row, 0, n]
+
+
+@loop
+def baseband_of(variables: Array, sizes: Sizes, k: int) -> tuple[Array, float]:
+    """X / ‖X‖ with the users one above another, and ‖X‖."""
+    baseband = blank(sizes.users * sizes.rx_chains, sizes.streams)
+    place = sizes.phases + 2 * k * baseband.size
+    for i in range(len(baseband)):
+        for s in range(sizes.streams):
+            baseband[i, s], place = complex(variables[place], variables[place + 1]), place + 2
+    norm = math.sqrt(energy(baseband))
+    return scaled(1 / norm, baseband), norm
+
+
+@loop
+def operate(uplink: Uplink, variables: Array, blend: Array, turning: bool) -> Operation:
+    """The objective under `blend` [subcarrier, budgets]. Unless they are `turning`, the phases get no gradient."""
+    sizes = uplink.sizes
+    users, chains, streams, antennas = sizes.users, sizes.rx_chains, sizes.streams, sizes.rx_antennas
+    tx = phasors(variables, uplink.wired, sizes.tx_chains * (sizes.tx_antennas > 0), sizes.tx_antennas)
+    rx = phasors(
+        variables[sizes.tx_phases :], uplink.wired[sizes.tx_phases :], users * chains * (antennas > 0), antennas
+    )
+    tx_conjugate, rx_conjugate, tx_slope, rx_slope = (
+        conjugated(tx),
+        conjugated(rx),
+        np.zeros_like(tx),
+        np.zeros_like(rx),
+    )
+    power, in_power = shift(inner(tx_conjugate, tx), uplink.lift, 0.0), blank(len(tx), len(tx))
+    gradient, usage, levels = np.zeros_like(variables), np.empty_like(blend), np.empty(sizes.subcarriers)
+    receivers = np.zeros((sizes.subcarriers, users * streams, chains), np.complex128)
+    filters = np.zeros((sizes.subcarriers, sizes.tx_chains, users * streams), np.complex128)
+    errors = np.zeros((sizes.subcarriers, users * streams, users * streams), np.complex128)
+    total, tx_load = 0.0, np.zeros(len(tx))
+    for k in range(sizes.subcarriers):
+        product, costs = transmit(uplink, k, tx, power)
+        white = roots = jammed = product[: sizes.receivers]
+        if antennas:
+            white, roots, jammed = receive(uplink, k, rx, rx_conjugate, product)
+        baseband, norm = baseband_of(variables, sizes, k)
+        rows = adjoints(baseband, users)
+        value, filter_, error, slope = uplink_rate(
+            by_user(rows, white, users), blend_costs(costs, blend[k]), uplink.weights, users == 1
+        )
+        covariance, level = times(filter_, slope), 0.0
+        for j in range(len(costs)):
+            usage[k, j] = overlap(costs[j], covariance)
+            level += blend[k, j] * usage[k, j]
+        for j in range(len(costs)):
+            usage[k, j] /= level
+        for chain in range(len(tx)):
+            tx_load[chain] += covariance[chain, chain].real / (max(level, 1e-100) * sizes.subcarriers)
+        total, levels[k] = total + value, level
+        own_receivers = add(receivers[k], 1.0, by_user(rows, roots, users) if antennas else rows)
+        add(filters[k], 1.0, filter_)
+        add(errors[k], 1.0, error)
+
+        in_baseband = by_user(white, adjoints(slope, users), users)
+        place = sizes.phases + 2 * k * baseband.size
+        for i in range(len(baseband)):
+            for s in range(streams):
+                tangential = (level * baseband[i, s] - in_baseband[i, s]) * (1 / norm)
+                gradient[place], gradient[place + 1], place = tangential.real, tangential.imag, place + 2
+        if not turning:
+            continue
+        in_white = by_user(adjoints(own_receivers, users), slope, users)
+        for user in range(users * (antennas > 0)):
+            own, heard = slice(user * chains, (user + 1) * chains), slice(user * antennas, (user + 1) * antennas)
+            in_root = times(in_baseband[own], adjoint(baseband[own]))
+            receive_slope(
+                rx_slope[own],
+                rx_conjugate[own],
+                product[heard],
+                uplink.jammer[user, k],
+                in_white[own],
+                in_root,
+                roots[own],
+                jammed[own],
+            )
+            if len(tx):
+                in_through = combine(np.zeros((len(tx), 2, antennas), tx.dtype), 1.0, adjoint(in_white[own]), rx[own])
+                combine(tx_slope, 1.0, as_matrix(in_through), uplink.links[k, heard])
+        if len(tx):
+            if not antennas:
+                combine(tx_slope, 1.0, adjoint(in_white), uplink.links[k, : sizes.receivers])
+            add(in_power, leak_slope(uplink, k, tx_slope, product, covariance, blend[k]), covariance)
+    if turning:
+        in_phases(gradient, tx, combine(tx_slope, -1.0, in_power, tx_conjugate))
+        in_phases(gradient[sizes.tx_phases :], rx, rx_slope)
+    return Operation(total / sizes.subcarriers, gradient, usage, levels, tx_load, tx, rx, receivers, filters, errors)
+
+
+@loop
+def downlink_baseband(uplink: Uplink, at: Operation, k: int) -> Array:
+    unit = 1 / math.sqrt(at.level[k]) if at.level[k] > 1e-150 else 0.0
+    if uplink.sizes.users == 1:
+        return scaled(unit, times(at.filter[k], cholesky(at.error[k])))
+    baseband = times(at.filter[k], at.error[k])
+    for chain in range(len(baseband)):
+        for s in range(baseband.shape[1]):
+            baseband[chain, s] *= unit * math.sqrt(max(uplink.weights[s] / at.error[k, s, s].real, 0.0))
+    return baseband
+
+
+@loop
+def rx_load(uplink: Uplink, at: Operation) -> Array:
+    """[users · receive chains], the mean of μ ‖V‖² in each row."""
+    sizes = uplink.sizes
+    load = np.zeros(len(at.rx))
+    for k in range(sizes.subcarriers):
+        for s in range(sizes.users * sizes.streams):
+            for chain in range(sizes.rx_chains):
+                share = squared(at.receivers[k, s, chain]) * at.level[k] / sizes.subcarriers
+                load[s // sizes.streams * sizes.rx_chains + chain] += share
+    return load

@@ -1,0 +1,1 @@
+"""Between the solvers' tensors and the kernels' arrays."""

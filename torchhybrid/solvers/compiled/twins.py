@@ -1,0 +1,311 @@
+"""Each `twinned` function by way of its kernel, with the same arguments and the same result."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhybrid.kernels import ascent, blends, few_bits, fit, objective, wmmse
+from torchhybrid.ops.blends import Link, Streams, guess_blend
+from torchhybrid.ops.linalg import DOUBLE, gram_lift
+from torchhybrid.ops.multipliers import TOLERANCE, Dual
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.tuning import GAIN_LEFT
+from torchhybrid.ops.wmmse import Iterate, Links
+from torchhybrid.solvers.admm.step import AdmmData, AdmmState
+from torchhybrid.solvers.base import Task
+from torchhybrid.solvers.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
+from torchhybrid.solvers.joint.few_bits import Pass, grid_turns
+from torchhybrid.solvers.joint.starts import LONGEST_FIT, Fit
+from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Outcome
+from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
+from torchhybrid.solvers.uplink.layout import Uplink
+
+LARGEST_ROOT = 256  # rows of a preconditioner
+ORACLE_CALLS = 10  # in a usual search for multipliers
+
+
+def _root_rows(nulled: int, antennas: int) -> int:
+    return min(2 * nulled, antennas)
+
+
+def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
+    layout, batch = uplink.layout, len(uplink.weights)
+    (subcarriers, users, rx_chains, streams), (primaries, primary_rx) = layout.basebands, layout.primaries
+    tx, rx = (end.antennas if end else 0 for end in (layout.tx, layout.rx))
+    chains, jammers = (
+        layout.tx.chains if layout.tx else uplink.links.shape[-1],
+        0 if uplink.jammer is None else uplink.jammer.shape[-1],
+    )
+    roots = _root_rows(subcarriers * primaries * primary_rx, tx), _root_rows(subcarriers * jammers, rx)
+    if max(chains, users * streams, rx_chains) > LARGEST_MATRIX or max(roots) > LARGEST_ROOT:
+        return None
+    real = np.float64 if layout.dtype == DOUBLE else np.float32
+    links, jammer = np.empty((batch, 0, 0, 2, 0), real), np.empty((batch, users, subcarriers, 0, 2, rx), real)
+    through, costs = np.empty((batch, 0, 0, 0), complex), np.empty((batch, 0, 0, 0, 0), complex)
+    if uplink.costs is None:
+        links = planes(uplink.by_subcarrier.numpy(force=True))
+    else:
+        through, costs = array(uplink.links.flatten(2, 3)), array(uplink.costs.expand(batch, subcarriers, -1, -1, -1))
+    if uplink.jammer is not None:
+        jammer = planes(uplink.jammer.numpy(force=True).transpose(0, 2, 1, 4, 3)).astype(real, copy=False)
+    ridge = np.zeros((batch, subcarriers, primaries))
+    ridge += 0 if uplink.ridge is None else uplink.ridge.numpy(force=True)
+    return objective.Uplink(
+        links=links,
+        through=through,
+        costs=costs,
+        jammer=jammer,
+        ridge=ridge,
+        weights=array(uplink.weights[:, 0], float),
+        wired=np.ones(layout.phases, real) if layout.wired is None else array(layout.wired, real),
+        lift=gram_lift(layout.dtype),
+        sizes=objective.Sizes(
+            subcarriers=subcarriers,
+            users=users,
+            rx_chains=rx_chains,
+            streams=streams,
+            tx_chains=chains,
+            tx_antennas=tx,
+            rx_antennas=rx,
+            receivers=layout.receivers,
+            primary_rx=primary_rx,
+            tx_phases=layout.tx_phases,
+            phases=layout.phases,
+        ),
+    )
+
+
+def _work(uplink: objective.Uplink) -> int:
+    """Of one evaluation."""
+    sizes = uplink.sizes
+    side = max(sizes.tx_chains, sizes.users * sizes.rx_chains)
+    return sizes.subcarriers * side * (uplink.links.shape[2] * sizes.tx_antennas + 10 * side**2 + 1000)
+
+
+def _first_state(
+    uplink: objective.Uplink, guess: Guess, free: Tensor | None, pairs: int
+) -> tuple[ascent.State, np.ndarray]:
+    sizes, real, variables = uplink.sizes, uplink.wired.dtype, guess.variables.numpy(force=True)[:, 0]
+    batch, count = variables.shape
+    vectors, blend = np.zeros((batch, 5, count), real), np.zeros((batch, 4, *guess.blend.weights.shape[1:]))
+    vectors[:, ascent.POINT], vectors[:, ascent.FREE] = variables, 1 if free is None else free.numpy()[:, 0]
+    vectors[:, ascent.FREE, : sizes.phases] *= uplink.wired
+    for place, part in enumerate(guess.blend):
+        blend[:, place] = part.numpy(force=True)
+    standings = np.zeros(batch, ascent.STANDING)
+    standings["turning"] = vectors[:, ascent.FREE, : sizes.phases].any(1)
+    tx_rows = _root_rows(uplink.ridge[0:1].size * sizes.primary_rx, sizes.tx_antennas)
+    rx_rows = _root_rows(sizes.subcarriers * uplink.jammer.shape[3], sizes.rx_antennas)
+    return ascent.State(
+        vectors=vectors,
+        blend=blend,
+        memory=np.empty((batch, 2, pairs, count), real),
+        tx_root=np.empty((batch, sizes.tx_chains, tx_rows, sizes.tx_antennas), real),
+        rx_root=np.empty((batch, sizes.users * sizes.rx_chains, rx_rows, sizes.rx_antennas), real),
+    ), standings
+
+
+def _copy(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.copy())
+
+
+def _seen(state: ascent.State, standings: np.ndarray) -> Seen:
+    usage = state.blend[:, ascent.USAGE]
+    with np.errstate(all="ignore"):
+        merit = np.fmax(standings["value"] - np.log(usage.max(-1)).mean(1) * standings["unit"], standings["merit"])
+        slope = np.linalg.norm(state.vectors[:, ascent.GRADIENT], axis=-1) * standings["unit"]
+    return Seen(
+        *map(_copy, (state.vectors[:, ascent.POINT, None], state.blend[:, ascent.WEIGHTS], merit, slope, usage))
+    )
+
+
+def _columns(matrix: Tensor) -> np.ndarray:
+    """The planes [batch, subcarrier · columns, 2, antennas] of [batch, subcarrier, antennas, columns]."""
+    batch, subcarriers, antennas, columns = matrix.shape
+    return planes(matrix.numpy(force=True).swapaxes(-1, -2)).reshape(batch, subcarriers * columns, 2, antennas)
+
+
+def _admm_state(state: fit.State, subcarriers: int) -> AdmmState:
+    def matrix(columns: np.ndarray) -> Tensor:
+        return from_planes(columns).unflatten(1, (subcarriers, -1)).mT
+
+    hybrid = matrix(state.hybrid)
+    return AdmmState(
+        auxiliary=matrix(state.auxiliary),
+        previous=matrix(state.previous),
+        analog=from_planes(state.analog).mT,
+        baseband=torch.from_numpy(state.baseband)
+        .to(hybrid.dtype, copy=True)
+        .unflatten(-1, (subcarriers, -1))
+        .transpose(1, 2),
+        hybrid=hybrid,
+        multiplier=matrix(state.multiplier),
+        memory=None,
+        realisable=True,
+    )
+
+
+def _grid(turns: Tensor | None, noise: Tensor | None) -> few_bits.Grid:
+    if turns is None or noise is None:
+        return few_bits.Grid(np.empty(0, complex), np.empty((0, 0, 0)))
+    return few_bits.Grid(array(turns), array(noise))
+
+
+class Twins:
+    """For one chunk of one solve."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Uplink | None, objective.Uplink | None] = None, None
+
+    def _arrays(self, uplink: Uplink) -> objective.Uplink | None:
+        if self._last[0] is not uplink:
+            self._last = uplink, _uplink_arrays(uplink) if len(uplink.weights) else None
+        return self._last[1]
+
+    def ascend(
+        self,
+        run: Ascent,
+        uplink: Uplink,
+        guess: Guess,
+        free: Tensor | None = None,
+        monitor: Monitor | None = None,
+        group: str = "joint",
+    ) -> Any:
+        if (arrays := self._arrays(uplink)) is None:
+            return NotImplemented
+        state, standings = _first_state(arrays, guess, free, int(run.memory))
+        settings = ascent.Settings(
+            iterations=int(run.iterations),
+            tolerance=float(run.tolerance),
+            check_every=int(run.check_every),
+            blend_every=run.blend_every,
+            patience=-1 if run.patience is None else int(run.patience),
+            thorough=run.thorough,
+            least_curvature=float(np.finfo(state.vectors.dtype).tiny) ** 0.7,
+        )
+        arguments = _work(arrays), arrays, state, standings, settings
+        if monitor:
+            observe, rows = ascent_observer(monitor, group, uplink, _seen), torch.arange(len(standings))
+            for until in range(1, settings.iterations + 1):
+                advance(ascent.ascend, until, *arguments)
+                observe(state, standings, rows, _copy(standings["done"]))
+                if standings["done"].all():
+                    break
+        advance(ascent.ascend, settings.iterations, *arguments)
+        blend = state.blend[:, ascent.WEIGHTS], state.blend[:, ascent.EXPONENT, :, :1], state.blend[:, ascent.IMBALANCE]
+        converged = standings["settled"] | (standings["gain_left"] <= GAIN_LEFT)
+        best = Guess(_copy(state.vectors[:, ascent.BEST, None]), Blend(*map(_copy, blend)))
+        return Outcome(best, *map(_copy, (standings["merit"], converged, standings["gain_left"])))
+
+    def fit(self, run: Fit, task: Task, data: AdmmData, start: AdmmState, precoder: Tensor | None = None) -> Any:
+        (target, factor, _, strengths, scale), shifters = data.terms, data.shifters
+        batch, subcarriers, antennas, streams = target.shape
+        if not batch or not run.iterations or shifters.chains > LARGEST_MATRIX:
+            return NotImplemented
+        scale = np.ones((batch, subcarriers)) * (1 if scale is None else scale.numpy()[..., 0, 0])
+        terms = fit.Terms(_columns(target), _columns(factor), array(strengths[..., 0], float), scale)
+        state = fit.State(
+            auxiliary=_columns(start.auxiliary),
+            previous=_columns(start.previous),
+            analog=_columns(start.analog[:, None]),
+            baseband=array(start.baseband.transpose(1, 2).flatten(2), complex).copy(),
+            hybrid=_columns(start.hybrid),
+            multiplier=_columns(start.multiplier),
+        )
+        (split, block), indices = run.checks, np.arange(LONGEST_FIT * run.iterations)
+        schedule = fit.Schedule(
+            penalties=np.array([run.scheduled_penalty(index) for index in range(len(indices))]),
+            checks=(indices >= split) & ((indices + 1 - split) % block == 0) | (indices == indices[-1]),
+            limits=array(run.limit(data), float),
+            mask=array(shifters.wiring(target.device).mT, terms.target.dtype),
+            masked=shifters.mask is not None,
+            lift=gram_lift(target.dtype),
+        )
+        steps, done = np.zeros(batch, np.int64), np.zeros(batch, bool)
+        work = subcarriers * antennas * streams * (factor.shape[-1] + 2 * shifters.chains)
+        if observe := run._observer(task, precoder):
+            for until in range(1, len(indices) + 1):
+                advance(fit.fit, until, work, terms, state, schedule, steps, done)
+                observe(data, _admm_state(state, subcarriers), torch.arange(batch), _copy(done))
+                if done.all():
+                    break
+        advance(fit.fit, len(indices), work, terms, state, schedule, steps, done)
+        return _admm_state(state, subcarriers), torch.from_numpy(done)
+
+    def sweep_ends(self, task: Task, uplink: Uplink, guess: Guess, tx: Pass | None, rx: Pass | None) -> Any:
+        if (arrays := self._arrays(uplink)) is None:
+            return NotImplemented
+        variables = guess.variables.numpy(force=True)[:, 0].copy()
+        grids = (_grid(end.grid.turns, end.noise) if end else _grid(None, None) for end in (tx, rx))
+        in_slices(
+            few_bits.sweep_ends,
+            len(variables),
+            20 * _work(arrays),
+            arrays,
+            variables,
+            array(guess.blend.weights),
+            *grids,
+        )
+        return torch.from_numpy(variables[:, None])
+
+    def refine_combiner(
+        self, signal: Tensor, jammer: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]
+    ) -> Any:
+        if max(shifters.chains, signal.shape[-1]) > LARGEST_MATRIX:
+            return NotImplemented
+        jammers, signals, rows = array(jammer.mH), array(signal.mH), array(analog.mT, complex).copy()
+        work = 100 * signal.shape[1] * rows.shape[1] * rows.shape[2] * (signal.shape[-1] + jammer.shape[-1])
+        for resolution in bits:
+            turns = grid_turns(shifters.bits or resolution, analog.device)
+            grid = few_bits.Grid(array(turns), np.zeros((*rows.shape[1:], len(turns))))
+            in_slices(few_bits.refine_combiner, len(rows), work, jammers, signals, rows, grid)
+        return torch.from_numpy(rows).mT
+
+    def search_blend(self, link: Link, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE) -> Any:
+        *batch, size, rx = link.adjoint.shape
+        budgets, _, width = link.costs.shape[-3:]
+        if max(rx, width // 2) > LARGEST_MATRIX or not link.adjoint.numel():
+            return NotImplemented
+        blend = guess_blend(link.costs) if blend is None else blend
+        links = array(link.adjoint).reshape(-1, size, rx)
+        costs = array(link.costs.expand(*batch, -1, -1, -1), complex).reshape(-1, budgets, size, width)
+        count = len(links)
+        found = blends.Found(
+            multipliers=array(blend.expand(*batch, -1)).reshape(count, budgets).copy(),
+            floor=np.empty((count, budgets)),
+            value=np.empty(count),
+            usage=np.empty((count, budgets)),
+            hessian=np.empty((count, budgets, budgets)),
+            directions=np.zeros((count, size, streams), complex),
+            receivers=np.zeros((count, rx, streams), complex),
+            powers=np.empty((count, streams)),
+            level=np.empty((count, 1)),
+        )
+        work = ORACLE_CALLS * (size * (rx + width) ** 2 + 10 * rx**3)
+        in_slices(blends.search_blend, count, work, links, costs, found, float(tolerance))
+        parts = [torch.from_numpy(part.reshape((*batch, *part.shape[1:]))) for part in found]
+        multipliers, floor, value, usage, hessian, *solution = parts
+        return Dual(multipliers, floor, value, usage, hessian, Streams(*solution), ratio_only=budgets > 1)
+
+    def improve(
+        self,
+        links: Links,
+        start: Iterate,
+        steps: int,
+        tolerance: float,
+        check_every: int,
+        observe: Callable[..., None] | None = None,
+    ) -> Any:
+        batch, subcarriers, *sides = start.precoder.shape
+        if observe or subcarriers > 1 or not batch or max(*sides, links.channel.shape[-2]) > LARGEST_MATRIX:
+            return NotImplemented
+        parts = links.channel, links.weights, links.budgets.leaks, links.budgets.ridge, links.budgets.dense_costs()
+        arrays = wmmse.Links(*(array(part[:, 0]) for part in parts))
+        last, settled = [array(part[:, 0]).copy() for part in start], np.zeros(batch, bool)
+        work, limits = steps * ORACLE_CALLS * max(sides) ** 3, (int(steps), check_every, float(tolerance))
+        in_slices(wmmse.improve, batch, work, arrays, *last, settled, limits)
+        return Iterate(*(torch.from_numpy(part[:, None]) for part in last)), torch.from_numpy(settled)
