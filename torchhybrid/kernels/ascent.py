@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, Kernel, loop
+from torchhybrid.kernels.compiling import Array, Kernel, loop, plain
 from torchhybrid.kernels.matrices import finite
 from torchhybrid.kernels.objective import Operation, Uplink, operate, sample_of
 from torchhybrid.kernels.planes import assign, dot, plus
@@ -44,12 +44,12 @@ POINT, GRADIENT, BEST, FREE, GAIN = range(5)
 WEIGHTS, EXPONENT, IMBALANCE, USAGE = range(4)
 
 
-@loop
+@plain
 def _clamp(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-@loop
+@plain
 def _fullest(usage: Array) -> float:
     top = usage[0]
     for share in usage:
@@ -57,7 +57,7 @@ def _fullest(usage: Array) -> float:
     return top
 
 
-@loop
+@plain
 def update_blend(blend: Array) -> None:
     for k in range(blend.shape[1]):
         weights, imbalances, swing, total = blend[WEIGHTS, k], blend[IMBALANCE, k], 0.0, 0.0
@@ -77,7 +77,7 @@ def update_blend(blend: Array) -> None:
         assign(weights, 1 / total, weights)
 
 
-@loop
+@plain
 def merit_of(state: State, now: Any) -> float:
     overdrawn, usage = 0.0, state.blend[USAGE]
     for k in range(len(usage)):
@@ -86,7 +86,7 @@ def merit_of(state: State, now: Any) -> float:
     return merit if merit == merit else -1.0
 
 
-@loop
+@plain
 def update_best(state: State, now: Any) -> None:
     merit = merit_of(state, now)
     if merit >= now.merit * tuning.MERIT_SLACK:
@@ -94,7 +94,7 @@ def update_best(state: State, now: Any) -> None:
         assign(state.vectors[BEST], 1.0, state.vectors[POINT])
 
 
-@loop
+@plain
 def scale_gradient(at: Operation, state: State, now: Any) -> None:
     scale, free = at.gradient.dtype.type(-2 / (len(at.level) * now.unit)), state.vectors[FREE]
     for n in range(len(free)):
@@ -124,7 +124,7 @@ def direction(state: State, count: int, tx_phases: int, turning: bool) -> Array:
     return heading
 
 
-@loop
+@plain
 def _make_finite(vector: Array) -> None:
     if not math.isfinite(dot(vector, vector)):
         for n in range(len(vector)):
@@ -166,8 +166,8 @@ def propose(state: State, now: Any, tx_phases: int) -> tuple[Array, Array]:
     move = direction(state, now.steps, tx_phases, now.turning)
     _make_finite(move)
     longest = move.dtype.type(0)
-    for n in range(len(move)):
-        longest = max(longest, abs(move[n]))
+    for n in range(len(move) * (dot(move, move) * now.length**2 > 1)):
+        longest = abs(move[n]) if abs(move[n]) > longest else longest
     now.length, variables = min(now.length, 1 / longest), state.vectors[POINT].copy()
     assign(move, now.length, move)
     plus(variables, 1.0, move)
@@ -192,7 +192,7 @@ def step(trial: Operation, move: Array, variables: Array, state: State, now: Any
         now.record, now.pace = record, pace if now.steps <= tuning.HORIZON else now.pace + share * (pace - now.pace)
 
 
-@loop
+@plain
 def finished(state: State, now: Any, settings: Settings) -> bool:
     """It also notes whether the sample has settled, and its gain left."""
     usage, weights, loss, mean = state.blend[USAGE], state.blend[WEIGHTS], 0.0, 0.0

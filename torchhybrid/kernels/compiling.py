@@ -29,9 +29,9 @@ def loop(function: Function) -> Function:
     return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)  # type: ignore[no-any-return]
 
 
-def inlined(function: Function) -> Function:
-    """The same for a short function that calls large ones, which it would otherwise compile once more."""
-    return register_jitable(inline="always", **_OPTIONS)(function)  # type: ignore[no-any-return]
+def plain(function: Function) -> Function:
+    """The same for one that neither makes nor returns an array, and so need not count references."""
+    return register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)  # type: ignore[no-any-return]
 
 
 def cache_key(package: Path = _PACKAGE) -> str:

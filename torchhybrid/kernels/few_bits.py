@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, Kernel, inlined, loop
+from torchhybrid.kernels.compiling import Array, Kernel, loop, plain
 from torchhybrid.kernels.matrices import (
     add,
     adjoint,
@@ -60,7 +60,7 @@ def column_forms(end: End, k: int, analog: Array, chain: int, rows: Array, error
             errors[s] = error[s, s].real
 
 
-@loop
+@plain
 def _score(end: End, sums: Array, terms: Array, change: complex, floor: float, errors: Array, chains: int) -> float:
     """The rate on one subcarrier, up to a constant, if y moves by `change` times `terms`."""
     first, streams = end.factor.shape[1], end.link.shape[1]
@@ -119,7 +119,7 @@ def sweep_column(end: End, analog: Array, chain: int, grid: Grid) -> None:
                     sums[k, r] += (grid.turns[picks[n]] - 1) * terms[k, n, r]
 
 
-@inlined
+@loop
 def sweep_end(end: End, analog: Array, grid: Grid) -> Array:
     for chain in range(len(analog)):
         sweep_column(end, analog, chain, grid)
@@ -160,7 +160,7 @@ def _receive_end(uplink: Uplink, at: Operation, user: int) -> End:
     return End(np.ones(sizes.subcarriers), factor, link, uplink.weights[:0])
 
 
-@loop
+@plain
 def _pack(angles: Array, analog: Array, sign: float) -> None:
     for chain in range(len(analog)):
         for n in range(analog.shape[1]):

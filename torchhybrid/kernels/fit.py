@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, Kernel, loop
+from torchhybrid.kernels.compiling import Array, Kernel, loop, plain
 from torchhybrid.kernels.matrices import adjoint, conjugate, energy, scaled, shift, solve, times, trace
 from torchhybrid.kernels.planes import assign, combine, conjugated, inner, plus
 from torchhybrid.ops.factorisation import UNUSED_DAMPING
@@ -43,12 +43,17 @@ class Schedule(NamedTuple):
 def auxiliary_step(terms: Terms, adjoints: Array, state: State, penalty: float) -> Array:
     """Sets Z, and returns Z less the anchor."""
     subcarriers, columns = terms.strengths.shape
-    streams, error = len(terms.target) // subcarriers, state.hybrid.copy()
-    plus(error.ravel(), -1 / penalty, state.multiplier.ravel())
-    anchor = error.copy()
-    plus(error.ravel(), -1.0, terms.target.ravel())
-    assign(state.previous.ravel(), 1.0, state.auxiliary.ravel())
-    assign(state.auxiliary.ravel(), 1.0, terms.target.ravel())
+    streams, error, real = len(terms.target) // subcarriers, np.empty_like(state.hybrid), state.hybrid.dtype.type
+    flat, target, hybrid, multiplier = (
+        error.ravel(),
+        terms.target.ravel(),
+        state.hybrid.ravel(),
+        state.multiplier.ravel(),
+    )
+    auxiliary, previous, inverse = state.auxiliary.ravel(), state.previous.ravel(), real(1 / penalty)
+    for n in range(len(flat)):
+        flat[n] = hybrid[n] - inverse * multiplier[n] - target[n]
+    assign(previous, 1.0, auxiliary)
     for k in range(subcarriers):
         own, total = error[k * streams : (k + 1) * streams], 1 + penalty * terms.scale[k]
         along = inner(own, adjoints[k * columns : (k + 1) * columns])
@@ -57,13 +62,14 @@ def auxiliary_step(terms: Terms, adjoints: Array, state: State, penalty: float) 
             for stream in range(streams):
                 along[stream, column] *= share
         combine(own, -1.0, along, terms.factor[k * columns : (k + 1) * columns])
-        plus(state.auxiliary[k * streams : (k + 1) * streams].ravel(), 1 - 1 / total, own.ravel())
-    assign(error.ravel(), 1.0, state.auxiliary.ravel())
-    plus(error.ravel(), -1.0, anchor.ravel())
+        kept = real(1 - 1 / total)
+        for n in range(np.uint64(k * own.size), np.uint64((k + 1) * own.size)):
+            auxiliary[n] = target[n] + kept * flat[n]
+            flat[n] = auxiliary[n] - hybrid[n] + inverse * multiplier[n]
     return error
 
 
-@loop
+@plain
 def project(column: Array, mask: Array) -> None:
     real = column.dtype.type
     for n in range(column.shape[1]):
@@ -81,7 +87,8 @@ def analog_step(error: Array, analog: Array, baseband: Array, mask: Array, maske
         for chain in range(len(analog)):
             project(analog[chain], mask[chain])
         return
-    descent = combine(np.zeros_like(analog), 1.0, conjugate(baseband), error)
+    descent = np.zeros_like(analog)
+    combine(descent, 1.0, conjugate(baseband), error)
     for chain in range(len(analog)):
         change = analog[chain : chain + 1].copy()
         plus(analog[chain].ravel(), 1 / gram[chain, chain].real, descent[chain].ravel())
@@ -93,16 +100,17 @@ def analog_step(error: Array, analog: Array, baseband: Array, mask: Array, maske
 @loop
 def baseband_step(error: Array, state: State, lift: float, penalty: float) -> None:
     """And the multiplier's."""
-    plus(error.ravel(), 1.0, state.hybrid.ravel())
+    hybrid, multiplier = state.hybrid.ravel(), state.multiplier.ravel()
+    plus(error.ravel(), 1.0, hybrid)
     rows = conjugated(state.analog)
     baseband = solve(shift(inner(rows, state.analog), lift, SINGLE_FLOOR), inner(rows, error))[0]
     for chain in range(len(rows)):
         for column in range(len(error)):
             state.baseband[chain, column] = baseband[chain, column]
-    state.hybrid.fill(0)
+    assign(hybrid, 0.0, multiplier)
     combine(state.hybrid, 1.0, conjugate(adjoint(baseband)), state.analog)
-    plus(state.multiplier.ravel(), penalty, state.auxiliary.ravel())
-    plus(state.multiplier.ravel(), -penalty, state.hybrid.ravel())
+    plus(multiplier, penalty, state.auxiliary.ravel())
+    plus(multiplier, -penalty, hybrid)
 
 
 @loop

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, loop
+from torchhybrid.kernels.compiling import Array, loop, plain
 
 
 @loop
@@ -20,22 +20,22 @@ def identity(size: int) -> Array:
     return eye
 
 
-@loop
+@plain
 def squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@loop
+@plain
 def finite(value: float) -> float:
     return value if math.isfinite(value) else 0.0
 
 
-@loop
+@plain
 def energy(matrix: Array) -> float:
     return overlap(matrix, matrix)
 
 
-@loop
+@plain
 def overlap(left: Array, right: Array) -> float:
     """Re tr(left^H right)."""
     total = 0.0
@@ -45,7 +45,7 @@ def overlap(left: Array, right: Array) -> float:
     return total
 
 
-@loop
+@plain
 def trace(matrix: Array) -> float:
     total = 0.0
     for i in range(len(matrix)):

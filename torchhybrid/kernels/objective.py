@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, loop
+from torchhybrid.kernels.compiling import Array, loop, plain
 from torchhybrid.kernels.matrices import (
     add,
     adjoint,
@@ -189,7 +189,7 @@ def leak_slope(uplink: Uplink, k: int, slope: Array, product: Array, covariance:
     return weight
 
 
-@loop
+@plain
 def in_phases(gradient: Array, rows: Array, slope: Array) -> None:
     """Im(a · conj(slope)) for each entry a, from the slope's conjugate."""
     for row in range(len(rows)):
@@ -277,14 +277,16 @@ def operate(uplink: Uplink, variables: Array, blend: Array, turning: bool) -> Op
                 jammed[own],
             )
             if len(tx):
-                in_through = combine(np.zeros((len(tx), 2, antennas), tx.dtype), 1.0, adjoint(in_white[own]), rx[own])
+                in_through = np.zeros((len(tx), 2, antennas), tx.dtype)
+                combine(in_through, 1.0, adjoint(in_white[own]), rx[own])
                 combine(tx_slope, 1.0, as_matrix(in_through), uplink.links[k, heard])
         if len(tx):
             if not antennas:
                 combine(tx_slope, 1.0, adjoint(in_white), uplink.links[k, : sizes.receivers])
             add(in_power, leak_slope(uplink, k, tx_slope, product, covariance, blend[k]), covariance)
     if turning:
-        in_phases(gradient, tx, combine(tx_slope, -1.0, in_power, tx_conjugate))
+        combine(tx_slope, -1.0, in_power, tx_conjugate)
+        in_phases(gradient, tx, tx_slope)
         in_phases(gradient[sizes.tx_phases :], rx, rx_slope)
     return Operation(total / sizes.subcarriers, gradient, usage, levels, tx_load, tx, rx, receivers, filters, errors)
 

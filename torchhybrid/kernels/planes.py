@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, loop
+from torchhybrid.kernels.compiling import Array, loop, plain
 
 # Taylor's series of sin(x) / x and cos(x) in x², highest power first, exact to rounding up to π / 4.
 SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(8)))
 COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in reversed(range(9)))
 
 
-@loop
+@plain
 def dot(left: Array, right: Array) -> float:
     total = left.dtype.type(0)
     for n in range(len(left)):
@@ -19,7 +19,7 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
-@loop
+@plain
 def plus(target: Array, factor: float, vector: Array) -> None:
     """target += factor · vector."""
     factor = target.dtype.type(factor)
@@ -27,7 +27,7 @@ def plus(target: Array, factor: float, vector: Array) -> None:
         target[n] += factor * vector[n]
 
 
-@loop
+@plain
 def assign(target: Array, factor: float, vector: Array) -> None:
     """target = factor · vector."""
     factor = target.dtype.type(factor)
@@ -102,8 +102,8 @@ def inner(left: Array, right: Array) -> Array:
     return out
 
 
-@loop
-def combine(target: Array, factor: float, matrix: Array, planes: Array) -> Array:
+@plain
+def combine(target: Array, factor: float, matrix: Array, planes: Array) -> None:
     """target += factor · matrix · planes, four rows of the planes at a time."""
     real, last = target.dtype.type, len(planes) - 1
     for row in range(len(target)):
@@ -118,4 +118,3 @@ def combine(target: Array, factor: float, matrix: Array, planes: Array) -> Array
                 w, x, y, z = planes[k, 0, n], planes[k, 1, n], planes[m, 0, n], planes[m, 1, n]
                 target[row, 0, n] += a * p - b * q + c * r - d * s + e * w - f * x + g * y - h * z
                 target[row, 1, n] += a * q + b * p + c * s + d * r + e * x + f * w + g * z + h * y
-    return target

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, loop
+from torchhybrid.kernels.compiling import Array, loop, plain
 from torchhybrid.kernels.objective import Operation, Uplink, rx_load
 from torchhybrid.kernels.planes import assign, dot
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
@@ -33,7 +33,7 @@ def gram_of(rows: Array, others: Array) -> Array:
     return out
 
 
-@loop
+@plain
 def subtract(target: Array, factors: Array, rows: Array) -> None:
     """target -= factors · rows for real ones, four rows at a time."""
     real, last = target.dtype.type, len(rows) - 1
@@ -49,7 +49,7 @@ def subtract(target: Array, factors: Array, rows: Array) -> None:
             target[n] -= a * rows[i, n] + b * rows[j, n] + c * rows[k, n] + d * rows[m, n]
 
 
-@loop
+@plain
 def _whiten(gram: Array, rows: Array, out: Array) -> None:
     """out = chol(I + gram)⁻¹ rows. Both are overwritten."""
     for i in range(len(gram)):

@@ -1,6 +1,7 @@
 """Each `twinned` function by way of its kernel, with the same arguments and the same result."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -149,6 +150,12 @@ def _admm_state(state: fit.State, subcarriers: int) -> AdmmState:
     )
 
 
+@cache
+def _penalties(iterations: int, penalty: float, growth: float) -> np.ndarray:
+    run = Fit(iterations=iterations, penalty=penalty, growth=growth)
+    return np.array([run.scheduled_penalty(index) for index in range(LONGEST_FIT * iterations)])
+
+
 def _grid(turns: Tensor | None, noise: Tensor | None) -> few_bits.Grid:
     if turns is None or noise is None:
         return few_bits.Grid(np.empty(0, complex), np.empty((0, 0, 0)))
@@ -218,7 +225,7 @@ class Twins:
         )
         (split, block), indices = run.checks, np.arange(LONGEST_FIT * run.iterations)
         schedule = fit.Schedule(
-            penalties=np.array([run.scheduled_penalty(index) for index in range(len(indices))]),
+            penalties=_penalties(run.iterations, run.penalty, run.growth),
             checks=(indices >= split) & ((indices + 1 - split) % block == 0) | (indices == indices[-1]),
             limits=array(run.limit(data), float),
             mask=array(shifters.wiring(target.device).mT, terms.target.dtype),
