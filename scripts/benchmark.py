@@ -19,9 +19,11 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
 from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure, speed_ratios
 
+from torchhybrid.ops.backend import is_compiled
 from torchhybrid.solvers.registry import presets
 from torchhybrid.sweeps.config import Method
 from torchhybrid.sweeps.styles import styles
@@ -76,21 +78,38 @@ def methods(base: Case, output: Path) -> Iterator[str]:
 
 
 def ratios(base: Case, _: Path) -> Iterator[str]:
-    yield table("Speed against the peers, timed in turns", "Solve", "Batch", "Peer", "Median ratio", "Range")
+    backends = ("compiled", "torch") if is_compiled("auto", torch.device(base.device)) else ("torch",)
+    yield table("Speed over a peer's, timed in turns: median (range)", "Solve", "Batch", "Peer", *backends)
     manifold, extraction = (
         replace(base, method=name, primary=False, samples=count) for name, count in zip(PEERS, (12, 64), strict=True)
     )
-    pairs = [(replace(base, samples=samples), manifold) for samples in (1, 16, base.samples)]
-    pairs += [(replace(base, method=method), manifold) for method in ("admm", "digital")]
-    pairs += [(replace(base, preset="fast", primary=False), extraction)]
-    for (ours, theirs), found in zip(pairs, speed_ratios(pairs), strict=True):
-        name = ours.method + (", fast, no primary" if ours.preset == "fast" else "")
+    some = min(base.samples, 64)
+    solves = [("joint", replace(base, samples=samples), manifold) for samples in (1, 16, base.samples)]
+    solves += [("joint, 2 bits", replace(base, phase_bits=2, samples=samples), manifold) for samples in (1, some)]
+    solves += [("joint, 4 users", replace(base, users=4, samples=some), manifold)]
+    solves += [(method, replace(base, method=method), manifold) for method in ("digital", "admm")]
+    solves += [("joint, fast, no primary", replace(base, preset="fast", primary=False), extraction)]
+    found = iter(speed_ratios([(replace(ours, backend=b), theirs) for _, ours, theirs in solves for b in backends]))
+    for name, ours, theirs in solves:
+        cells = (
+            f"{statistics.median(r):.3g} ({min(r):.3g} to {max(r):.3g})" for r in itertools.islice(found, len(backends))
+        )
+        yield row(name, ours.samples, theirs.method, *cells)
+
+
+def compiling(base: Case, _: Path) -> Iterator[str]:
+    yield table("Seconds in which the default solve waits for its kernels", "Empty cache", "Next process")
+    code = (
+        "import torchhybrid as th; th.solve(th.channels.draw_scenario(1), th.Hardware(4), backend='compiled');"
+        "print(round(th.ops.backend.compiling_seconds, 1))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
         yield row(
-            name,
-            ours.samples,
-            theirs.method,
-            f"{statistics.median(found):.3g}",
-            f"{min(found):.3g} to {max(found):.3g}",
+            *(
+                subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
+                for _ in range(2)
+            )
         )
 
 
@@ -122,7 +141,7 @@ def users(base: Case, _: Path) -> Iterator[str]:
 
 def objectives(base: Case, _: Path) -> Iterator[str]:
     yield table("Max-min for 4 single-antenna users, one primary user", "Measure", "Median ratio", "Range")
-    plain = replace(base, users=4, samples=min(base.samples, 64))
+    plain = replace(base, users=4, samples=min(base.samples, 64), backend="torch")
     fair = replace(plain, objective="max-min")
     digital = replace(fair, method="digital")
     pairs = {
@@ -145,7 +164,7 @@ def objectives(base: Case, _: Path) -> Iterator[str]:
 
 def delayers(base: Case, _: Path) -> Iterator[str]:
     plain = replace(base, users=4, tx=512, subcarriers=10, samples=min(base.samples, 4), primary=False, near_field=True)
-    delayed = replace(plain, delayers=16)
+    plain, delayed = replace(plain, backend="torch"), replace(plain, delayers=16)
     yield table("Time with 16 delayers a chain over that without, 4 users x 512 antennas", "Median ratio", "Range")
     (found,) = speed_ratios([(plain, delayed)], rounds=3)
     yield row(f"{statistics.median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
@@ -212,12 +231,16 @@ def large(base: Case, _: Path) -> Iterator[str]:
 
 
 def operators(base: Case, _: Path) -> Iterator[str]:
-    yield table(
-        "A whole solve of 16 channels, one primary user", "Method", "Preset", "Operator calls", "Waits for a GPU"
-    )
-    for method, preset in [("joint", "default"), ("joint", "fast"), ("admm", "default"), ("digital", "default")]:
-        counts = count_operators(replace(base, method=method, preset=preset, samples=16))
-        yield row(method, preset, *(f"{count:,}" for count in counts))
+    yield table("A whole solve of 16 channels, one primary user", "Solve", "Operator calls", "Waits for a GPU")
+    for name, case in {
+        "joint": base,
+        "joint, fast": replace(base, preset="fast"),
+        "joint, 2 bits": replace(base, phase_bits=2),
+        "joint, 4 users": replace(base, users=4),
+        "admm": replace(base, method="admm"),
+        "digital": replace(base, method="digital"),
+    }.items():
+        yield row(name, *(f"{count:,}" for count in count_operators(replace(case, samples=16))))
 
 
 def processes(base: Case, _: Path) -> Iterator[str]:
@@ -250,7 +273,19 @@ def processes(base: Case, _: Path) -> Iterator[str]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (ratios, methods, threads, operators, users, objectives, delayers, scaling, large, processes)
+    for section in (
+        ratios,
+        compiling,
+        methods,
+        threads,
+        operators,
+        users,
+        objectives,
+        delayers,
+        scaling,
+        large,
+        processes,
+    )
 }
 
 

@@ -40,13 +40,17 @@ class Case:
     users: int | None = None
     objective: str = "sum-rate"
     antenna_limit: bool = False  # of an even share of the power
+    phase_bits: int | None = None
+    backend: str = "auto"
     near_field: bool = False  # at 100 GHz, over 10 GHz
     delayers: int | None = None  # each reaches the travel time across the array
 
     @property
     def hardware(self) -> th.Hardware:
         most = self.delayers and self.tx / 2e11
-        return th.Hardware(streams=1 if self.users else 4, delayers=self.delayers, max_delay=most)
+        return th.Hardware(
+            streams=1 if self.users else 4, phase_bits=self.phase_bits, delayers=self.delayers, max_delay=most
+        )
 
     def scenario(self) -> th.Scenario:
         hertz: dict[str, Any] = {"carrier": 1e11, "bandwidth": 1e10} if self.near_field else {}
@@ -113,8 +117,10 @@ def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
         channels, rng = scenario.channel.numpy(force=True), np.random.default_rng(0)
         return lambda: [peers.design(PEERS[case.method], channel, case.hardware.streams, rng) for channel in channels]
 
+    options: dict[str, Any] = {"backend": case.backend} if case.method in ("joint", "digital") else {}
+
     def solve() -> th.Design:
-        design = th.solve(scenario, case.hardware, case.method, case.preset)
+        design = th.solve(scenario, case.hardware, case.method, case.preset, **options)
         design.rate.cpu()  # waits for a GPU
         return design
 
@@ -123,7 +129,7 @@ def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
 
 def measure(case: Case) -> Measurement:
     torch.set_num_threads(case.threads)
-    warm_up = replace(case, samples=1, tx=8, subcarriers=None, users=case.users and 2, delayers=None)
+    warm_up = replace(case, samples=1, tx=32, subcarriers=None, users=case.users and 2, delayers=None)
     _runner(warm_up, warm_up.scenario())()
     scenario, times = case.scenario(), []
     run = _runner(case, scenario)
@@ -166,6 +172,8 @@ def speed_ratios(pairs: list[tuple[Case, Case]], rounds: int = 5) -> list[list[f
             repeats += 1
         return (time.perf_counter() - start) / (repeats * case.samples)
 
+    for run in runners.values():  # which may compile
+        run()
     times = [{case: seconds(case) for case in runners} for _ in range(rounds)]
     return [[timing[theirs] / timing[ours] for timing in times] for ours, theirs in pairs]
 
@@ -182,7 +190,7 @@ class _Counter(TorchDispatchMode):
 
 def count_operators(case: Case) -> tuple[int, int]:
     """The operator calls of a whole solve on a GPU's code path, views aside, and how many of them would wait."""
-    run = _runner(case, case.scenario())
+    run = _runner(replace(case, backend="torch"), case.scenario())
     with _Counter() as counter:
         run()
     return counter.calls, counter.waits

@@ -10,7 +10,7 @@ from typing import TypeVar
 import torch
 
 from torchhybrid.engine.demands import own_functions
-from torchhybrid.engine.job import Job
+from torchhybrid.engine.job import Job, is_compiled_job
 from torchhybrid.ops.loop import abandoned, map_tensors
 from torchhybrid.problem.scenario import listed
 from torchhybrid.solvers.base import Transceiver, parts_of
@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 CACHE_ENTRIES = 2**20  # what suits a CPU's cache
 MONITORED_ENTRIES = 2**22  # about 1 GB; curves are easier to read when the batch runs as one
 THREAD_ENTRIES = 2**17  # with fewer, threads mostly wait for Python
+KERNEL_ENTRIES = 2**14  # the same where most of the work is in kernels
 BYTES_AN_ENTRY = 256  # at the peak of a solve, from the benchmark
 COPIES_OF_A_LINK = 4  # in those bytes, for each copy that a codebook needs
 SEARCH_COPIES = 4
@@ -67,8 +68,8 @@ def thread_count(job: Job, recording: bool) -> int:
     own = own_functions(job.scenario)  # which need not be safe in threads
     if job.scenario.device.type != "cpu" or job.monitor or recording or job.solver.single_threaded or own:
         return 1
-    total = job.scenario.batch_shape.numel()
-    return max(min(torch.get_num_threads(), total, total * _entries(job) // THREAD_ENTRIES), 1)
+    total, least = job.scenario.batch_shape.numel(), KERNEL_ENTRIES if is_compiled_job(job) else THREAD_ENTRIES
+    return max(min(torch.get_num_threads(), total, total * _entries(job) // least), 1)
 
 
 def chunks(job: Job, threads: int = 1) -> list[range]:

@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -14,6 +15,8 @@ import numpy as np
 from filelock import FileLock
 from numba.core import event
 from numba.extending import register_jitable
+
+from torchhybrid.ops import backend
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = np.ndarray
@@ -77,7 +80,9 @@ class Kernel:
         first = arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]
         if first.dtype not in self._versions:
             with _compiling:
+                start = time.perf_counter()
                 self._versions[first.dtype] = self._versions.get(first.dtype) or self._compiled(arguments)
+                backend.compiling_seconds += time.perf_counter() - start
         return self._versions[first.dtype](*arguments)
 
     def _compiled(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:

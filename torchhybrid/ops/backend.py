@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 BACKENDS = ("auto", "torch", "compiled")
 VARIABLE = "TORCHHYBRID_BACKEND"
 
+compiling_seconds = 0.0  # so far in this process; a sweep leaves them out of its times
 _twins: ContextVar[Any] = ContextVar("twins", default=None)
 
 

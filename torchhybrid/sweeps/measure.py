@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchhybrid.api import solve
 from torchhybrid.channels.errors import estimate_scenario
+from torchhybrid.ops import backend
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
 from torchhybrid.problem.scenario import Scenario, listed
@@ -44,10 +45,10 @@ def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tup
     options |= {"history": "achieved"} if logger else {}
     seed, hardware = chunk_seed(plan.config.seed, piece.rows), plan.setting(piece).hardware()
     with seeded(seed, known.device), torch.set_grad_enabled(not isinstance(solver, Solver)):  # theirs may call backward
-        start = time.perf_counter()
+        start = time.perf_counter() - backend.compiling_seconds
         design = solve(known, hardware, solver, logger=logger, **options).detach()
         design.rate.cpu()  # waits for a GPU
-        return design, time.perf_counter() - start
+        return design, time.perf_counter() - backend.compiling_seconds - start
 
 
 def warm_up(plan: Plan, piece: Piece, links: Links) -> None:

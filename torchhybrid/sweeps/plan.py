@@ -7,7 +7,10 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from torchhybrid.engine.job import checked_plan
+from torchhybrid.ops.backend import is_compiled
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.bit_errors import bit_error_rate
 from torchhybrid.sweeps.config import MAX_SAMPLES, Setting, Sweep
@@ -38,7 +41,8 @@ class Piece(NamedTuple):
 class Plan:
     """A checked sweep: its points, their channels, its methods and its pieces."""
 
-    def __init__(self, config: Sweep, stack: ExitStack, given: Given) -> None:
+    def __init__(self, config: Sweep, stack: ExitStack, given: Given, device: torch.device) -> None:
+        self.compiled = is_compiled("auto", device)  # an own method may call ours, so it counts for every piece
         self.config, self.points, self.files = config, config.grid(), FileCache(stack)
         self.entrants = [Entrant(method, given.get(index), stack) for index, method in enumerate(config.methods)]
         known = [*Setting.model_fields, *(name for entrant in self.entrants for name in entrant.options)]
@@ -129,7 +133,7 @@ class Plan:
         own = [self._digest(name) for name in own_names(setting)]
         keys = setting.model_dump(mode="json", exclude={"preset"})
         keys |= asdict(self.config.power_model) if setting.objective == "energy-efficiency" else {}
-        return fingerprint(keys, own, self.inputs[point], entrant.identity(self.points[point]))
+        return fingerprint(keys, own, self.inputs[point], self.compiled, entrant.identity(self.points[point]))
 
     def curves_folder(self, piece: Piece) -> Path:
         method = folder_name(piece.method, self.config.methods[piece.method].title)

@@ -86,18 +86,21 @@ def _contents(results: Results, pieces: list[Piece]) -> set[str]:
 def run_sweep(config: Sweep, console: Console, given: Given | None = None) -> Results:
     workers = Workers(config.device)
     with ExitStack() as stack:
-        plan, free = Plan(config, stack, given or {}), _FREE_KEYS | set(config.sweep)
+        plan, free = Plan(config, stack, given or {}, workers.device), _FREE_KEYS | set(config.sweep)
         folder, mark = claim(config, () if _FILE_KEYS & free else plan.files.paths(), free, sorted(config.sweep))
         stack.enter_context(workers.launched(config.threads))
         console.quiet |= workers.rank > 0
         # The state of a user's code may differ between workers.
         plan.pieces, plan.entries, run = workers.from_first((plan.pieces, plan.entries, uuid.uuid4().hex))
+        if workers.from_first(plan.compiled) != plan.compiled:
+            raise ValueError("The workers have different back ends. Install Numba for all, or set TORCHHYBRID_BACKEND.")
         pieces = list({piece.key: piece for piece in reversed(plan.pieces)}.values())[::-1]
         cache = Cache(plan, folder, workers.device)
         pending = workers.from_first(_pending(plan, folder, cache, pieces, console) if workers.rank == 0 else [])
         if folder.name != config.name:
             console.print(f"{folder.with_name(config.name)} belongs to another config and is left as it is.")
-        console.print(f"{folder}: {len(pieces) - len(pending)} of {len(pieces)} chunks done; on {workers.device}.")
+        place = f"{workers.device}{', compiled' * plan.compiled}"
+        console.print(f"{folder}: {len(pieces) - len(pending)} of {len(pieces)} chunks done; on {place}.")
         for piece in track(pending[workers.rank :: workers.count], "Solving", console=console):
             cache.solve(piece, run)
         workers.wait()

@@ -96,8 +96,11 @@ def sweep_column(forms: Forms, column: Tensor, wired: Tensor, turns: Tensor, noi
     for term, luck in zip(terms.split(size, 1), noise[wired].split(size), strict=True):
         trials = torch.addcmul(sums[:, None], term, changes).flatten(1, 2)
         values = torch.baddbmm(base, torch.view_as_real(trials).flatten(2).square(), signs)
-        scores = values.clamp_min_(DOUBLE_FLOOR).log_().bmm(coefficients).view(batch, subcarriers, *luck.shape)
-        picks.append(((scores.sum(1) if subcarriers > 1 else scores[:, 0]) + luck).argmax(-1))
+        scores = torch.baddbmm(
+            luck.view(-1, 1), values.clamp_min_(DOUBLE_FLOOR).log_(), coefficients, beta=1 / subcarriers
+        )
+        scores = scores.view(batch, subcarriers, *luck.shape)
+        picks.append((scores.sum(1) if subcarriers > 1 else scores[:, 0]).argmax(-1))
         chosen = changes[picks[-1]].mT
         sums = torch.baddbmm(
             sums, chosen.repeat_interleave(subcarriers, 0) if subcarriers > 1 else chosen, term[:, :, 0]

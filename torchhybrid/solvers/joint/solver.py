@@ -39,7 +39,7 @@ from torchhybrid.solvers.uplink.users import DIGITAL
 TRIAL_ITERATIONS, TRIAL_ROUNDS = 30, 3  # 30 tell a good start from a poor one, unless a null is deep
 WARM_GROWTH = 30.0  # of the fit's penalty
 MOST_ITERATIONS = 2000  # beside a deep null the valley is long
-PLAIN_PATIENCE, HARD_PATIENCE = 60, 160  # before these, only the tolerance stops a sample
+PLAIN_PATIENCE, USERS_PATIENCE, HARD_PATIENCE = 40, 100, 160  # before these, only the tolerance stops a sample
 TARGET_TOLERANCE = 1e-4  # of several users' digital design, which is only fitted to
 SETTLE_ITERATIONS = 3  # after each sweep over the grid
 FINER, FINER_WHEN_FAST = 1e3, 5  # the last baseband's tolerance against the ascent's
@@ -51,8 +51,8 @@ class Joint(Solver):
     """A weighted fit at each end, then preconditioned L-BFGS on all phases, on the true rate.
 
     Args:
-        iterations: the most L-BFGS iterations that a sample gets. By default 60, or 160 on a band,
-            on subarrays or for several users; and up to 2,000 while as many again would add 0.2% to its rate.
+        iterations: the most L-BFGS iterations that a sample gets. By default 40, 100 for several users,
+            or 160 on a band or subarrays; and up to 2,000 while as many again would add 0.2% to its rate.
         patience: in place of `iterations`, stop at the first check after so many. A sample that still
             overdraws a budget by 20% goes on, for up to five times as long.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
@@ -78,8 +78,8 @@ class Joint(Solver):
     iterations: int | None = None
     tolerance: float = 5e-5
     check_every: int = 10
-    warm_iterations: int = 68
-    warm_penalty: float = 0.15
+    warm_iterations: int = 48
+    warm_penalty: float = 0.1
     restarts: int = 1
     subarray_trials: int = 8
     memory: int = 8
@@ -166,8 +166,9 @@ class Joint(Solver):
             return self._ascent(self.iterations)
         if self.patience is not None:
             return replace(self._ascent(OVERTIME * self.patience), patience=self.patience)
-        plain = uplink.layout.basebands[:2] == (1, 1) and uplink.layout.wired is None
-        patience = PLAIN_PATIENCE if plain else HARD_PATIENCE
+        subcarriers, users, *_ = uplink.layout.basebands
+        usual = PLAIN_PATIENCE if users == 1 else USERS_PATIENCE
+        patience = HARD_PATIENCE if subcarriers > 1 or uplink.layout.wired is not None else usual
         return replace(self._ascent(MOST_ITERATIONS), patience=patience, thorough=True)
 
     def _ascent(self, iterations: int) -> Ascent:
@@ -210,6 +211,8 @@ class Joint(Solver):
             uplink, guess = uplink._replace(layout=layout), guess._replace(variables=variables)
             for round_ in range(1, self.grid_rounds + 1):
                 variables, free = pin(layout, guess.variables, free, round_ / self.grid_rounds)
+                if round_ == self.grid_rounds and all(end.bits for end in (layout.tx, layout.rx) if end):
+                    uplink = uplink._replace(layout=replace(layout, pinned=True))
                 guess = between.run(uplink, Guess(variables, guess.blend), free, task.monitor).guess
             guess = anneal(task, uplink, guess, free, self.grid_sweeps, self._ascent(SETTLE_ITERATIONS))
         dual = layout.baseband(guess.variables) if task.problem.users > 1 else None

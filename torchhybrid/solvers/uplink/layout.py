@@ -32,6 +32,7 @@ class Layout:
     eye: Tensor  # over all streams
     half_upper: Tensor  # 1 above the diagonal and 1/2 on it, over the receive chains
     delaying: Delaying | None
+    pinned: bool = False  # whether only X may move
 
     @staticmethod
     def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, dtype: torch.dtype) -> "Layout":

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
+from torchhybrid.ops.padding import pad
 from torchhybrid.solvers.uplink.layout import Uplink
 
 
@@ -177,6 +178,8 @@ def gradient(uplink: Uplink, at: Operation) -> Tensor:
     in_baseband = baseband_slope(at)
     tangential = torch.addcmul(in_baseband, at.level[..., None, None], at.baseband, value=-1) / -at.norm
     parts = [torch.view_as_real(tangential).flatten(1)[:, None].to(layout.dtype.to_real())]
+    if layout.pinned:
+        return pad(parts[0], (layout.phases, at.variables.shape[-1] - layout.undelayed))
     if layout.phases:
         slopes = []
         in_link = at.baseband @ at.rate.slope.unflatten(2, (layout.basebands[1], -1))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, shifted, squared
+from torchhybrid.ops.padding import pad
 from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
 from torchhybrid.solvers.uplink.objective import Operation
@@ -95,6 +96,10 @@ def _transmitter(uplink: Uplink, at: Operation, phasors: Tensor) -> tuple[Tensor
 def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tensor) -> Preconditioner:
     """The preconditioner at an operating point, for the objective divided by `unit` [batch, 1]."""
     layout, (subcarriers, users, chains, streams) = uplink.layout, uplink.layout.basebands
+    in_baseband = phase_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams)
+    if layout.pinned:
+        gain = pad(in_baseband, (layout.phases, at.variables.shape[-1] - layout.undelayed))
+        return Preconditioner(None, None, gain[:, None].to(layout.dtype.to_real()), layout)
     phasors = at.phasors if free is None else at.phasors * free[..., : at.phasors.shape[-1]]
     gains, tx, rx = [], None, None
     if layout.tx:
@@ -107,6 +112,6 @@ def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tenso
         if uplink.jammer is not None:
             factor = uplink.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5
             rx = phase_root(layout.rx_rows(phasors), factor).flatten(1, 2)
-    gains.append(phase_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams))
+    gains.append(in_baseband)
     gain = torch.cat(gains + delay_gain(layout, gains[0]), 1)[:, None].to(layout.dtype.to_real())
     return Preconditioner(tx, rx, gain if free is None else gain * free, layout)

@@ -1,6 +1,7 @@
 """The best baseband for several users: the ascent with both ends digital, and its implicit gradient."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,7 @@ from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
 from torchhybrid.solvers.uplink.selection import Candidates, crowded, select
 
+BEFORE_WMMSE = 24  # iterations of the ascent; beside a primary user, WMMSE ends more surely
 WMMSE_CHECK_EVERY = 3
 MOST_WMMSE_STEPS = 150
 LEAST_WMMSE_TOLERANCE = 1e-11  # its search for multipliers is no more exact
@@ -121,12 +123,15 @@ def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: As
 def _ascend(
     problem: Problem, uplink: Uplink, guess: Guess, ascent: Ascent, monitor: Monitor | None = None
 ) -> _Solution:
-    guess, _, converged, _ = ascent.run(uplink, guess, monitor=monitor, group="digital")
+    several = guess.blend.weights.shape[-1] > 1
+    hasty = several and ascent.tolerance >= LEAST_WMMSE_TOLERANCE
+    brief = replace(ascent, iterations=min(ascent.iterations, BEFORE_WMMSE)) if hasty else ascent
+    guess, _, converged, _ = brief.run(uplink, guess, monitor=monitor, group="digital")
     variables = _switch_off(uplink, guess)
     at = operate(uplink, variables, guess.blend.weights)
     precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
     found = _Solution(precoder, multipliers, variables, converged)
-    return _meet_budgets(problem, uplink, found, ascent) if multipliers.shape[-1] > 1 else found
+    return _meet_budgets(problem, uplink, found, ascent) if several else found
 
 
 def _rate(problem: Problem, found: _Solution) -> Tensor:

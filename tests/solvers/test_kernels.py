@@ -1,0 +1,226 @@
+"""Each kernel against its PyTorch twin, step for step; and how kernels are chosen, cached and interrupted."""
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchhybrid as th
+from tests.support import ROOT, cell, command, gaussian, posix_only, quick, small, stop_when, task_of
+from torchhybrid.channels import Band
+from torchhybrid.ops import backend
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.waterfilling import fill
+from torchhybrid.ops.wmmse import Iterate, Links, improve, sum_rate
+from torchhybrid.solvers.joint.few_bits import Grid, Pass, gumbel_noise, refine_combiner, sweep_ends
+from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
+from torchhybrid.solvers.uplink.ascent import Ascent, first_guess
+from torchhybrid.solvers.uplink.layout import Uplink
+
+pytest.importorskip("numba")
+from torchhybrid.kernels.compiling import cache_key
+from torchhybrid.solvers.compiled import arrays
+from torchhybrid.solvers.compiled.twins import Twins
+
+H = th.Hardware
+CASES = {
+    "link": (lambda: small(tx=13, rx=7), H(2, 3, 3)),
+    "no primary": (lambda: small(max_interference=None), H(1)),
+    "two primaries on a band": (lambda: small(band=Band(3), max_interference=[0.3, 0.1], primary_rx=[3, 2]), H(2)),
+    "subarrays": (lambda: small(), H(2, 3, 2, "subarray")),
+    "weighted users": (lambda: cell(rx=3, weights=[1.0, 2.0, 0.5], band=Band(2)), H(2)),
+    "single antennas": (lambda: cell(rx=1), H(1)),
+    "digital transmitter": (lambda: cell(tx=6, rx=3), H(1, connectivity=("digital", "full"))),
+    "140 antennas": (lambda: small(1, tx=140), H(2)),
+}
+
+
+class Covering(Twins):
+    """Fails where a kernel would hand the work back to PyTorch."""
+
+    def __getattribute__(self, name):
+        member = super().__getattribute__(name)
+
+        def covered(*args, **kwargs):
+            assert (found := member(*args, **kwargs)) is not NotImplemented
+            return found
+
+        return member if name.startswith("_") else covered
+
+
+def both(call):
+    with backend.using(Covering()):
+        compiled = call()
+    return compiled, call()
+
+
+def setting(case, dtype=DOUBLE, **changes):
+    scenario, hardware = CASES[case]
+    task = task_of(scenario(), replace(hardware, **changes))
+    problem = task.problem._replace(budgets=task.problem.budgets._replace(ridge=task.problem.budgets.ridge + 0.1))
+    task, ends = (
+        replace(task, problem=problem),
+        [None if end.digital or end.antennas == 1 else end for end in (task.tx, task.rx)],
+    )
+    uplink, blend = Uplink.of(problem, *ends, task.streams, dtype), hybrid_blend(task)
+    start = fitted_start(task, th.solvers.Joint(warm_iterations=2).fit(False), blend, tuple(map(bool, ends)))
+    return task, uplink, first_guess(uplink, start, blend)
+
+
+@pytest.mark.parametrize("case", CASES)
+class TestTwins:
+    def test_the_ascent(self, case):
+        _, uplink, guess = setting(case)
+        for iterations in (0, 1, 2, 3, 9, 22):
+            ours, theirs = both(lambda n=iterations: Ascent(n, 1e-4, 5, 4).run(uplink, guess))
+            torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-5)
+
+    def test_the_fit(self, case):
+        task, uplink, guess = setting(case)
+        hybrid = bool(uplink.layout.tx), bool(uplink.layout.rx)
+        for iterations in (1, 2, 8):
+            fit = th.solvers.Joint(warm_iterations=iterations).fit(False)
+            torch.testing.assert_close(
+                *both(lambda fit=fit: fitted_start(task, fit, guess.blend, hybrid)), rtol=0, atol=1e-5
+            )
+
+    def test_the_few_bit_sweep(self, case):
+        task, uplink, guess = setting(case, phase_bits=(2, 4))
+        generator, layout = torch.Generator().manual_seed(0), uplink.layout
+        passes = [
+            end and Pass(Grid.of(end, end.bits, "cpu"), gumbel_noise(end, [3], generator, "cpu")[0])
+            for end in (layout.tx, layout.rx)
+        ]
+        ours, theirs = both(lambda: sweep_ends(task, uplink, guess, *passes))
+        torch.testing.assert_close(*((layout.phasors(found), layout.baseband(found)) for found in (ours, theirs)))
+        assert not torch.allclose(layout.phasors(ours), layout.phasors(guess.variables))
+        if layout.rx:
+            heard, analog = task.problem.reception(task.optimum.precoder), layout.analog(ours).rx
+            torch.testing.assert_close(*both(lambda: refine_combiner(*heard, analog, task.rx, [3])))
+
+    def test_the_search_for_the_blend(self, case):
+        task = setting(case)[0]
+        for tolerance in (1e9, 1e-2, 1e-9):  # one step, a few, and all
+            found = both(lambda t=tolerance: fill(task.problem.whitened, task.problem.budgets, task.streams, None, t))
+            torch.testing.assert_close(*found, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("rx", [1, 3])
+def test_wmmse_against_its_twin(rx):
+    problem = task_of(cell(rx=rx, tx=6, max_interference=[0.3, 0.1], weights=[1.0, 2.0, 0.5]), H(1)).problem
+    links = Links(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
+    precoder = problem.budgets.saturate(gaussian(3, 1, 6, 3 * min(rx, 2)))
+    start = Iterate(precoder, torch.ones(3, 1, 3, dtype=torch.float64), sum_rate(*links[:2], precoder))
+    for steps in (1, 2, 7):
+        torch.testing.assert_close(*both(lambda n=steps: improve(links, start, n, 1e-3, 3)), rtol=1e-5, atol=1e-6)
+
+
+def test_single_precision_follows_its_twin():
+    _, uplink, guess = setting("link", torch.complex64)
+    torch.testing.assert_close(*both(lambda: Ascent(5, 0.0, 5, 4).run(uplink, guess).merit), rtol=1e-4, atol=0)
+
+
+def test_no_kernel_reads_out_of_bounds():
+    """Unoptimised, which compiles sooner."""
+    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}
+    words = command("-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider", __file__, "-k", "TestTwins or wmmse")
+    done = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parametrize("hardware", [H(2), H(2, phase_bits=2)], ids=["continuous", "2 bits"])
+def test_curves_and_short_calls_change_nothing(hardware, monkeypatch):
+    whole, reference = (quick(small(), hardware, "joint", backend=name, history=True) for name in ("compiled", "torch"))
+    torch.testing.assert_close(whole.history, reference.history, rtol=1e-4, atol=1e-4)
+    monkeypatch.setattr(arrays, "WORK", 0)
+    assert torch.equal(quick(small(), hardware, "joint", backend="compiled").precoder.analog, whole.precoder.analog)
+
+
+def test_the_choice_of_back_end(monkeypatch):
+    used, search = [], Twins.search_blend
+    monkeypatch.setattr(Twins, "search_blend", lambda *args: used.append(1) or search(*args))
+
+    def compiled(variable, method="digital", scenario=None, **options):
+        used.clear()
+        monkeypatch.setenv(backend.VARIABLE, variable)
+        th.solve(scenario or small(1), H(1), method, **options)
+        return bool(used)
+
+    assert compiled("")
+    assert compiled("torch", backend="compiled")
+    assert not compiled("torch")
+    assert not compiled("compiled", backend="torch")
+    assert not compiled("compiled", "admm", iterations=1)
+    assert not compiled("compiled", unroll=1)
+    assert not compiled("compiled", scenario=small(1).replace(objective="max-min"), iterations=1)
+    with pytest.raises(ValueError, match="TORCHHYBRID_BACKEND"):
+        compiled("numba")
+
+
+def test_a_sweep_never_mixes_back_ends(cli, monkeypatch):
+    for name in ("torch", "compiled"):
+        monkeypatch.setenv(backend.VARIABLE, name)
+        assert (
+            "0 of 1 chunks done"
+            in cli("run", "quickstart", "methods=digital", "snr_db=0", "samples=1", "device=cpu")[1]
+        )
+
+
+def test_everything_works_if_numba_fails_to_import(tmp_path):
+    (tmp_path / "numba.py").write_text("raise ImportError('too new a NumPy')")
+    code = (
+        "import torchhybrid as th; print(float(th.solve(th.channels.draw_scenario(1), th.Hardware(2), 'digital').rate))"
+    )
+    environment = os.environ | {backend.VARIABLE: "auto"}
+    done = subprocess.run(
+        command("-c", code), cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+    )
+    assert "too new a NumPy" in done.stderr
+    assert float(done.stdout) == pytest.approx(float(th.solve(th.channels.draw_scenario(1), H(2), "digital").rate))
+
+
+def test_a_change_in_any_file_that_a_kernel_holds_renames_the_cache(tmp_path):
+    for folder in ("kernels", "ops"):
+        shutil.copytree(Path(th.__file__).parent / folder, tmp_path / folder)
+    keys = [cache_key(), cache_key(tmp_path)]
+    for name in ("kernels/matrices.py", "ops/tuning.py"):
+        with (tmp_path / name).open("a") as file:
+            file.write("#")
+        keys.append(cache_key(tmp_path))
+    assert keys[0] == keys[1] != keys[2] != keys[3]
+
+
+def test_workers_that_start_together_compile_once(tmp_path):
+    (tmp_path / "tiny.py").write_text(
+        "import numpy as np\nfrom torchhybrid.kernels.compiling import Kernel\n"
+        "@Kernel\ndef first(values):\n    return values[0]\nprint(first(np.ones(1)))"
+    )
+    (tmp_path / "a file").touch()
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "a file"), "XDG_CACHE_HOME": str(tmp_path)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    workers = [subprocess.Popen([sys.executable, tmp_path / "tiny.py"], env=environment, **pipes) for _ in range(2)]
+    printed = "".join(worker.communicate()[0] for worker in workers)
+    assert (printed.count("1.0"), printed.count("compiling")) == (2, 1)
+
+
+@posix_only
+def test_ctrl_c_stops_kernels_in_every_thread(tmp_path):
+    quick(small(), H(2), "joint", backend="compiled")
+    code = (
+        "import pathlib, torch, torchhybrid as th\n"
+        "from torchhybrid.solvers.compiled import twins\n"
+        "advance = twins.advance\n"
+        "def endless(kernel, until, work, *arguments):\n"
+        "    if kernel is twins.ascent.ascend:\n"
+        f"        pathlib.Path({str(tmp_path / 'begun')!r}).touch()\n"
+        "    advance(kernel, until, work, *arguments)\n"
+        "twins.advance = endless; torch.set_num_threads(2)\n"
+        "th.solve(th.channels.draw_scenario(40, tx=12), th.Hardware(4), backend='compiled',"
+        " iterations=10**9, check_every=10**9)"
+    )
+    assert "KeyboardInterrupt" in stop_when(["-c", code], (tmp_path / "begun").exists, "SIGINT")[1]
