@@ -21,13 +21,6 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture(params=["torch", "compiled"])
-def each_backend(request, monkeypatch):
-    if request.param == "compiled":
-        pytest.importorskip("numba")
-    monkeypatch.setenv("TORCHHYBRID_BACKEND", request.param)
-
-
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Run the command line in an empty folder; returns its exit code and all that it printed."""

@@ -116,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary in [("run", "sweep settings over methods"), ("train", "train an unfolded solver")]:
+    for name, summary in [("run", "sweep settings over methods"), ("train", "train a network")]:
         command = commands.add_parser(
             name,
             help=summary,

@@ -12,6 +12,17 @@ from torchhybrid.channels import Band, Geometric, worst_case_error
 from torchhybrid.problem.batches import select
 
 HARDWARE = th.Hardware(streams=2, tx_chains=3, rx_chains=2)
+
+
+@pytest.fixture(autouse=True, params=["torch", "compiled"])
+def _on_each_back_end(request, monkeypatch):
+    if request.param == "compiled":
+        pytest.importorskip("numba")
+        if request.node.callspec.params.get("method", "joint") not in ("joint", "digital"):
+            pytest.skip("it has only the PyTorch path")
+    monkeypatch.setenv("TORCHHYBRID_BACKEND", request.param)
+
+
 every_method = pytest.mark.parametrize("method", METHODS)
 
 

@@ -47,7 +47,8 @@ class Covering(Twins):
         member = super().__getattribute__(name)
 
         def covered(*args, **kwargs):
-            assert (found := member(*args, **kwargs)) is not NotImplemented
+            found = member(*args, **kwargs)
+            assert found is not NotImplemented
             return found
 
         return member if name.startswith("_") else covered

@@ -1,11 +1,13 @@
-"""`torchhybrid train`: fit an unfolded solver, going on from the last checkpoint if there is one."""
+"""`torchhybrid train`: fit a network, going on from the last checkpoint if there is one."""
 
+import inspect
 import logging
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -13,17 +15,21 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from rich.console import Console
+from torch import nn
 
+from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.engine.job import checked_plan
 from torchhybrid.files.atomic import atomic_write
-from torchhybrid.learning.checkpoint import load_solver
+from torchhybrid.learning.checkpoint import NETWORKS, load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
-from torchhybrid.learning.unfolded import UnfoldedAdmm
+from torchhybrid.learning.uplink_network import UplinkNetwork
+from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.sweeps.config import Training
 from torchhybrid.sweeps.demands import Demands
+from torchhybrid.sweeps.digest import method_digest
 from torchhybrid.sweeps.run_folder import claim
-from torchhybrid.sweeps.source import FileCache, Source, pick_device, require_fit
+from torchhybrid.sweeps.source import FileCache, Source, pick_device, require_fit, seeded
 from torchhybrid.sweeps.workers import slurm_tasks
 
 GRADIENT_CLIP = 0.3
@@ -43,12 +49,17 @@ def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
             "Training takes neither channel_error nor preset; docs/learning.md shows how to learn from estimates."
         )
     source = Source(config, cache)
+    if config.vary and source.files:
+        raise ValueError("vary is for drawn channels. On a file, snr_spread_db varies the SNR.")
     held = source.files.samples if source.files else max(config.batch_size, config.validation_samples)
     require_fit(held * source.entries, f"Holding {held:,} samples")
     demands = Demands(config.power_model)
 
     def draw(samples: int, seed: int) -> Scenario:
-        return demands.applied(config, source.draw(samples, seed))
+        generator = np.random.default_rng(seed)
+        drawn = {key: values[generator.integers(len(values))] for key, values in config.vary.items()}
+        setting = config.model_copy(update=drawn)
+        return demands.applied(setting, Source(setting, cache).draw(samples, seed))
 
     scenarios = demands.applied(config, source.read(range(held))) if source.files else draw
     return ScenarioData(
@@ -61,26 +72,54 @@ def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
     ), source
 
 
-def run_training(config: Training, console: Console) -> RateMaximiser:
+def _network(config: Training, source: Source) -> nn.Module:
+    several = source.scenario(range(0), 0).users > 1 or "users" in config.vary
+    name, options = config.network or ("learned" if several else "unfolded"), dict(config.options)
+    make = NETWORKS[name][0] if name in NETWORKS else load_method(name, classes=True)
+    if config.layers is not None:
+        options[NETWORKS[name][1][0] if name in NETWORKS else "layers"] = config.layers
+    if isinstance(make, nn.Module):
+        if options:
+            raise ValueError(f"{name} is a finished module, and takes neither layers nor options. Name its class.")
+        return make
+    try:
+        inspect.signature(make).bind(**options)
+    except TypeError as error:
+        raise ValueError(f"The network {name} cannot be made from these layers and options: {error}.") from None
+    with nullcontext() if name in NETWORKS else own_code():
+        network = make(**options)
+    if not isinstance(network, nn.Module):
+        raise ValueError(f"{name} must give a torch.nn.Module, but gave {type(network).__name__}.")
+    return network
+
+
+def _check(network: nn.Module, config: Training, scenario: Scenario) -> None:
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise ValueError(f"The network {config.network} has no parameter to train.")
+    solver = network.solver if isinstance(network, UplinkNetwork) else network
+    checked_plan(solver, scenario, config.hardware(), f"The network {type(network).__name__}")
+
+
+def run_training(config: Training, console: Console) -> None:
     device = pick_device(config.device)
-    module = RateMaximiser(
-        UnfoldedAdmm(config.layers), config.hardware(), config.learning_rate, config.epochs * config.steps_per_epoch
-    )
     alone = config.devices * config.nodes == 1
     if alone and (tasks := slurm_tasks()) and tasks.global_rank() > 0:
         console.print("Training has one device, so only the first task trains. Set devices and nodes to use them all.")
-        return module
+        return
     with ExitStack() as stack:
         cache = FileCache(stack)
         data, source = _data(config, cache)
-        checked_plan(module.solver, source.scenario(range(0), 0), module.hardware, "The unfolded solver")
+        with seeded(config.seed, torch.device("cpu")):
+            network = _network(config, source)
+        _check(network, config, source.scenario(range(0), 0))
         if device.type == "cuda":
             pick_device(config.device, config.devices - 1)
-        folder, _ = claim(config, cache.paths())
+        folder, _ = claim(config, cache.paths(), extra=method_digest(network) if is_own(config.network or "") else None)
+    module = RateMaximiser(network, config.hardware(), config.learning_rate, config.epochs * config.steps_per_epoch)
     checkpoint = folder / "last.ckpt"
     resuming = checkpoint.exists()
     if resuming:
-        load_solver(checkpoint)  # says what is wrong with a damaged one
+        load_solver(checkpoint, network).train()  # says what is wrong with a damaged one
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     trainer = Trainer(
         accelerator=device.type,
@@ -105,5 +144,6 @@ def run_training(config: Training, console: Console) -> RateMaximiser:
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
         trainer.fit(module, data, ckpt_path=checkpoint if resuming else None, weights_only=True)
-    console.print(f"Trained for {trainer.global_step} steps. Use it as a method: {checkpoint}")
-    return module
+    own = is_own(config.network or "")
+    use = f"th.learning.load_solver({str(checkpoint)!r}, a fresh module)" if own else checkpoint
+    console.print(f"Trained for {trainer.global_step} steps. Use it as a method: {use}")

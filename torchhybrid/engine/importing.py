@@ -48,7 +48,7 @@ def _from_name(name: str) -> types.ModuleType:
     raise ValueError(f"There is no module {name!r}. For a file, write its name with .py, as in mine.py:steered.")
 
 
-def load_method(method: str) -> Callable[..., Any]:
+def load_method(method: str, classes: bool = False) -> Callable[..., Any]:
     place, _, name = method.rpartition(":")
     found: Any = _from_file(Path(place).expanduser()) if place.endswith(".py") else _from_name(place)
     for part in name.split("."):
@@ -56,6 +56,6 @@ def load_method(method: str) -> Callable[..., Any]:
             known = [key for key, value in vars(found).items() if callable(value) and not key.startswith("_")]
             raise ValueError(f"{place} has no {name!r}. {suggestion(part, known)}")
         found = getattr(found, part)
-    if isinstance(found, type) or not callable(found):
+    if (isinstance(found, type) and not classes) or not callable(found):
         raise ValueError(f"{method} must be a function or an instance of a module, but is {type(found).__name__}.")
     return found

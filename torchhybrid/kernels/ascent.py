@@ -12,6 +12,7 @@ from torchhybrid.kernels.planes import assign, dot, plus
 from torchhybrid.kernels.preconditioner import Preconditioner, apply, precondition
 from torchhybrid.ops import tuning
 
+LARGEST = float(np.finfo(float).max)
 STANDING = np.dtype(
     [(name, float) for name in ("value", "unit", "length", "checkpoint", "merit", "record", "pace", "gain_left")]
     + [("steps", np.int64)]
@@ -202,7 +203,7 @@ def finished(state: State, now: Any, settings: Settings) -> bool:
         loss, mean = loss + (fullest - 1 - forced) ** 2 * now.unit / len(usage), mean + fullest / len(usage)
     rise, gain_left = now.value - now.checkpoint, now.pace * max(now.steps, tuning.HORIZON) / abs(now.record)
     now.settled = math.isnan(rise + loss) or not max(rise, tuning.RECOVERED * loss) > settings.tolerance * now.value
-    now.gain_left = gain_left if gain_left == gain_left else 0.0
+    now.gain_left = min(gain_left, LARGEST) if gain_left == gain_left else 0.0
     if not 0 <= settings.patience <= now.steps:
         return now.settled
     far = settings.thorough or now.steps < settings.patience + settings.check_every

@@ -5,12 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 from torchhybrid.learning.checkpoint import load_solver
 from torchhybrid.learning.feasibility import FeasibilityLayer
+from torchhybrid.learning.projected_gradient import ProjectedGradient
 from torchhybrid.learning.unfolded import UnfoldedAdmm
+from torchhybrid.learning.uplink_network import UplinkNetwork
 
 if TYPE_CHECKING:
     from torchhybrid.learning.training import RateMaximiser, ScenarioData
 
-__all__ = ["FeasibilityLayer", "RateMaximiser", "ScenarioData", "UnfoldedAdmm", "load_solver"]
+__all__ = [
+    "FeasibilityLayer",
+    "ProjectedGradient",
+    "RateMaximiser",
+    "ScenarioData",
+    "UnfoldedAdmm",
+    "UplinkNetwork",
+    "load_solver",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,9 +8,17 @@ import torch
 from torch import nn
 
 from torchhybrid.files.designs import check_format
+from torchhybrid.learning.projected_gradient import ProjectedGradient
 from torchhybrid.learning.unfolded import UnfoldedAdmm
+from torchhybrid.learning.uplink_network import UplinkNetwork
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2  # 1 had no `network`: `layers` meant the unfolded one
+# Our networks, each with the arguments that fix its shape.
+NETWORKS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
+    "unfolded": (UnfoldedAdmm, ("layers",)),
+    "learned": (UplinkNetwork, ("layers",)),
+    "projected-gradient": (ProjectedGradient, ("iterations", "analog_steps")),
+}
 ENTRY = "torchhybrid"
 
 
@@ -19,7 +27,10 @@ def is_checkpoint(method: str) -> bool:
 
 
 def describe(solver: nn.Module) -> dict[str, Any]:
-    kind = {"layers": solver.layers} if isinstance(solver, UnfoldedAdmm) else {"module": type(solver).__name__}
+    kind: dict[str, Any] = {"module": type(solver).__name__}
+    for name, (network, sizes) in NETWORKS.items():
+        if type(solver) is network or (name == "unfolded" and isinstance(solver, network)):
+            kind = {"network": name} | {size: getattr(solver, size) for size in sizes}
     return {"format_version": CHECKPOINT_FORMAT, **kind, "weights": solver.state_dict()}
 
 
@@ -43,10 +54,11 @@ def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -
     if module is not None:
         module.load_state_dict(entry["weights"])
         return module.eval()
-    if "layers" not in entry:
+    if "module" in entry:
         raise ValueError(
             f"{path} holds the weights of your own {entry['module']}. Use load_solver(path, {entry['module']}(...))."
         )
-    solver = UnfoldedAdmm(entry["layers"])
+    network, sizes = NETWORKS[entry.get("network", "unfolded")]
+    solver = network(*(entry[size] for size in sizes))
     solver.load_state_dict(entry["weights"], assign=True)
     return solver.eval()

@@ -13,6 +13,7 @@ from torchhybrid.engine.job import checked_plan
 from torchhybrid.engine.own import call_method
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
+from torchhybrid.learning.uplink_network import UplinkNetwork
 from torchhybrid.ops.checks import require_count, require_range, require_type
 from torchhybrid.problem.batches import select
 from torchhybrid.problem.design import Design
@@ -31,7 +32,7 @@ class RateMaximiser(LightningModule):
     """Fit a solver with Adam, on the loss of minus the mean objective of each batch: by default the rate.
 
     Args:
-        solver: an `UnfoldedAdmm`, or any module from (scenario, hardware) to the two ends.
+        solver: one of our networks, or any module from (scenario, hardware) to the two ends.
         decay_steps: if given, the learning rate falls along a cosine of this length.
 
     Examples:
@@ -53,6 +54,8 @@ class RateMaximiser(LightningModule):
     def forward(self, scenario: Scenario) -> Design:
         if isinstance(self.solver, Solver):
             return run(checked_plan(self.solver, scenario, self.hardware, "This solver"))
+        if type(self.solver) is UplinkNetwork:  # its design needs no second verdict
+            return self.solver(scenario, self.hardware)
         return call_method(self.solver, scenario, self.hardware)
 
     def _mean_objective(self, stage: str, scenario: Scenario) -> Tensor:
@@ -73,6 +76,9 @@ class RateMaximiser(LightningModule):
 
     def validation_step(self, scenario: Scenario) -> None:
         self._mean_objective("validation", scenario)
+
+    def test_step(self, scenario: Scenario) -> None:
+        self._mean_objective("test", scenario)
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.parameters(), lr=self.learning_rate, betas=(0.9, 0.99))
@@ -101,7 +107,7 @@ class ScenarioData(LightningDataModule):
 
     Args:
         source: `source(samples, seed=...)` draws fresh channels, as `draw_scenario` does. Or a
-            `Scenario`, such as one read from a file, whose last fifth is kept for validation.
+            `Scenario`, such as one read from a file, whose last fifth is kept for validation and testing.
         snr_spread_db: each training sample's SNR moves by up to this much, either way.
 
     Examples:
@@ -149,9 +155,16 @@ class ScenarioData(LightningDataModule):
     def train_dataloader(self) -> _Batches:
         return _Batches(self.steps_per_epoch, self._training_batch)
 
-    def val_dataloader(self) -> _Batches:
+    def _held_out(self, *stream: int) -> _Batches:
         if isinstance(self.source, Scenario):
             held_out = select(self.source, range(self._training_rows, self.source.batch_shape.numel()))
         else:
-            held_out = self.source(self.validation_samples, seed=int(np.random.default_rng(self.seed).integers(2**62)))
+            seed = int(np.random.default_rng([self.seed, *stream]).integers(2**62))
+            held_out = self.source(self.validation_samples, seed=seed)
         return _Batches(1, lambda _: held_out)
+
+    def val_dataloader(self) -> _Batches:
+        return self._held_out()
+
+    def test_dataloader(self) -> _Batches:
+        return self._held_out(0, 0, 0, 2)

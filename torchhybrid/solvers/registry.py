@@ -29,6 +29,7 @@ from torchhybrid.solvers.baselines.zero_forcing import RegularisedZeroForcing, Z
 from torchhybrid.solvers.convex import ConvexLink, ConvexPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalLink, DigitalPrecoder
 from torchhybrid.solvers.joint.solver import Joint
+from torchhybrid.solvers.learned.solver import Learned
 
 PRESETS = ("default", "fast", "paper")
 
@@ -53,6 +54,7 @@ METHODS: dict[str, tuple[Any, ...]] = {
     "hybrid-bd": (HybridBlockDiagonalisation,),
     "two-stage": (TwoStage,),
     "delay-phase": (DelayPhase,),
+    "learned": (Learned,),
 }
 DIGITAL_METHODS = ("digital", "cvxpy", "wmmse", "zf", "rzf", "bd")  # they have no use for phase shifters
 
@@ -101,7 +103,7 @@ def build(method: str, preset: str, options: dict[str, Any]) -> Solver:
     for name in options.keys() - known:
         raise ValueError(f"Method {method!r} has no option {name!r}. {suggestion(name, known)}")
     parts = [
-        replace(part, **{name: value for name, value in options.items() if name in group})
+        replace(part, **{name: value for name, value in options.items() if name in group}) if group else part
         for part, group in zip(parts, names, strict=True)
     ]
     return solver(*parts) if ends else parts[0]

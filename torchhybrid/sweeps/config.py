@@ -21,6 +21,7 @@ from pydantic import (
 
 from torchhybrid.channels.models import NearField
 from torchhybrid.engine.importing import is_own
+from torchhybrid.learning.checkpoint import NETWORKS
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.bit_errors import require_qam
@@ -341,7 +342,10 @@ class Sweep(Run):
 
 
 class Training(Run):
-    layers: Annotated[Whole, Field(ge=1, le=MAX_LAYERS)] = 10
+    network: str | None = None
+    layers: Annotated[Whole, Field(ge=1, le=MAX_LAYERS)] | None = None
+    options: dict[str, Annotated[bool | int | float | str | None, BeforeValidator(_option)]] = {}
+    vary: dict[str, Annotated[list[Any], BeforeValidator(expand_ranges), Field(min_length=1)]] = {}
     snr_spread_db: Annotated[Real, Field(ge=0, le=100)] = 0.0
     epochs: Samples = 20
     steps_per_epoch: Samples = 50
@@ -350,3 +354,20 @@ class Training(Run):
     learning_rate: Annotated[Real, Field(gt=0)] = 0.02
     devices: Annotated[Whole, Field(ge=1, le=64)] = 1
     nodes: Count = 1
+
+    @field_validator("network")
+    @classmethod
+    def _ours_or_own(cls, name: str | None) -> str | None:
+        if name is not None and name not in NETWORKS and not is_own(name):
+            raise ValueError(f"{name!r} is unknown; your own network is mine.py:Name. {suggestion(name, NETWORKS)}")
+        return name
+
+    @field_validator("vary")
+    @classmethod
+    def _of_channels(cls, vary: dict[str, list[Any]]) -> dict[str, list[Any]]:
+        for key in vary.keys() & {*HardwareKeys.model_fields, "file", "channel_error", "preset"}:
+            raise ValueError(f"{key} is the same in every batch; only keys of drawn channels and budgets vary.")
+        return {
+            key: [getattr(Setting.model_validate({key: value}), key) for value in values]
+            for key, values in vary.items()
+        }

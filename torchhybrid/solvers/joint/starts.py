@@ -60,10 +60,14 @@ class Fit(AdmmCombiner):
         self, task: Task, data: AdmmData, state: AdmmState, precoder: Tensor | None = None
     ) -> tuple[AdmmState, Tensor]:
         observe, (split, block) = self._observer(task, precoder), self.checks
-        state, _ = iterate(self.step, self.finished, data, state, range(split), split + 1, observe)
+        state, _ = iterate(self.step, _never, data, state, range(split), split + 1, observe)
         return iterate(
             self.step, self.finished, data, state, range(split, LONGEST_FIT * self.iterations), block, observe
         )
+
+
+def _never(data: AdmmData, _: AdmmState) -> Tensor:
+    return torch.zeros_like(data.size, dtype=torch.bool)
 
 
 def exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:

@@ -1,0 +1,105 @@
+"""Projected gradient ascent with learned steps, after Lavi and Shlezinger (2023) and Nguyen et al. (2024)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchhybrid.engine.job import Job, plan
+from torchhybrid.engine.normalised import Links, normalise
+from torchhybrid.engine.task import goal_of
+from torchhybrid.learning.unfolded import MAX_LAYERS
+from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.checks import require_count, require_range
+from torchhybrid.ops.factorisation import baseband_step, initial_analog, product
+from torchhybrid.ops.floors import POWER_FLOOR
+from torchhybrid.ops.linalg import DOUBLE, energy, shifted, spectrum, squared, whiten
+from torchhybrid.ops.modes import exact
+from torchhybrid.ops.rate import NATS_PER_BIT, information, separate
+from torchhybrid.problem.batches import cloned
+from torchhybrid.problem.design import Beamformer
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.scoring import objective_terms
+from torchhybrid.solvers.completion import Completion
+
+ZERO_FORCING_LIFT = 1e-6  # of the users' mean gain, for more streams than antennas
+
+
+def _user_rates(links: Links, precoder: Tensor) -> Tensor:
+    """[batch, user] with digital receivers, as in both papers."""
+    received, users = links.whitened @ precoder, links.weights.shape[-1]
+    if received.shape[-2:] == (users, users):  # single antennas, in far fewer operators
+        powers = squared(received)
+        total = 1 + powers.sum(-1)
+        return (total / (total - powers.diagonal(dim1=-2, dim2=-1))).log().mean(1) / NATS_PER_BIT
+    received = received.unflatten(2, (users, -1))
+    return information(whiten(*separate(received, received[..., :0]))).mean(1)
+
+
+def _filled(links: Links, analog: Tensor, baseband: Tensor) -> Tensor:
+    """The baseband, scaled until the fullest budget is just met."""
+    usage = links.limits.usage(product(analog, baseband))
+    return baseband * usage.amax(-1).clamp_min(POWER_FLOOR).rsqrt()[..., None, None]
+
+
+def _start(job: Job, links: Links) -> tuple[Tensor, Tensor]:
+    """The phases of each user's strongest modes, and the baseband nearest to zero-forcing."""
+    channel = links.whitened.unflatten(2, (job.scenario.users, -1))
+    modes = (spectrum(channel @ channel.mH)[1][..., : job.streams].mH @ channel).flatten(2, 3)
+    gram = shifted(modes @ modes.mH, ZERO_FORCING_LIFT * energy(modes) / modes.shape[-2] + POWER_FLOOR)
+    analog = initial_analog(modes.mH, job.tx)
+    return analog, _filled(links, analog, baseband_step(torch.linalg.solve_ex(gram, modes).result.mH, analog))
+
+
+class ProjectedGradient(nn.Module):
+    """Gradient ascent on the scenario's objective, in turn in the analog stage and in the baseband.
+
+    An iteration is F_RF ← F_RF + μ ∇ for `analog_steps`, then Π_F, then F_BB ← F_BB + λ ∇ / tx, and a scaling that
+    fills a budget. Every μ and λ is a parameter; untrained, they are all `step`, which is the plain method.
+    It is a method of your own: pass it to `solve` or `RateMaximiser`, which add the combiners.
+
+    Examples:
+        >>> design = th.solve(scenario, hardware, ProjectedGradient(iterations=3, analog_steps=2))
+    """
+
+    def __init__(self, iterations: int = 10, analog_steps: int = 1, step: float = 0.01) -> None:
+        super().__init__()
+        self.iterations = require_count("iterations", iterations, most=MAX_LAYERS)
+        self.analog_steps = require_count("analog_steps", analog_steps, most=MAX_LAYERS)
+        require_range("step", step, 1e-30, 1e30)
+        self.log_steps = nn.Parameter(torch.full((iterations, analog_steps + 1), math.log(step), dtype=torch.float64))
+
+    @exact
+    def forward(self, scenario: Scenario, hardware: Hardware) -> Beamformer:
+        followed = recording(self.log_steps, *scenario._tensors())
+        with torch.inference_mode(False), torch.set_grad_enabled(followed):
+            job = plan(Completion(), cloned(scenario), hardware)
+            if job.tx.digital or job.tx.delayers:
+                raise ValueError("ProjectedGradient needs phase shifters at the transmitter, and takes no delayers.")
+            analog, baseband = self._ascend(job, followed)
+        baseband = baseband if scenario.wideband else baseband[:, 0]
+        ends = (part.reshape(scenario.batch_shape + part.shape[1:]) for part in (analog, baseband))
+        return Beamformer(*ends, wideband=scenario.wideband)
+
+    def _ascend(self, job: Job, followed: bool) -> tuple[Tensor, Tensor]:
+        rows = range(job.scenario.batch_shape.numel())
+        links = normalise(job.scenario, rows)
+        goal, ends = goal_of(job, rows, links), list(_start(job, links))
+        wired, parts = job.tx.wiring(links.channel.device), goal.parts(ends[0], None, None)
+
+        def slope(index: int) -> Tensor:
+            """The derivative in the conjugate of one of the two matrices."""
+            with torch.enable_grad():
+                point = [end if place != index else end.clone().requires_grad_() for place, end in enumerate(ends)]
+                precoder = product(*point)
+                value = objective_terms(goal.trial(precoder, _user_rates(links, precoder), parts)).amin(1).sum()
+                return torch.autograd.grad(value / 2, point[index], create_graph=followed)[0]
+
+        for *analog_steps, last_step in self.log_steps.to(links.channel.device, DOUBLE.to_real()).exp():
+            for step in analog_steps:
+                ends[0] = ends[0] + step * wired * slope(0)
+            ends[0] = job.tx.project(ends[0], reach=0)
+            ends[1] = _filled(links, ends[0], ends[1] + last_step / job.tx.antennas * slope(1))
+        analog = job.tx.project(ends[0])
+        return analog, _filled(links, analog, ends[1]) * links.amplitude

@@ -1,0 +1,41 @@
+"""The learned solver for several users, as a module of one's own."""
+
+from torch import nn
+
+from torchhybrid.engine.job import checked_plan
+from torchhybrid.engine.pipeline import run
+from torchhybrid.learning.unfolded import MAX_LAYERS
+from torchhybrid.ops.checks import require_count
+from torchhybrid.problem.design import Design
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.solvers.learned.solver import SHIPPED_LAYERS, Learned, blank_layers, shipped_weights
+
+
+class UplinkNetwork(nn.Module):
+    """A learned solver for any number of single-antenna users, antennas and primary users.
+
+    It is called with a scenario and hardware, and returns a `Design` inside every budget, which is differentiable in
+    the links, the budgets and the users' weights. Permuting users or antennas permutes the design.
+
+    Args:
+        layers: how many turn the phases.
+        pretrained: begin with the weights of the method "learned", which need the default `layers`.
+
+    Examples:
+        >>> cell = th.channels.draw_scenario(2, users=3, rx=1, tx=16, primary_rx=2)
+        >>> (-UplinkNetwork(pretrained=True)(cell, th.Hardware(1)).rate.mean()).backward()
+    """
+
+    def __init__(self, layers: int = SHIPPED_LAYERS, pretrained: bool = False) -> None:
+        super().__init__()
+        self.layers = require_count("layers", layers, most=MAX_LAYERS)
+        if pretrained and layers != SHIPPED_LAYERS:
+            raise ValueError(f"The shipped weights are for {SHIPPED_LAYERS} layers, not {layers}.")
+        steps = blank_layers(layers)
+        if pretrained:
+            steps.load_state_dict(shipped_weights())
+        self.solver = Learned(steps)
+
+    def forward(self, scenario: Scenario, hardware: Hardware) -> Design:
+        return run(checked_plan(self.solver, scenario, hardware, "UplinkNetwork"))

@@ -1,0 +1,1 @@
+"""The learned solver for single-antenna users, and its shipped weights."""

@@ -1,0 +1,192 @@
+"""Steps on the dual-uplink rate, whose sizes a small network chooses. It fits any number of users and antennas.
+
+The state is the analog stage A with a chain for each user, the users' uplink powers q, and each primary's weight d
+in the blend M = (I + Σ d_j C_j) / (1 + Σ d_j). A layer moves A towards A + M⁻¹ slope / load by a few steps of
+Algorithm 2, which keep a null while the phases turn. It then updates log q from log(1 - E_ss), and log d from the
+budgets' usage. The symbols are those of `solvers.uplink.objective`, and there is no subcarrier axis.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.linalg import diagonal, energy, identity, safe_sqrt, squared
+from torchhybrid.ops.phases import unit_modulus
+from torchhybrid.solvers.base import Problem
+from torchhybrid.solvers.uplink.objective import Rate, uplink_rate
+
+FIT_STEPS = 5  # in each layer, beside a primary user
+LIFT = 1e-9  # on K's diagonal, for users who have one channel
+LEAST_LOAD = 0.03  # of the mean, so that a user who is off still takes a finite step
+LEAST_SHARE = 1e-12  # under a logarithm
+MOST_ODDS = 16.0  # of log d
+PAIR_FEATURES, USER_FEATURES, WIDTH = 3, 7, 24
+
+
+class Links(NamedTuple):
+    channel: Tensor  # [batch, user, tx], whitened
+    leaks: Tensor  # V [batch, primaries · rows, tx]
+    gram: Tensor  # V V^H
+    rows: Tensor  # [primaries, primaries · rows], 1 where a row is that primary's
+    ridge: Tensor  # [batch, primaries]
+    weights: Tensor  # [batch, user], with a mean of 1
+    gains: Tensor  # [batch, primaries], what each would hear from one antenna, over its budget
+
+    @staticmethod
+    def of(problem: Problem) -> "Links":
+        leaks, ridge, weights = problem.budgets.leaks[:, 0], problem.budgets.ridge[:, 0], problem.weights
+        stacked, rows = leaks.flatten(1, 2), identity(leaks.shape[1], ridge).repeat_interleave(leaks.shape[2], 1)
+        weights = (weights / weights.mean(-1, keepdim=True).clamp_min(DOUBLE_FLOOR)).clamp_min(LEAST_SHARE)
+        gains = energy(leaks) / leaks.shape[-1] + ridge + LEAST_SHARE
+        return Links(problem.whitened[:, 0], stacked, stacked @ stacked.mH, rows, ridge, weights, gains)
+
+
+class State(NamedTuple):
+    analog: Tensor
+    multiplier: Tensor  # Algorithm 2's Λ
+    powers: Tensor  # log q [batch, user], with Σ q = 1
+    odds: Tensor  # log d [batch, primaries]
+
+
+class Blend(NamedTuple):
+    """M = scale · (I + V^H diag(shares) V)."""
+
+    shares: Tensor  # [batch, primaries · rows, 1]
+    scale: Tensor  # [batch, 1, 1]
+
+    @staticmethod
+    def of(links: Links, odds: Tensor) -> "Blend":
+        weights = odds.exp()
+        base = 1 + (weights * links.ridge).sum(-1, keepdim=True)
+        return Blend((weights / base @ links.rows)[..., None], (base / (1 + weights.sum(-1, keepdim=True)))[..., None])
+
+    def correction(self, links: Links, total: Tensor | float) -> Tensor:
+        """R with (total · I + V^H diag(shares) V)⁻¹ = (I - V^H R) / total, by the Woodbury identity."""
+        return torch.linalg.solve_ex(links.gram + torch.diag_embed((total / self.shares)[..., 0]), links.leaks).result
+
+
+class Operation(NamedTuple):
+    blend: Blend
+    link: Tensor  # C
+    gram: Tensor  # A^H A
+    costed: Tensor  # M A / scale
+    rate: Rate
+    covariance: Tensor
+    imbalance: Tensor  # [batch, primaries], the log of each one's usage over the power's
+
+
+def operate(links: Links, state: State) -> Operation:
+    analog, blend, eye = state.analog, Blend.of(links, state.odds), identity(state.powers.shape[-1], state.analog)
+    leaked, gram = links.leaks @ analog, analog.mH @ analog
+    costed = torch.baddbmm(analog, links.leaks.mH, blend.shares * leaked)
+    link = (state.powers / 2).exp()[..., None] * (links.channel @ analog)
+    rate = uplink_rate(link, analog.mH @ costed * (blend.scale * (1 + LIFT * eye)), links.weights, eye, single=False)
+    covariance, imbalance = rate.filter @ rate.slope, state.odds
+    if imbalance.shape[-1]:
+        power = (gram * covariance.mT).real.sum((-2, -1))[:, None].clamp_min(DOUBLE_FLOOR)
+        heard = ((leaked @ covariance) * leaked.conj()).real.sum(-1) @ links.rows.mT
+        imbalance = (heard / power + links.ridge).clamp_min(LEAST_SHARE).log()
+    return Operation(blend, link, gram, costed, rate, covariance, imbalance)
+
+
+class Dense(nn.Linear):
+    """It follows its input's device and precision."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return nn.functional.linear(values, self.weight.to(values), self.bias.to(values))
+
+
+class Layer(nn.Module):
+    """Pooling over pairs of users by row and by diagonal makes it blind to the users' order and number."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.pairs = nn.Sequential(Dense(PAIR_FEATURES, WIDTH // 2), nn.SiLU())
+        self.users = nn.Sequential(Dense(WIDTH + USER_FEATURES, WIDTH), nn.SiLU())
+        self.settings = nn.Sequential(Dense(2 * WIDTH, WIDTH), nn.SiLU(), last := Dense(WIDTH, 8))
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+
+    def _settings(self, links: Links, state: State, at: Operation, errors: Tensor) -> Tensor:
+        """[batch, user, 8], each within ±3."""
+        users, antennas = links.channel.shape[1:]
+        scales = errors.rsqrt()
+        sizes = squared(
+            torch.stack(
+                [at.link / antennas**0.5, at.gram / antennas, at.rate.error * scales[..., None] * scales[:, None]], -1
+            )
+        )
+        pairs = self.pairs(sizes.log1p())
+        own = pairs.diagonal(dim1=1, dim2=2).mT
+        shared = errors.new_zeros((len(errors), 3))
+        if state.odds.shape[-1]:
+            each = torch.stack(
+                [at.imbalance.clamp(-4, 4), (state.odds.exp() * links.gains).log1p(), links.gains.log1p()], -1
+            )
+            shared = each.amax(1)
+        shares = torch.stack([users * state.powers.exp(), errors, links.weights, errors * 0 + users / antennas], -1)
+        logs = torch.cat([shares.clamp(1e-5, 1e5).log(), shared[:, None].expand(-1, users, -1)], -1)
+        hidden = self.users(torch.cat([own, (pairs.sum(2) - own) / max(users - 1, 1), logs / 3], -1))
+        return 3 * (self.settings(torch.cat([hidden, hidden.mean(1, keepdim=True).expand_as(hidden)], -1)) / 3).tanh()
+
+    def forward(self, links: Links, state: State, turn: bool) -> State:
+        """Without `turn`, the phases stay."""
+        at = operate(links, state)
+        errors = diagonal(at.rate.error)
+        settings = self._settings(links, state, at, errors)
+        factors = settings.exp()
+        wanted = (links.weights * (1 - errors)).clamp_min(LEAST_SHARE).log().log_softmax(-1)
+        powers = torch.addcmul(state.powers + settings[..., 0], settings[..., 1].sigmoid() * 2, wanted - state.powers)
+        penalty, memory, exponent, push = factors[..., 4:].mean(1)[..., None].unbind(1)
+        odds = state.odds
+        if odds.shape[-1]:
+            odds = (odds + 0.5 * exponent * 3 * ((at.imbalance + push.log()) / 3).tanh()).clamp(-MOST_ODDS, MOST_ODDS)
+        if not turn:
+            return state._replace(powers=powers.log_softmax(-1), odds=odds)
+        slope = links.channel.mH @ ((state.powers / 2).exp()[..., None] * at.rate.slope) / at.blend.scale
+        load = diagonal(at.covariance)
+        load = torch.add(load, load.mean(-1, keepdim=True), alpha=LEAST_LOAD) + DOUBLE_FLOOR
+        step = torch.baddbmm(slope, at.costed, at.covariance, alpha=-1) * (0.3 * factors[..., 2] / load)[:, None]
+        target = torch.addcmul(step, at.costed, factors[:, None, :, 3] ** 0.1)
+        analog, multiplier = _fit(
+            links, at.blend, state, target, 0.5 * penalty[..., None], memory[..., None] / (1 + memory[..., None])
+        )
+        return State(analog, multiplier, powers.log_softmax(-1), odds)
+
+
+def _fit(
+    links: Links, blend: Blend, state: State, target: Tensor, penalty: Tensor, memory: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Z = (M + β)⁻¹ (target + β (A - Λ)), A = Π_F{Z + Λ}, Λ = Z + Λ - A."""
+    analog, multiplier, total = state.analog, state.multiplier * memory, 1 + penalty
+    target, share, nulling = target / total, penalty / total, bool(links.leaks.shape[1])
+    correction = blend.correction(links, total) if nulling else links.leaks
+    for _ in range(FIT_STEPS if nulling else 1):
+        free = torch.addcmul(target, share, analog - multiplier)
+        moved = torch.baddbmm(free + multiplier, links.leaks.mH, correction @ free, alpha=-1)
+        analog = (moved + DOUBLE_FLOOR).sgn()
+        multiplier = moved - analog
+    return analog, multiplier
+
+
+class Layers(nn.Module):
+    """`layers` that turn the phases, and one more for the powers and the blend."""
+
+    def __init__(self, layers: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(Layer() for _ in range(layers + 1)).double()
+
+    def forward(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """A [batch, tx, user], and the baseband [batch, 1, user, user] up to a factor."""
+        links = Links.of(problem)
+        odds = (links.gains / (1 + links.gains) / (1 + links.gains.sqrt())).log().clamp(-MOST_ODDS, MOST_ODDS)
+        steered = links.channel.mH
+        if odds.shape[-1]:
+            steered = steered - links.leaks.mH @ (Blend.of(links, odds).correction(links, 1.0) @ steered)
+        state = State(unit_modulus(steered), torch.zeros_like(steered), links.weights.log().log_softmax(-1), odds)
+        for index, layer in enumerate(self.layers, 1):
+            state = layer(links, state, turn=index < len(self.layers))
+        _, filter_, error, _ = operate(links, state).rate
+        return state.analog, (filter_ @ error * safe_sqrt(links.weights / diagonal(error))[:, None])[:, None]

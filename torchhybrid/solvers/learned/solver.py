@@ -1,0 +1,73 @@
+"""The learned layers as a solver."""
+
+import warnings
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.factorisation import product
+from torchhybrid.ops.floors import POWER_FLOOR
+from torchhybrid.ops.padding import pad
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.solvers.base import Solver, Stage, Task, always
+from torchhybrid.solvers.learned.layers import Layers
+from torchhybrid.solvers.uplink.baseband import mmse_stage
+
+SHIPPED = Path(__file__).with_name("weights.pt")
+SHIPPED_LAYERS = 7
+
+
+def blank_layers(count: int) -> Layers:
+    """Always the same first weights, and the user's random generator is left alone."""
+    with torch.random.fork_rng([]), torch.inference_mode(False), torch.device("cpu"):
+        torch.default_generator.manual_seed(0)
+        return Layers(count)
+
+
+def shipped_weights() -> dict[str, Tensor]:
+    return dict(torch.load(SHIPPED, map_location="cpu", weights_only=True))
+
+
+@cache
+def _shipped_layers() -> Layers:
+    layers = blank_layers(SHIPPED_LAYERS).requires_grad_(False)
+    layers.load_state_dict(shipped_weights())
+    return layers.eval()
+
+
+class Learned(Solver):
+    """With the shipped weights, unless it is given `layers`."""
+
+    lacks = frozenset({"wideband", "subarray", "phase_bits", "start", "delayers"})
+    always_unrolled = True
+
+    def __init__(self, layers: Layers | None = None) -> None:
+        super().__init__()
+        self.own_layers = layers
+
+    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+        if rx.antennas > 1:
+            raise ValueError(
+                f'The learned solver serves single-antenna users, but these have {rx.antennas}. Use "joint".'
+            )
+        if tx.digital or tx.chains < users:
+            found = "a digital transmitter" if tx.digital else f"{tx.chains} chains for {users} users"
+            raise ValueError(
+                f'The learned solver needs phase shifters and a chain for each user, but has {found}. Use "joint".'
+            )
+        if tx.chains > users:
+            warnings.warn(
+                f"The learned solver leaves {tx.chains - users} of the {tx.chains} chains idle.", stacklevel=2
+            )
+
+    def forward(self, task: Task) -> tuple[Stage, Stage]:
+        problem, idle = task.problem, task.tx.chains - task.problem.users
+        analog, baseband = (_shipped_layers() if self.own_layers is None else self.own_layers)(problem)
+        fullest = problem.budgets.usage(product(analog, baseband)).amax(-1).clamp_min(POWER_FLOOR)
+        baseband = baseband * fullest.rsqrt()[..., None, None]
+        precoder = Stage(pad(analog, (0, idle), value=1), pad(baseband, (0, 0, 0, idle)), always(analog))
+        received = precoder.converged.repeat_interleave(problem.users)
+        shifter = None if task.rx.digital else analog.new_ones((len(received), 1, 1))
+        return precoder, mmse_stage(task, shifter, precoder.matrix, received)
