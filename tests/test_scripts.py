@@ -20,7 +20,7 @@ def test_a_network_learns_phases_through_the_feasibility_layer():
 
 def test_a_network_for_several_users_lands_between_phased_zf_and_joint():
     rates = script("learn_users.py")["train"](steps=12, tx=8, users=2)
-    assert rates["phased-zf"] < rates["network"] < rates["joint"]
+    assert rates["phased-zf"] < rates["untrained"] < rates["network"] < rates["joint"]
 
 
 def test_the_short_own_method_climbs():

@@ -118,7 +118,9 @@ def test_wmmse_against_its_twin(rx):
     precoder = problem.budgets.saturate(gaussian(3, 1, 6, 3 * min(rx, 2)))
     start = Iterate(precoder, torch.ones(3, 1, 3, dtype=torch.float64), sum_rate(*links[:2], precoder))
     for steps in (1, 2, 7):
-        torch.testing.assert_close(*both(lambda n=steps: improve(links, start, n, 1e-3, 3)), rtol=1e-5, atol=1e-6)
+        torch.testing.assert_close(
+            *both(lambda n=steps: improve(links, start, n, 1e-3, 3, momentum=True)), rtol=1e-5, atol=1e-6
+        )
 
 
 def test_single_precision_follows_its_twin():

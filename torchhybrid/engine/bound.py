@@ -54,7 +54,7 @@ def _layered(links: Links, all_users: Tensor, first_users: Callable[[Tensor, int
     return total
 
 
-def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Filling) -> Tensor:
+def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Filling, quick: bool) -> Tensor:
     """[batch, subcarrier], under the power and the primaries' budgets on each subcarrier."""
     robust, (rows, antennas) = links.limits.radius is not None, links.whitened.shape[2:]
 
@@ -63,22 +63,24 @@ def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Fillin
         return _pooled(channel, own, fill(channel.detach(), detach(own), count * streams))
 
     total = _layered(links, _pooled(links.whitened, budgets, optimum), first_users)
-    if links.weights.shape[-1] > 1 and ROOMY * rows > antennas - links.leaks.shape[2:4].numel():
+    if not quick and links.weights.shape[-1] > 1 and ROOMY * rows > antennas - links.leaks.shape[2:4].numel():
         problem = links.problem(relaxed_budgets(links) if robust else budgets)
         total = sum_capacity(problem, optimum.multipliers.detach(), total)
     return total
 
 
-def ceiling(links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None) -> Tensor:
+def ceiling(
+    links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None, quick: bool = False
+) -> Tensor:
     """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
     limits, users = links.limits, links.weights.shape[-1]
     optimum = optimum or fill(links.whitened.detach(), detach(budgets), users * streams)
     if limits.antennas is None and not limits.band:
-        return _plain_ceiling(links, budgets, streams, optimum).mean(1)
+        return _plain_ceiling(links, budgets, streams, optimum, quick).mean(1)
     relaxed, multipliers = relaxed_budgets(links), optimum.multipliers.detach()
 
     def first_users(channel: Tensor, count: int) -> Tensor:
         return spread_ceiling(channel, relaxed, limits, count * streams, multipliers)
 
     total = _layered(links, first_users(links.whitened, users), first_users)
-    return (total if limits.band else total.minimum(_plain_ceiling(links, budgets, streams, optimum))).mean(1)
+    return (total if limits.band else total.minimum(_plain_ceiling(links, budgets, streams, optimum, quick))).mean(1)

@@ -152,7 +152,7 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
     scenario, solve = job.scenario, partial(solve_task, job, rows, links)
     if scenario.to_primary_error is None:
         solved = solve(Budgets.of(links.leaks))
-        return solved, ceiling(links, solved.problem.budgets, job.streams, solved.task.optimum)
+        return solved, ceiling(links, solved.problem.budgets, job.streams, solved.task.optimum, job.quick_bound)
     odds = digital_odds(links, links.whitened, scenario.users * job.streams)
     solved = solve_robustly(
         links,
@@ -162,7 +162,7 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
         balance=maximises_rate(job.solver) and job.basebands.tx is None,
         unrolled=torch.is_grad_enabled() and job.unroll is not None,
     )
-    return solved, ceiling(links, split_budgets(links, odds), job.streams)
+    return solved, ceiling(links, split_budgets(links, odds), job.streams, quick=job.quick_bound)
 
 
 def _make_safe(job: Job, links: Links, stages: Stages) -> Stages:

@@ -15,7 +15,8 @@ from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.rules import broken, slack
 from torchhybrid.problem.scoring import objective_terms, shortfalls
 from torchhybrid.solvers.base import Stages
-from torchhybrid.solvers.goal import has_demands
+from torchhybrid.solvers.completion import Completion
+from torchhybrid.solvers.goal import has_demands, has_other_budgets
 
 
 class Scores(NamedTuple):
@@ -33,6 +34,9 @@ def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -
     scores = Scores(rate, user_rates, rate, torch.zeros_like(rate, dtype=torch.bool))
     if job.solver.pursues or has_demands(job.scenario):
         scores = _with_goal(job, rows, links, stages, sent, scores)
+    if _has_envelope(job) and recording(rate):
+        rate = _envelope_rate(job, links, solved, stages)
+        return scores._replace(rate=rate, objective=rate if job.scenario.objective == "sum-rate" else scores.objective)
     if job.solver.pursues or job.unroll is not None or not recording(rate, links.leaks, links.radius):
         return scores
     multipliers = design_multipliers(solved.task, *stages, sent)
@@ -40,6 +44,23 @@ def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -
     rate = rate - budget_term(solved.problem.budgets, sent, multipliers).mean(1)
     objective = rate if job.scenario.objective == "sum-rate" else scores.objective
     return scores._replace(rate=rate, user_rates=user_rates.detach(), objective=objective)
+
+
+def _has_envelope(job: Job) -> bool:
+    """Whether several users' baseband was filled in with the best there is under the plain budgets."""
+    plain = job.scenario.to_primary_error is None and not has_other_budgets(job.scenario)
+    return isinstance(job.solver, Completion) and job.scenario.users > 1 and job.basebands.tx is None and plain
+
+
+def _envelope_rate(job: Job, links: Links, solved: Solved, stages: Stages) -> Tensor:
+    """The rate, with a gradient that holds the basebands fixed, and so needs no Jacobian of theirs."""
+    precoder, combiner = stages
+    sent = precoder._replace(baseband=(precoder.baseband / links.amplitude).detach()).matrix
+    combiner = combiner if job.basebands.rx is not None else combiner._replace(baseband=combiner.baseband.detach())
+    multipliers = design_multipliers(solved.task, precoder, combiner, sent)
+    return (
+        solved.problem.sum_rate(sent, combiner.matrix) - budget_term(solved.problem.budgets, sent, multipliers)
+    ).mean(1)
 
 
 def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor, scores: Scores) -> Scores:

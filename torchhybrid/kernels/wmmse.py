@@ -28,7 +28,7 @@ from torchhybrid.kernels.planes import assign
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.multipliers import MAX_STEPS, TOLERANCE
 from torchhybrid.ops.rate import NATS_PER_BIT
-from torchhybrid.ops.wmmse import FIRST_POWER_MULTIPLIER, LIFT
+from torchhybrid.ops.wmmse import FIRST_POWER_MULTIPLIER, INERTIA, LIFT
 
 
 class Links(NamedTuple):
@@ -134,18 +134,22 @@ def improve(
     first: int,
     stop: int,
 ) -> None:
-    """`limits` are the steps, the steps between checks and the tolerance."""
+    """With momentum. `limits` are the steps, the steps between checks and the tolerance."""
     steps, check_every, tolerance = limits
     for i in range(first, stop):
         links = Links(batch.channel[i], batch.weights[i], batch.leaks[i], batch.ridge[i], batch.costs[i])
+        move, streak = np.zeros_like(precoders[i]), 0
         for count in range(1, steps + 1):
-            trial, prices = wmmse_step(links, precoders[i], multipliers[i])
+            ahead = add(scaled(streak / (streak + INERTIA), move), 1.0, precoders[i])
+            trial, prices = wmmse_step(links, ahead, multipliers[i])
             rise = sum_rate(links, trial) - rates[i]
+            settled[i] = not rise > tolerance * rates[i] and (rise > 0 or streak == 0)
+            streak = (streak + 1) * (rise > 0)
             if rise > 0:
                 rates[i] += rise
+                move = add(scaled(-1.0, precoders[i]), 1.0, trial)
                 precoders[i].fill(0)
                 add(precoders[i], 1.0, trial)
                 assign(multipliers[i], 1.0, prices)
-            settled[i] = not rise > tolerance * rates[i]
             if settled[i] and (count % check_every == 0 or not rise > 0):
                 break

@@ -31,7 +31,8 @@ class FeasibilityLayer(nn.Module):
     [..., (user,) rx, rx_chains], and returns a `Design`. Phases are real angles in radians, or
     complex numbers whose angles count. A digital end or a single antenna needs none. Few-bit
     rounding passes the gradient straight through. On hardware with delayers it also takes `delays`
-    [..., delayers, tx_chains] in seconds, which it clips to their range.
+    [..., delayers, tx_chains] in seconds, which it clips to their range. For several users its `bound`
+    is the quick one of pooled antennas, which in a crowded cell is above that of `solve`.
 
     Examples:
         >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
@@ -46,7 +47,7 @@ class FeasibilityLayer(nn.Module):
 
     @exact
     def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None, delays: Any = None) -> Design:
-        job = plan(Completion(project=True), scenario, self.hardware)
+        job = plan(Completion(project=True), scenario, self.hardware, quick_bound=True)
         analog = Ends(_phasors("tx_phases", tx_phases), _phasors("rx_phases", rx_phases))
         if (delays := checked_delays(job, delays)) is not None:
             require_finite("delays", delays)

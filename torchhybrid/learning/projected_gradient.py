@@ -16,9 +16,10 @@ from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy, shifted, spectrum, squared, whiten
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.rate import NATS_PER_BIT, information, separate
-from torchhybrid.problem.batches import cloned
+from torchhybrid.problem.batches import cloned, flat_rows
 from torchhybrid.problem.design import Beamformer
 from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.objectives import Sensing
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms
 from torchhybrid.solvers.completion import Completion
@@ -55,7 +56,7 @@ def _start(job: Job, links: Links) -> tuple[Tensor, Tensor]:
 class ProjectedGradient(nn.Module):
     """Gradient ascent on the scenario's objective, in turn in the analog stage and in the baseband.
 
-    An iteration is F_RF ← F_RF + μ ∇ for `analog_steps`, then Π_F, then F_BB ← F_BB + λ ∇ / tx, and a scaling that
+    An iteration is F_RF ← Π_F{F_RF + μ ∇} for `analog_steps`, then F_BB ← F_BB + λ ∇ / tx, and a scaling that
     fills a budget. Every μ and λ is a parameter; untrained, they are all `step`, which is the plain method.
     It is a method of your own: pass it to `solve` or `RateMaximiser`, which add the combiners.
 
@@ -86,7 +87,12 @@ class ProjectedGradient(nn.Module):
         rows = range(job.scenario.batch_shape.numel())
         links = normalise(job.scenario, rows)
         goal, ends = goal_of(job, rows, links), list(_start(job, links))
-        wired, parts = job.tx.wiring(links.channel.device), goal.parts(ends[0], None, None)
+        parts = goal.parts(ends[0], None, None)
+
+        damping: Tensor | float = job.tx.antennas
+        if isinstance(sensing := job.scenario.objective, Sensing):  # Nguyen et al. damp this stiff term too
+            weight = flat_rows(sensing.weight, job.scenario.batch_shape, 0, rows).to(links.amplitude)
+            damping = damping * (1 + weight[:, None, None, None] * links.amplitude**4 / 2)
 
         def slope(index: int) -> Tensor:
             """The derivative in the conjugate of one of the two matrices."""
@@ -98,8 +104,7 @@ class ProjectedGradient(nn.Module):
 
         for *analog_steps, last_step in self.log_steps.to(links.channel.device, DOUBLE.to_real()).exp():
             for step in analog_steps:
-                ends[0] = ends[0] + step * wired * slope(0)
-            ends[0] = job.tx.project(ends[0], reach=0)
-            ends[1] = _filled(links, ends[0], ends[1] + last_step / job.tx.antennas * slope(1))
+                ends[0] = job.tx.project(ends[0] + step * slope(0), reach=0)
+            ends[1] = _filled(links, ends[0], ends[1] + last_step / damping * slope(1))
         analog = job.tx.project(ends[0])
         return analog, _filled(links, analog, ends[1]) * links.amplitude

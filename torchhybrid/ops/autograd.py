@@ -1,6 +1,7 @@
 """Implicit gradients, and the guards that keep them from being taken for more than they are."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,6 +11,29 @@ from torch import Tensor
 def tangent(tensor: Tensor) -> Tensor:
     """Zero, carrying the gradient of `tensor`. What is built on it is right to first order only."""
     return tensor - tensor.detach()
+
+
+class _Deferred(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rows: Tensor, _: Callable[[], Tensor]) -> Tensor:
+        return torch.zeros_like(rows)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.matrix = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return gradient @ ctx.matrix(), None
+
+
+def deferred_tangent(rows: Tensor, matrix: Callable[[], Tensor]) -> Tensor:
+    """tangent(rows) @ matrix().mT for a square constant, which is computed only if a backward pass comes this way."""
+    if torch._C._are_functorch_transforms_active():  # whose backward passes allow no autograd inside
+        return tangent(rows) @ matrix().mT
+    return _Deferred.apply(rows, matrix)  # type: ignore[no-any-return]
 
 
 def recording(*tensors: Tensor) -> bool:

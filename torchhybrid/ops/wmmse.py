@@ -19,6 +19,7 @@ from torchhybrid.ops.padding import pad
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
 from torchhybrid.ops.rate import information, matched_filter, separate
 
+INERTIA = 3  # rounds after which the extrapolation is half the last move
 LIFT = 1e-13  # of the curvature's trace, so that the search can start with every multiplier at 0
 FIRST_POWER_MULTIPLIER = 1e-3  # of all multipliers; from less, Newton's method climbs slowly
 
@@ -38,13 +39,16 @@ def sum_rate(channel: Tensor, weights: Tensor, precoder: Tensor) -> Tensor:
     return (weights * information(whiten(*_reception(channel, precoder)))).sum(-1)
 
 
-def wmmse_step(channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterate) -> Iterate:
+def wmmse_step(
+    channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterate, ahead: Tensor | None = None
+) -> Iterate:
     """F = (Σ H_u^H U_u W_u U_u^H H_u + Σ λ_j C_j)⁻¹ [H_u^H U_u W_u], for MMSE filters U_u and W_u = weight_u E_u⁻¹.
 
+    U_u and W_u are those of the precoder `ahead`, if it is given.
     F is scaled up until a budget is full. The search for λ is nearly singular when the power is
     not what limits, so a step that does not raise the rate is dropped.
     """
-    balanced, root = matched_filter(*_reception(channel, state.precoder))
+    balanced, root = matched_filter(*_reception(channel, state.precoder if ahead is None else ahead))
     unit = (weights * energy(balanced)).sum(-1, keepdim=True).clamp_min(DOUBLE_FLOOR)  # about Σ λ_j
     share = (weights / unit).sqrt()[..., None, None]
     steered = (channel.mH @ balanced) * share
@@ -71,6 +75,8 @@ class Links(NamedTuple):
 class Progress(NamedTuple):
     iterate: Iterate
     rise: Tensor  # [batch], in the last round
+    move: Tensor  # the precoder's, in that round
+    streak: Tensor  # [batch], rounds since the last that failed
 
 
 @twinned("improve")
@@ -81,17 +87,27 @@ def improve(
     tolerance: float,
     check_every: int,
     observe: Callable[..., None] | None = None,
+    momentum: bool = False,
 ) -> tuple[Iterate, Tensor]:
-    """Up to `steps` rounds from a feasible start [batch, subcarrier, ...], and which samples stopped rising."""
+    """Up to `steps` rounds from a feasible start [batch, subcarrier, ...], and which samples stopped rising.
+
+    With `momentum`, a round starts from Nesterov's extrapolation, which a failed round sets back to none.
+    """
 
     def step(links: Links, state: Progress, _: int) -> Progress:
-        after = wmmse_step(*links, state.iterate)
-        return Progress(after, (after.rate - state.iterate.rate).mean(1))
+        before, share = state.iterate, (state.streak / (state.streak + INERTIA))[:, None, None, None]
+        after = wmmse_step(*links, before, torch.addcmul(before.precoder, share, state.move))
+        rise = (after.rate - before.rate).mean(1)
+        streak = (state.streak + momentum) * (rise > 0)
+        return Progress(
+            after, rise.masked_fill(streak < state.streak, torch.inf), after.precoder - before.precoder, streak
+        )
 
     def finished(_: Links, state: Progress) -> Tensor:
         return state.rise <= tolerance * state.iterate.rate.mean(1)
 
-    first = Progress(start, torch.full_like(start.rate[:, 0], torch.inf))
+    none = torch.zeros_like(start.rate[:, 0])
+    first = Progress(start, none + torch.inf, torch.zeros_like(start.precoder), none)
     last, settled = iterate(step, finished, links, first, range(steps), check_every, observe)
     return last.iterate, settled
 

@@ -71,7 +71,9 @@ class Completion(Solver):
                 return stage._replace(baseband=tx_baseband)
             found = best_baseband(task, Ends(stage.network, rx))
             return stage._replace(
-                baseband=found.precoder, converged=found.exact.all(1) if task.problem.users > 1 else done
+                baseband=found.precoder,
+                multipliers=found.multipliers if task.problem.users > 1 else None,
+                converged=found.exact.all(1) if task.problem.users > 1 else done,
             )
 
         if rx_baseband is not None:

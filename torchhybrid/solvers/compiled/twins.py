@@ -306,9 +306,16 @@ class Twins:
         tolerance: float,
         check_every: int,
         observe: Callable[..., None] | None = None,
+        momentum: bool = False,
     ) -> Any:
         batch, subcarriers, *sides = start.precoder.shape
-        if observe or subcarriers > 1 or not batch or max(*sides, links.channel.shape[-2]) > LARGEST_MATRIX:
+        if (
+            observe
+            or not momentum
+            or subcarriers > 1
+            or not batch
+            or max(*sides, links.channel.shape[-2]) > LARGEST_MATRIX
+        ):
             return NotImplemented
         parts = links.channel, links.weights, links.budgets.leaks, links.budgets.ridge, links.budgets.dense_costs()
         arrays = wmmse.Links(*(array(part[:, 0]) for part in parts))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import diagonal, energy, identity, safe_sqrt, squared
 from torchhybrid.ops.phases import unit_modulus
@@ -19,6 +20,8 @@ from torchhybrid.solvers.uplink.objective import Rate, uplink_rate
 
 FIT_STEPS = 5  # in each layer, beside a primary user
 LIFT = 1e-9  # on K's diagonal, for users who have one channel
+# Beside a deep null, a longer step or a lower penalty is chaotic, and no gradient warns training of that in time.
+LONGEST, LONGEST_BESIDE_A_NULL, LEAST_PENALTY = 1.0, 0.4, 0.8
 LEAST_LOAD = 0.03  # of the mean, so that a user who is off still takes a finite step
 LEAST_SHARE = 1e-12  # under a logarithm
 MOST_ODDS = 16.0  # of log d
@@ -91,6 +94,12 @@ def operate(links: Links, state: State) -> Operation:
     return Operation(blend, link, gram, costed, rate, covariance, imbalance)
 
 
+def _tamed(gradient: Tensor) -> Tensor:
+    """No sample's longer than the median. Beside a deep null, a few are chaotic and would drown the others."""
+    norms = gradient.norm(dim=(1, 2), keepdim=True)
+    return gradient * (norms.median() / norms.clamp_min(DOUBLE_FLOOR)).clamp_max(1) if len(gradient) else gradient
+
+
 class Dense(nn.Linear):
     """It follows its input's device and precision."""
 
@@ -105,12 +114,12 @@ class Layer(nn.Module):
         super().__init__()
         self.pairs = nn.Sequential(Dense(PAIR_FEATURES, WIDTH // 2), nn.SiLU())
         self.users = nn.Sequential(Dense(WIDTH + USER_FEATURES, WIDTH), nn.SiLU())
-        self.settings = nn.Sequential(Dense(2 * WIDTH, WIDTH), nn.SiLU(), last := Dense(WIDTH, 8))
+        self.settings = nn.Sequential(Dense(2 * WIDTH, WIDTH), nn.SiLU(), last := Dense(WIDTH, 7))
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
 
     def _settings(self, links: Links, state: State, at: Operation, errors: Tensor) -> Tensor:
-        """[batch, user, 8], each within ±3."""
+        """[batch, user, 7], each within ±3."""
         users, antennas = links.channel.shape[1:]
         scales = errors.rsqrt()
         sizes = squared(
@@ -136,23 +145,25 @@ class Layer(nn.Module):
         at = operate(links, state)
         errors = diagonal(at.rate.error)
         settings = self._settings(links, state, at, errors)
-        factors = settings.exp()
+        if self.training and recording(settings) and not recording(*links):
+            settings.register_hook(_tamed)
         wanted = (links.weights * (1 - errors)).clamp_min(LEAST_SHARE).log().log_softmax(-1)
         powers = torch.addcmul(state.powers + settings[..., 0], settings[..., 1].sigmoid() * 2, wanted - state.powers)
-        penalty, memory, exponent, push = factors[..., 4:].mean(1)[..., None].unbind(1)
+        penalty, memory, exponent, push = settings[..., 3:].exp().mean(1)[..., None].unbind(1)
         odds = state.odds
         if odds.shape[-1]:
-            odds = (odds + 0.5 * exponent * 3 * ((at.imbalance + push.log()) / 3).tanh()).clamp(-MOST_ODDS, MOST_ODDS)
+            odds = (odds + exponent * ((at.imbalance + push.log()) / 3).tanh()).clamp(-MOST_ODDS, MOST_ODDS)
         if not turn:
             return state._replace(powers=powers.log_softmax(-1), odds=odds)
         slope = links.channel.mH @ ((state.powers / 2).exp()[..., None] * at.rate.slope) / at.blend.scale
         load = diagonal(at.covariance)
         load = torch.add(load, load.mean(-1, keepdim=True), alpha=LEAST_LOAD) + DOUBLE_FLOOR
-        step = torch.baddbmm(slope, at.costed, at.covariance, alpha=-1) * (0.3 * factors[..., 2] / load)[:, None]
-        target = torch.addcmul(step, at.costed, factors[:, None, :, 3] ** 0.1)
-        analog, multiplier = _fit(
-            links, at.blend, state, target, 0.5 * penalty[..., None], memory[..., None] / (1 + memory[..., None])
+        length = (LONGEST_BESIDE_A_NULL if odds.shape[-1] else LONGEST) * (settings[..., 2] + 1).sigmoid()
+        target = torch.addcmul(
+            at.costed, torch.baddbmm(slope, at.costed, at.covariance, alpha=-1), (length / load)[:, None]
         )
+        penalty, memory = LEAST_PENALTY * (1 + penalty[..., None]), (memory / (0.5 + memory))[..., None]
+        analog, multiplier = _fit(links, at.blend, state, target, penalty, memory)
         return State(analog, multiplier, powers.log_softmax(-1), odds)
 
 

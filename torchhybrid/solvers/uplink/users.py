@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.autograd import deferred_tangent, recording, tangent
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
@@ -77,14 +78,19 @@ def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, usage: Tensor) ->
     """The downlink baseband, with the gradient that the implicit function theorem gives it."""
     (uplink, blend), active = _conditioned(uplink, blend, usage), usage > ACTIVE
     unknowns = torch.cat([variables, blend.clamp_min(SINGLE_FLOOR).log()], -1)
-    with torch.enable_grad():
-        probe = unknowns.clone().requires_grad_()
-        residual = _stationarity(detach(uplink), probe, active)[0]
-        rows = [torch.autograd.grad(entry.sum(), probe, retain_graph=True)[0] for entry in residual.unbind(-1)]
-    jacobian = torch.cat(rows, 1).nan_to_num(0, 0, 0)
-    normal = jacobian.mT @ jacobian
-    inverse = torch.linalg.solve_ex(shifted(normal, GAUGE_DAMPING * trace(normal) + DOUBLE_FLOOR), jacobian.mT).result
-    moved = unknowns - tangent(_stationarity(uplink, unknowns, active)[0]) @ inverse.mT
+    constants = detach(uplink)
+
+    @cache
+    def inverse() -> Tensor:
+        with torch.enable_grad():
+            probe = unknowns.clone().requires_grad_()
+            residual = _stationarity(constants, probe, active)[0]
+            rows = [torch.autograd.grad(entry.sum(), probe, retain_graph=True)[0] for entry in residual.unbind(-1)]
+        jacobian = torch.cat(rows, 1).nan_to_num(0, 0, 0)
+        normal = jacobian.mT @ jacobian
+        return torch.linalg.solve_ex(shifted(normal, GAUGE_DAMPING * trace(normal) + DOUBLE_FLOOR), jacobian.mT).result
+
+    moved = unknowns - deferred_tangent(_stationarity(uplink, unknowns, active)[0], inverse)
     return downlink_baseband(uplink, _stationarity(uplink, moved, active)[1])
 
 
@@ -113,7 +119,7 @@ def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: As
     start = Iterate(precoder, found.multipliers, sum_rate(*links, precoder))
     steps = min(max(ascent.iterations // 3, WMMSE_CHECK_EVERY), MOST_WMMSE_STEPS)
     tolerance = max(ascent.tolerance, LEAST_WMMSE_TOLERANCE)
-    last, settled = improve(Links(*links, problem.budgets), start, steps, tolerance, WMMSE_CHECK_EVERY)
+    last, settled = improve(Links(*links, problem.budgets), start, steps, tolerance, WMMSE_CHECK_EVERY, momentum=True)
     precoder, dual = dual_baseband(*links, last.precoder)
     size = energy(dual).sum(-1)[..., None, None, None]
     dual = torch.where(size > 0, dual * size.rsqrt(), 1)
@@ -124,8 +130,7 @@ def _ascend(
     problem: Problem, uplink: Uplink, guess: Guess, ascent: Ascent, monitor: Monitor | None = None
 ) -> _Solution:
     several = guess.blend.weights.shape[-1] > 1
-    hasty = several and ascent.tolerance >= LEAST_WMMSE_TOLERANCE
-    brief = replace(ascent, iterations=min(ascent.iterations, BEFORE_WMMSE)) if hasty else ascent
+    brief = replace(ascent, iterations=min(ascent.iterations, BEFORE_WMMSE)) if several else ascent
     guess, _, converged, _ = brief.run(uplink, guess, monitor=monitor, group="digital")
     variables = _switch_off(uplink, guess)
     at = operate(uplink, variables, guess.blend.weights)
