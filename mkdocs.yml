@@ -50,9 +50,12 @@ nav:
       - sweeps.md
       - figures.md
       - learning.md
+      - networks.md
+      - backends.md
   - Reference:
       - api.md
       - algorithms.md
       - benchmark.md
       - reproduction.md
+      - references.md
       - contributing.md

@@ -1,4 +1,4 @@
-# Few-bit phase shifters; none is continuous.
+# Few-bit phase shifters; none stands for continuous ones.
 samples: 48
 snr_db: 0
 streams: 4

@@ -5,5 +5,6 @@ rx: 16
 streams: 4
 max_interference: 1.0
 methods: [digital, joint, admm, omp]
+plot: [rate, share_of_bound]
 sweep:
   snr_db: [-10, 0, 10]

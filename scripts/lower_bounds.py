@@ -17,7 +17,8 @@ ROOT = Path(__file__).parents[1]
 def lowest() -> list[str]:
     """Each `name>=version` as `name==version`."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    bounds = [re.match(r"([\w.-]+)>=([\w.]+)", need) for need in project["dependencies"]]
+    needs = project["dependencies"] + project["optional-dependencies"]["fast"]
+    bounds = [re.match(r"([\w.-]+)>=([\w.]+)", need) for need in needs]
     if not all(bounds):
         raise ValueError("Every dependency needs a lower bound, written as name>=version.")
     return [f"{bound[1]}=={bound[2]}" for bound in bounds if bound]

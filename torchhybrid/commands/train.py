@@ -46,7 +46,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
     if config.channel_error or config.preset != "default":
         raise ValueError(
-            "Training takes neither channel_error nor preset; docs/learning.md shows how to learn from estimates."
+            "Training takes neither channel_error nor preset; docs/tutorials/network.md shows how to learn from estimates."
         )
     source = Source(config, cache)
     if config.vary and source.files:

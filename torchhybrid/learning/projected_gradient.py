@@ -92,7 +92,7 @@ class ProjectedGradient(nn.Module):
         damping: Tensor | float = job.tx.antennas
         if isinstance(sensing := job.scenario.objective, Sensing):  # Nguyen et al. damp this stiff term too
             weight = flat_rows(sensing.weight, job.scenario.batch_shape, 0, rows).to(links.amplitude)
-            damping = damping * (1 + weight[:, None, None, None] * links.amplitude**4 / 2)
+            damping = damping * (1 + 2 * weight[:, None, None, None] * links.amplitude**4)
 
         def slope(index: int) -> Tensor:
             """The derivative in the conjugate of one of the two matrices."""

@@ -141,6 +141,7 @@ def draw_panel(axes: "Axes", view: View, metric: str, panel: int, look: Look) ->
         style = style | {
             "label": _text(", ".join(filter(None, [view.label(method, points), view.named(line)]))),
             "linewidth": _unless_set("lines.linewidth", 1.2),
+            "zorder": 2.9 - method / len(looks) / 2,  # the first methods lie on top
             "markersize": _unless_set("lines.markersize", 5),
         }
         style |= {"linestyle": dashes(index)} if view.lines else {}
