@@ -31,7 +31,8 @@ CELLS: dict[str, dict[str, Any]] = {
 
 
 def cell(samples: int, **settings: Any) -> th.Scenario:
-    return th.channels.draw_scenario(samples, **{"users": 4, "rx": 1, "snr_db": 10, "seed": 2024} | settings)
+    usual: dict[str, Any] = {"users": 4, "rx": 1, "snr_db": 10, "seed": 2024}
+    return th.channels.draw_scenario(samples, **usual | settings)
 
 
 @torch.no_grad()

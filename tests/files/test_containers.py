@@ -87,7 +87,8 @@ def test_deepmimos_matlab_data_set(saved):
     same(th.load_channels(path, axes="deepmimo"), expected.reshape(6, 5, 2, 8))
     same(th.load_channels(path, "DeepMIMO_dataset{2}.user{3}.channel", "deepmimo"), expected[1, 2:])
     one_subcarrier = saved(renamed=cell([station(channels[0, ..., 0])]))
-    same(th.load_channels(one_subcarrier, axes="deepmimo"), expected[0, :, :1])
+    with pytest.warns(UserWarning, match="tx subcarrier"):
+        same(th.load_channels(one_subcarrier, axes="deepmimo"), expected[0, :, :1])
 
 
 @pytest.mark.parametrize(

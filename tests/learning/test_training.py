@@ -87,9 +87,9 @@ def test_a_checkpoint_is_a_better_method_at_other_sizes_too(cli, config, tmp_pat
     assert "ours" in printed
 
     stored = torch.load(checkpoint)
-    stored["torchhybrid"]["format_version"] = 2
+    stored["torchhybrid"]["format_version"] = 99
     torch.save(stored, checkpoint)
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 99"):
         load_solver(checkpoint)
     checkpoint.write_bytes(b"PK")
     assert "truncated" in cli("train", config, "epochs=8")[1]

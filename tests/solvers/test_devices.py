@@ -25,6 +25,13 @@ from torchhybrid.solvers.uplink.ascent import Ascent, Blend, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.sweeps.workers import Workers
 
+
+@pytest.fixture(autouse=True)
+def _the_path_that_a_gpu_takes(request, monkeypatch):
+    if "default_device" not in request.node.name:
+        monkeypatch.setenv("TORCHHYBRID_BACKEND", "torch")
+
+
 PLAIN = {}, th.Hardware(2, 3)
 EVERYTHING = {"max_interference": [1.0, 0.1], "band": Band(2)}, th.Hardware(2, 3, 2, "subarray", 2)
 
@@ -137,7 +144,7 @@ class Operators(TorchDispatchMode):
 @pytest.mark.parametrize(
     ("method", "preset", "most"),
     [
-        ("joint", "default", 15_000),
+        ("joint", "default", 11_500),
         ("joint", "fast", 4_000),
         ("admm", "default", 45_000),
         ("digital", "default", 1_200),

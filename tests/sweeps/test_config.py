@@ -105,7 +105,9 @@ def test_a_bad_config_is_refused_before_anything_is_written(cli, tmp_path, conte
     "name", sorted(path.stem for path in (ROOT / "configs").glob("*.yaml") if path.stem != "from_file")
 )
 def test_every_shipped_config_describes_real_scenarios(name):
-    settings = [load_config(Training, name, [])] if name == "unfolded" else load_config(Sweep, name, []).points()
+    settings = (
+        [load_config(Training, name, [])] if name in ("unfolded", "learned") else load_config(Sweep, name, []).points()
+    )
     for setting in settings:
         scenario = Source(setting, FileCache(ExitStack())).scenario(range(1), 0)
         assert setting.hardware().rx_chains <= scenario.channel.shape[-2]

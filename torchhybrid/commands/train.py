@@ -46,7 +46,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
     if config.channel_error or config.preset != "default":
         raise ValueError(
-            "Training takes neither channel_error nor preset; docs/tutorials/network.md shows how to learn from estimates."
+            "Training takes neither channel_error nor preset; docs/tutorials/network.md learns from estimates."
         )
     source = Source(config, cache)
     if config.vary and source.files:
@@ -100,12 +100,12 @@ def _check(network: nn.Module, config: Training, scenario: Scenario) -> None:
     checked_plan(solver, scenario, config.hardware(), f"The network {type(network).__name__}")
 
 
-def run_training(config: Training, console: Console) -> None:
+def run_training(config: Training, console: Console) -> RateMaximiser | None:
     device = pick_device(config.device)
     alone = config.devices * config.nodes == 1
     if alone and (tasks := slurm_tasks()) and tasks.global_rank() > 0:
         console.print("Training has one device, so only the first task trains. Set devices and nodes to use them all.")
-        return
+        return None
     with ExitStack() as stack:
         cache = FileCache(stack)
         data, source = _data(config, cache)
@@ -147,3 +147,4 @@ def run_training(config: Training, console: Console) -> None:
     own = is_own(config.network or "")
     use = f"th.learning.load_solver({str(checkpoint)!r}, a fresh module)" if own else checkpoint
     console.print(f"Trained for {trainer.global_step} steps. Use it as a method: {use}")
+    return module

@@ -14,6 +14,7 @@ import numba
 import numpy as np
 from filelock import FileLock
 from numba.core import event
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from torchhybrid.ops import backend
@@ -29,12 +30,12 @@ _compiling = threading.Lock()
 
 def loop(function: Function) -> Function:
     """A function that kernels may call."""
-    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)  # type: ignore[no-any-return]
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def plain(function: Function) -> Function:
     """The same for one that neither makes nor returns an array, and so need not count references."""
-    return register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)  # type: ignore[no-any-return]
+    return register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 def cache_key(package: Path = _PACKAGE) -> str:
@@ -55,6 +56,29 @@ def _cache_folder() -> Path | None:
             if os.access(folder, os.W_OK):
                 return folder
     return None
+
+
+class _SelfContained(Compiler):
+    """Gives a kernel private copies of the functions that it calls.
+
+    Numba would link it to whichever copy came first in the process, and the copies round differently. A result
+    would then depend on whether the cache was warm.
+    """
+
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        library = target.codegen().create_library("kernel")
+        library.enable_object_caching()
+        optimise = getattr(library, "_optimize_final_module", None)
+
+        def privately() -> None:
+            for function in library._final_module.functions:
+                if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
+                    function.linkage = "internal"
+            if optimise is not None:
+                optimise()
+
+        library._optimize_final_module = privately
+        super().__init__(typing, target, library, *others)
 
 
 class _Announcer(event.Listener):
@@ -89,13 +113,13 @@ class Kernel:
         folder, usual = _cache_folder(), numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(folder or "")
         try:
-            dispatcher = numba.njit(cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
-                self._function
-            )
+            dispatcher = numba.njit(
+                cache=folder is not None, nogil=True, pipeline_class=_SelfContained, no_cfunc_wrapper=True, **_OPTIONS
+            )(self._function)
         finally:
             numba.config.CACHE_DIR = usual
         # Workers that start together take turns: one compiles, and the others load what it stored.
         lock = FileLock(folder / f"{self._function.__name__}.lock") if folder else nullcontext()
         with lock, event.install_listener("numba:compile", _Announcer()):
             dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        return dispatcher  # type: ignore[no-any-return]
+        return dispatcher

@@ -80,8 +80,8 @@ class ProjectedGradient(nn.Module):
                 raise ValueError("ProjectedGradient needs phase shifters at the transmitter, and takes no delayers.")
             analog, baseband = self._ascend(job, followed)
         baseband = baseband if scenario.wideband else baseband[:, 0]
-        ends = (part.reshape(scenario.batch_shape + part.shape[1:]) for part in (analog, baseband))
-        return Beamformer(*ends, wideband=scenario.wideband)
+        analog, baseband = (part.reshape(scenario.batch_shape + part.shape[1:]) for part in (analog, baseband))
+        return Beamformer(analog, baseband, wideband=scenario.wideband)
 
     def _ascend(self, job: Job, followed: bool) -> tuple[Tensor, Tensor]:
         rows = range(job.scenario.batch_shape.numel())

@@ -33,7 +33,7 @@ def deferred_tangent(rows: Tensor, matrix: Callable[[], Tensor]) -> Tensor:
     """tangent(rows) @ matrix().mT for a square constant, which is computed only if a backward pass comes this way."""
     if torch._C._are_functorch_transforms_active():  # whose backward passes allow no autograd inside
         return tangent(rows) @ matrix().mT
-    return _Deferred.apply(rows, matrix)  # type: ignore[no-any-return]
+    return _Deferred.apply(rows, matrix)
 
 
 def recording(*tensors: Tensor) -> bool:

@@ -16,7 +16,7 @@ LARGEST_MATRIX = 32  # with a longer side, LAPACK and BLAS are quicker than plai
 
 def array(tensor: Tensor, dtype: Any = None) -> np.ndarray:
     """C-ordered and writable. It may share the tensor's memory."""
-    return np.require(tensor.numpy(force=True), dtype, "CW")
+    return np.require(tensor.numpy(force=True), dtype, ["C", "W"])
 
 
 def planes(rows: np.ndarray) -> np.ndarray:

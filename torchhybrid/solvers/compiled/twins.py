@@ -196,7 +196,7 @@ class Twins:
         )
         arguments = _work(arrays), arrays, state, standings, settings
         if monitor:
-            observe, rows = ascent_observer(monitor, group, uplink, _seen), torch.arange(len(standings))
+            observe, rows = ascent_observer(monitor, group, uplink, _seen), torch.arange(len(standings), device="cpu")
             for until in range(1, settings.iterations + 1):
                 advance(ascent.ascend, until, *arguments)
                 observe(state, standings, rows, _copy(standings["done"]))
@@ -237,7 +237,7 @@ class Twins:
         if observe := run._observer(task, precoder):
             for until in range(1, len(indices) + 1):
                 advance(fit.fit, until, work, terms, state, schedule, steps, done)
-                observe(data, _admm_state(state, subcarriers), torch.arange(batch), _copy(done))
+                observe(data, _admm_state(state, subcarriers), torch.arange(batch, device="cpu"), _copy(done))
                 if done.all():
                     break
         advance(fit.fit, len(indices), work, terms, state, schedule, steps, done)

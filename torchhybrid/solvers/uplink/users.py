@@ -12,6 +12,7 @@ from torchhybrid.ops.autograd import deferred_tangent, recording, tangent
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
+    diagonal,
     energy,
     finite,
     fix_column_phases,
@@ -26,12 +27,13 @@ from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import Iterate, Links, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Modes, first_guess
+from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Modes, Outcome, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
 from torchhybrid.solvers.uplink.selection import Candidates, crowded, select
 
 BEFORE_WMMSE = 24  # iterations of the ascent; beside a primary user, WMMSE ends more surely
+STIFF_ERROR, STIFF_SHARE = 0.01, 0.01  # a stream's E_ss, and the power's share of the blended budget
 WMMSE_CHECK_EVERY = 3
 MOST_WMMSE_STEPS = 150
 LEAST_WMMSE_TOLERANCE = 1e-11  # its search for multipliers is no more exact
@@ -126,12 +128,26 @@ def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: As
     return _Solution(precoder, last.multipliers, uplink.layout.pack(DIGITAL_ENDS, dual), found.converged | settled)
 
 
+def _until_wmmse(uplink: Uplink, guess: Guess, ascent: Ascent, monitor: Monitor | None) -> Outcome:
+    """A short ascent, as a long one may circle. It goes on where WMMSE would crawl: at a high SINR or slack power."""
+    outcome = replace(ascent, iterations=BEFORE_WMMSE).run(uplink, guess, monitor=monitor, group="digital")
+    at = operate(uplink, outcome.guess.variables, outcome.guess.blend.weights)
+    stiff = (diagonal(at.rate.error).amin(-1) < STIFF_ERROR) | (
+        at.blend[..., 0] * at.usage[..., 0] < STIFF_SHARE * at.level[..., 0]
+    )
+    if not len(rows := stiff[:, 0].nonzero()[:, 0]):
+        return outcome
+    return put(outcome, rows, ascent.run(take(uplink, rows), take(outcome.guess, rows)))
+
+
 def _ascend(
     problem: Problem, uplink: Uplink, guess: Guess, ascent: Ascent, monitor: Monitor | None = None
 ) -> _Solution:
     several = guess.blend.weights.shape[-1] > 1
-    brief = replace(ascent, iterations=min(ascent.iterations, BEFORE_WMMSE)) if several else ascent
-    guess, _, converged, _ = brief.run(uplink, guess, monitor=monitor, group="digital")
+    if several and ascent.iterations > BEFORE_WMMSE:
+        guess, _, converged, _ = _until_wmmse(uplink, guess, ascent, monitor)
+    else:
+        guess, _, converged, _ = ascent.run(uplink, guess, monitor=monitor, group="digital")
     variables = _switch_off(uplink, guess)
     at = operate(uplink, variables, guess.blend.weights)
     precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
