@@ -218,8 +218,10 @@ class TestRobust:
 
 def test_a_band_keeps_both_streams_where_the_fit_to_all_subcarriers_loses_one():
     scenario = draw_scenario(8, band=Band(64), max_interference=0.05, snr_db=15)[3]
-    assert th.solve(scenario, th.Hardware(2), band_trials=1).rate < 13, "the case is a hard one"
-    assert th.solve(scenario, th.Hardware(2)).rate > 18.9, "what Algorithms 1 and 2 reach"
+    fit = {"warm_iterations": 68, "warm_penalty": 0.15}
+    assert th.solve(scenario, th.Hardware(2), band_trials=1, **fit).rate < 13, "the case is a hard one for this fit"
+    for options in (fit, {}):
+        assert th.solve(scenario, th.Hardware(2), **options).rate > 18.9, "what Algorithms 1 and 2 reach"
 
 
 def test_the_fast_preset_goes_on_only_for_samples_that_overdraw_a_budget():
