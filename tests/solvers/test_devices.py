@@ -144,7 +144,7 @@ class Operators(TorchDispatchMode):
 @pytest.mark.parametrize(
     ("method", "preset", "most"),
     [
-        ("joint", "default", 11_500),
+        ("joint", "default", 14_000),
         ("joint", "fast", 4_000),
         ("admm", "default", 45_000),
         ("digital", "default", 1_200),

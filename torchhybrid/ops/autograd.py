@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def tangent(tensor: Tensor) -> Tensor:
@@ -103,5 +104,7 @@ def first_order(result: Tensor, warning: str | None = None) -> Tensor:
 
 def refuse_transforms(*tensors: Tensor) -> None:
     """Raise under vmap, which a search cannot run in, and in forward mode, whose tangents it would drop."""
+    if not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0:
+        return
     for tensor in tensors:
         _Unsupported.apply(tensor[(slice(0, 0),) * tensor.ndim])

@@ -205,11 +205,23 @@ def top_spectrum(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values[..., :count].to(matrix.dtype.to_real()), (basis @ vectors[..., :count]).to(matrix.dtype)
 
 
+def _generic(count: int, device: torch.device) -> Tensor:
+    index = torch.arange(1, count + 1, dtype=torch.float64, device=device)
+    return torch.exp(2j * math.pi * ((index**1.5 * math.sqrt(2)) % 1))
+
+
+_FIRST_GENERIC = _generic(4096, torch.device("cpu"))  # a GPU makes its own, as an upload would wait
+
+
 def generic_phases(rows: int, columns: int, like: Tensor) -> Tensor:
     """A fixed unit-modulus matrix of full rank that lines up with no steering vector."""
-    index = torch.arange(1, rows * columns + 1, dtype=torch.float64, device=like.device)
-    turns = (index**1.5 * math.sqrt(2)) % 1
-    return torch.exp(2j * math.pi * turns).reshape(columns, rows).T.to(like.dtype)
+    count = rows * columns
+    known = like.device.type == "cpu" and count <= len(_FIRST_GENERIC)
+    return (
+        (_FIRST_GENERIC[:count].clone() if known else _generic(count, like.device))
+        .reshape(columns, rows)
+        .T.to(like.dtype)
+    )
 
 
 def fix_column_phases(matrix: Tensor) -> Tensor:

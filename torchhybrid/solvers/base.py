@@ -171,7 +171,8 @@ class Component(nn.Module):
             value, allowed = getattr(self, field.name), self.choices.get(field.name)
             if allowed and value not in allowed:
                 raise ValueError(f"Unknown {field.name} {value!r}. {suggestion(value, allowed)}")
-            _check_option(field.name, field.default, value)
+            if value is not field.default:
+                _check_option(field.name, field.default, value)
 
     @classmethod
     def cannot(cls, feature: str) -> bool:

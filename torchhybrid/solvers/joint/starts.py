@@ -128,7 +128,7 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
     precoder, tx, rx = task.optimum.precoder, None, None
 
     def shortened(share: float) -> Fit:
-        return replace(fit, iterations=math.ceil(share * fit.iterations))
+        return fit if share == 1 else replace(fit, iterations=math.ceil(share * fit.iterations))
 
     if hybrid[0]:
         factor, orthogonal = _blend_factor(task, blend.weights)
