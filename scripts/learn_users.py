@@ -27,12 +27,14 @@ def train(steps: int, tx: int, users: int) -> dict[str, float]:
         return float(th.solve(unseen, HARDWARE, method, **options).rate.mean())
 
     rates = {"phased-zf": mean_rate("phased-zf"), "untrained": mean_rate(network)}
-    optimiser = torch.optim.Adam(network.parameters(), lr=0.005)
+    optimiser = torch.optim.Adam(network.parameters(), lr=0.002)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for step in range(1, steps + 1):
         optimiser.zero_grad()
         (-network(draw(32, step), HARDWARE).rate.mean()).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.3)
         optimiser.step()
+        decay.step()
     return rates | {"network": mean_rate(network), "joint": mean_rate("joint", backend="torch")}
 
 

@@ -25,6 +25,7 @@ CELLS: dict[str, dict[str, Any]] = {
     "16 x 256": ALONE | {"users": 16, "tx": 256},
     "8 x 8": ALONE | {"users": 8, "tx": 8},
     "4 x 64, beside the paper's primary user": {},
+    "The same with a budget of 0.1": {"max_interference": 0.1},
     "The same with a budget of 0.001": {"max_interference": 1e-3},
     "4 x 16, beside the paper's primary user": {"tx": 16},
 }

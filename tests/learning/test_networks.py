@@ -108,6 +108,12 @@ def test_it_says_where_it_cannot_serve(scenario, hardware, cause):
             th.solve(scenario, hardware, method)
 
 
+def test_a_null_that_is_too_deep_is_flagged():
+    scenario = draw_scenario(2, users=4, rx=1).replace(max_interference=torch.tensor([1.0, 1e-3]))
+    with pytest.warns(UserWarning, match="too deep"):
+        assert th.solve(scenario, ONE, "learned").status.tolist() == [th.Status.CONVERGED, th.Status.OUT_OF_ITERATIONS]
+
+
 def test_spare_chains_are_idle_and_it_says_so():
     with pytest.warns(UserWarning, match="2 of the 5 chains idle"):
         design = th.solve(users(), th.Hardware(1, 5), "learned")

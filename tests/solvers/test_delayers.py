@@ -70,6 +70,12 @@ def test_a_delayer_on_each_antenna_undoes_the_squint_of_one_path(method):
     np.testing.assert_allclose(gains.get_ydata(), 0, atol=0.05)
 
 
+def test_without_delayers_the_baseline_steers_at_the_carrier():
+    scenario = small(3, tx=16, rx=1, model=Geometric(1), max_interference=None)
+    design = th.solve(scenario, th.Hardware(1), "delay-phase")
+    torch.testing.assert_close(design.rate, design.bound)
+
+
 def test_joint_is_above_the_baseline_that_knows_the_places():
     scenario = users(4)
     ours, theirs = (th.solve(scenario, ONE, method) for method in ("joint", "delay-phase"))

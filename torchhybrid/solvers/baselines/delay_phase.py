@@ -4,11 +4,22 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from torchhybrid.channels.arrays import ANTENNA_DELAYS
+from torchhybrid.ops.linalg import squared
 from torchhybrid.ops.phases import Shifters, phasor
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task
 from torchhybrid.solvers.completion import Completion
+
+
+def _steered(task: Task) -> Tensor:
+    if task.tx_codebook is None:
+        raise ValueError('Without delayers, "delay-phase" needs the paths as tx_codebook, which a drawn scenario has.')
+    heard = squared(task.problem.by_user(task.problem.channel @ task.tx_codebook[:, None])).sum((1, 3))
+    order = heard.argsort(dim=-1, descending=True, stable=True).mT.flatten(1)
+    chosen = order[:, torch.arange(task.tx.chains, device=order.device) % order.shape[-1]]
+    return task.tx.project(task.tx_codebook.take_along_dim(chosen[:, None], -1))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -16,18 +27,20 @@ class DelayPhase(Solver):
     """Each chain follows one known path, the users in turn and their strongest paths first.
 
     A delayer makes up the mean travel time of its antennas, and the phase shifters the rest at the carrier.
-    The baseband and the combiners are the best ones behind that.
+    The baseband and the combiners are the best ones behind that. Without delayers, the phase shifters
+    steer along the paths in the scenario's `tx_codebook`, which is the design that both papers compare with.
     """
 
     lacks = frozenset({"start", "unroll"})
 
     def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
-        if tx.delayers is None:
-            raise ValueError('"delay-phase" needs hardware with delayers and max_delay.')
+        if tx.digital:
+            raise ValueError('"delay-phase" needs phase shifters at the transmitter.')
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         delayers, users = task.tx.delayers, task.problem.users
-        assert delayers is not None
+        if delayers is None:
+            return Completion(find_combiner=True)(replace(task, start=Ends(_steered(task), None)))
         assert task.goal is not None
         known = task.goal.scenario.extras.get(ANTENNA_DELAYS)
         wanted = (*[users] * task.goal.scenario.multiuser, task.tx.antennas)

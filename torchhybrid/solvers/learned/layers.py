@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import diagonal, energy, identity, safe_sqrt, squared
 from torchhybrid.ops.phases import unit_modulus
@@ -94,12 +93,6 @@ def operate(links: Links, state: State) -> Operation:
     return Operation(blend, link, gram, costed, rate, covariance, imbalance)
 
 
-def _tamed(gradient: Tensor) -> Tensor:
-    """No sample's longer than the median. Beside a deep null, a few are chaotic and would drown the others."""
-    norms = gradient.norm(dim=(1, 2), keepdim=True)
-    return gradient * (norms.median() / norms.clamp_min(DOUBLE_FLOOR)).clamp_max(1) if len(gradient) else gradient
-
-
 class Dense(nn.Linear):
     """It follows its input's device and precision."""
 
@@ -145,8 +138,6 @@ class Layer(nn.Module):
         at = operate(links, state)
         errors = diagonal(at.rate.error)
         settings = self._settings(links, state, at, errors)
-        if self.training and recording(settings) and not recording(*links):
-            settings.register_hook(_tamed)
         wanted = (links.weights * (1 - errors)).clamp_min(LEAST_SHARE).log().log_softmax(-1)
         powers = torch.addcmul(state.powers + settings[..., 0], settings[..., 1].sigmoid() * 2, wanted - state.powers)
         penalty, memory, exponent, push = settings[..., 3:].exp().mean(1)[..., None].unbind(1)
