@@ -75,7 +75,7 @@ def test_that_bound_has_its_gradient(name):
 
     factor = torch.ones((), dtype=torch.float64, requires_grad=True)
     bound(factor).backward()
-    assert factor.grad == pytest.approx((bound(1.05) - bound(0.95)) / 0.1, rel=0.05)
+    assert float(factor.grad) == pytest.approx(float((bound(1.05) - bound(0.95)) / 0.1), rel=0.05)
 
 
 @pytest.mark.parametrize("error", [0.15, 0.2, 0.215, 0.3])  # ε² P / I from 0.45 to 1.8
@@ -107,7 +107,7 @@ def test_a_robust_precoder_follows_its_split_in_the_gradient():
 
     error = torch.tensor(0.25, dtype=torch.float64, requires_grad=True)
     power(error).backward()
-    assert error.grad == pytest.approx((power(0.2525) - power(0.2475)) / 0.005, rel=0.03)
+    assert float(error.grad) == pytest.approx(float((power(0.2525) - power(0.2475)) / 0.005), rel=0.03)
 
 
 @pytest.mark.parametrize("wiring", ["full", ("digital", "full")])

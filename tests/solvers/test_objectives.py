@@ -216,7 +216,7 @@ def test_the_layer_fills_in_for_the_objective_and_has_its_gradient():
     with torch.no_grad():
         step = step + 0.02 * gradient / gradient.abs().max()
         change = (layer(scenario, phases + step).objective - layer(scenario, phases - step).objective).sum() / 2
-    assert (gradient * step).sum() == pytest.approx(change, rel=0.03)
+    assert float((gradient * step).sum()) == pytest.approx(float(change), rel=0.03)
     with pytest.warns(UserWarning, match="only design.objective"):
         design.rate.sum().backward()
 
