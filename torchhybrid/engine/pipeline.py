@@ -23,6 +23,7 @@ from torchhybrid.ops.backend import using
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact, without_autograd
+from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.solvers.base import Stages, maximises_rate
 
@@ -55,7 +56,7 @@ def run(job: Job) -> Design:
 
 def _outside_inference(job: Job) -> Job:
     start, basebands = (map_tensors(torch.clone, ends) for ends in (job.start, job.basebands))
-    scenario = job.scenario._combined([], lambda tensors, _: tensors[0].clone())
+    scenario = cloned(job.scenario)
     sender = job.tx
     if (delayers := sender.delayers) is not None:
         delayers = replace(delayers, index=delayers.index.clone(), frequencies=delayers.frequencies.clone())

@@ -231,8 +231,7 @@ class Search:
         def snapshot(data: Data, state: State) -> _Seen:
             at, part = realise(data.space, state.point.variables), goal_of(data.rows)
             rate = _values(part, data, at, part.limits.shrinkage(at.precoder)).rate
-            off_the_grid = any(end and end.bits for end in (data.space.layout.tx, data.space.layout.rx))
-            return _Seen(state.point.values, rate * torch.nan if off_the_grid else rate)
+            return _Seen(state.point.values, rate * torch.nan if data.space.layout.has_grid else rate)
 
         def measure(seen: _Seen) -> dict[str, Tensor]:
             return curves(seen.values) | {"achieved": seen.achieved}

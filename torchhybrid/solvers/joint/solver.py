@@ -205,7 +205,7 @@ class Joint(Solver):
     def _optimise(self, task: Task, uplink: Uplink, guess: Guess) -> Stages:
         layout = uplink.layout
         guess, _, converged, _ = self._main_ascent(uplink).run(uplink, guess, monitor=task.monitor)
-        if any(end and end.bits for end in (layout.tx, layout.rx)):
+        if layout.has_grid:
             free, between = torch.ones_like(guess.variables, dtype=torch.bool), self._ascent(self.grid_iterations)
             layout, variables, free = layout.with_fixed_delays(guess.variables, free)
             uplink, guess = uplink._replace(layout=layout), guess._replace(variables=variables)

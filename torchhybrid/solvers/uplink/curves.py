@@ -37,7 +37,7 @@ def on_grids(layout: Layout, variables: Tensor) -> tuple[Layout, Tensor]:
 def downlink_rate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Tensor:
     """[batch] in bits: that of the design at this point, on the hardware and scaled into the fullest budget."""
     layout = uplink.layout
-    if any(end and end.bits for end in (layout.tx, layout.rx)):
+    if layout.has_grid:
         layout, variables = on_grids(layout, variables)
     at = operate(uplink._replace(layout=layout), variables, blend)
     baseband = downlink_baseband(uplink, at) * (at.level[..., 0] / at.usage.amax(-1)).sqrt()[..., None, None]

@@ -59,6 +59,11 @@ class Layout:
         )
 
     @property
+    def has_grid(self) -> bool:
+        """Whether an end has few-bit phases."""
+        return any(end and end.bits for end in (self.tx, self.rx))
+
+    @property
     def tx_phases(self) -> int:
         return self.tx.chains * self.tx.antennas if self.tx else 0
 
