@@ -39,19 +39,25 @@ nav:
       - tutorials/own_objective.md
       - tutorials/squint.md
       - tutorials/network.md
-  - Manual:
+  - Designing:
       - interface.md
+      - methods.md
       - hardware.md
-      - users.md
+      - budgets.md
       - objectives.md
+      - users.md
       - delayers.md
-      - own_methods.md
+      - monitoring.md
+      - backends.md
+  - Experiments:
+      - channels.md
       - files.md
+      - own_methods.md
       - sweeps.md
       - figures.md
+  - Learning:
       - learning.md
       - networks.md
-      - backends.md
   - Reference:
       - api.md
       - algorithms.md

@@ -74,7 +74,7 @@ def test_every_public_name_is_in_the_reference_and_has_an_example_that_runs(cli)
 
 
 def test_the_support_table_is_true():
-    text = (ROOT / "docs/hardware.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
     rows = re.findall(r'^\| `"([\w-]+)"` \|((?: (?:yes|no|n/a) \|)+)$', text, re.M)
     assert [name for name, _ in rows] == list(METHODS)
     for name, cells in rows:
