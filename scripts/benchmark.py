@@ -177,7 +177,7 @@ def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     lines, solves = {}, list(dict.fromkeys(key[:2] for key in results))
     looks = styles([Method.model_validate({"name": name, "preset": preset}) for name, preset in solves])
-    for primary, axes in zip((False, True), figure.subplots(1, 2), strict=True):
+    for primary, axes in zip((False, True), figure.subplots(1, 2, sharex=True), strict=True):
         for (name, preset, with_primary), found in results.items():
             if with_primary == primary:
                 label = name if preset == "default" else f"{name} ({preset})"

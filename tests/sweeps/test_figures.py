@@ -157,3 +157,28 @@ def test_a_beam_pattern_on_polar_axes():
     beam = th.channels.array_response(16, torch.tensor([0.5]))
     line = th.plots.plot_beam_pattern(beam, axes=Figure().add_subplot(projection="polar")).lines[0]
     assert float(line.get_xdata()[np.argmax(np.asarray(line.get_ydata()))]) == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("budgets", "choices"),
+    [
+        ([0.15, 7.5], {}),
+        ([2e-13, 8e-12], {}),
+        ([0.001, 100.0], {}),
+        ([1.0], {"kind": "cdf", "metrics": ["ber"]}),
+        ([1.0], {"kind": "convergence"}),
+    ],
+)
+def test_the_labels_of_a_logarithmic_axis_stand_apart(budgets, choices):
+    sizes = {"tx": 8, "rx": 2, "streams": 1, "primary_rx": 2, "samples": 4, "device": "cpu", "metrics": ["ber"]}
+    methods = ["zf", {"name": "admm", "options": {"iterations": 3}}]
+    results = th.sweep(sizes, methods=methods, sweep={"max_interference": budgets}, quiet=True)
+    figure = results.figure(**choices, size=(3.5, 3))
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    low, high = axes.get_xlim()
+    shown = [text for text in axes.get_xticklabels(which="both") if text.get_text()]
+    boxes = [text.get_window_extent() for text in shown if low <= text.get_position()[0] <= high]
+    assert axes.get_xscale() == "log"
+    assert len(boxes) >= 2
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))

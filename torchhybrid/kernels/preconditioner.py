@@ -117,7 +117,7 @@ def _in_double(target: Array, factor: float, planes: Array) -> None:
 def _transmitter(uplink: Uplink, at: Operation, blend: Array) -> tuple[float, Array]:
     """The multiple of I in the curvature, and V."""
     sizes, primaries = uplink.sizes, blend.shape[1] - 1
-    base, leaked, rows = 0.0, 0.0, sizes.primary_rx
+    base, rows = 0.0, sizes.primary_rx
     factor = np.empty((sizes.subcarriers * primaries * rows, 2, sizes.tx_antennas))
     for k in range(sizes.subcarriers):
         share = at.level[k] / sizes.subcarriers

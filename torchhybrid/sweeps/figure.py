@@ -65,6 +65,19 @@ def _positions(axes: "Axes", scale: Scale) -> list[float]:
     return values
 
 
+def _label_short_log_axis(axes: "Axes") -> None:
+    """Within two decades Matplotlib labels the minor ticks too, and along x they run into each other."""
+    from matplotlib import ticker
+
+    low, high = sorted(axes.get_xlim())
+    axis = axes.xaxis
+    if axes.get_xscale() != "log" or high >= 100 * low or isinstance(axis.get_major_locator(), ticker.FixedLocator):
+        return
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 3)) if high >= 10 * low else ticker.MaxNLocator(4, integer=True))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _draw_mean(axes: "Axes", x: np.ndarray, samples: np.ndarray, bands: bool, **style: Any) -> Any:
     order = x.argsort(kind="stable")
     x, mean, half = x[order], samples.mean(-1)[order], interval(samples)[order]
@@ -156,6 +169,7 @@ def draw_panel(axes: "Axes", view: View, metric: str, panel: int, look: Look) ->
         axes.set_xscale("log")
     elif metric in ("ber", "seconds") and view.relative_to is None and (view.means(metric) > 0).any():
         axes.set(**{"yscale" if view.kind == "mean" else "xscale": "log"})
+    _label_short_log_axis(axes)
     _axis_labels(axes, view, metric, look)
     if places:
         axes.set_title(_text(view.named(places)), fontsize="medium")

@@ -22,9 +22,8 @@ def _primary_rates(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
     real = evaluate(design, scenario)
     assert real.primary_rate is not None
     assert real.primary_rate_alone is not None
-    return real.primary_rate.reshape(len(scenario), -1).mean(1), real.primary_rate_alone.reshape(
-        len(scenario), -1
-    ).mean(1)
+    beside, alone = (rate.reshape(len(scenario), -1).mean(1) for rate in (real.primary_rate, real.primary_rate_alone))
+    return beside, alone
 
 
 def primary_loss(design: Design, scenario: Scenario) -> Tensor:

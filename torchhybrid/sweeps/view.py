@@ -62,7 +62,7 @@ class Scale(NamedTuple):
 
     def named(self, place: int) -> str:
         value = self.values[place]
-        return f"{self.name} {shown(value)} {self.unit * is_number(value)}".strip()
+        return f"{self.name}: {shown(value)} {self.unit * is_number(value)}".strip()
 
 
 def is_number(value: Any) -> bool:
