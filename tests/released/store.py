@@ -14,6 +14,7 @@ import torchhybrid as th
 from torchhybrid.cli import main
 
 SIZES = {"tx": 10, "rx": 4, "primary_rx": 2, "primary_tx": 4, "primary_streams": 1}
+NETWORKS = ("learned", "projected-gradient")
 
 
 def scenarios():
@@ -33,6 +34,45 @@ def store_users():
     torch.save((cell(), hardware, design, th.evaluate(design, cell()), results), "users.pt")
 
 
+def near_field():
+    band, model = th.channels.Band(3, carrier=100e9, bandwidth=20e9), th.channels.NearField()
+    drawn = th.channels.draw_scenario(2, **SIZES | {"rx": 1}, users=2, band=band, model=model, seed=6)
+    return drawn.replace(objective="max-min", max_antenna_power=0.2, budgets="band", min_rates=0.01)
+
+
+def single_antennas():
+    return th.channels.draw_scenario(3, **SIZES | {"rx": 1}, users=2, seed=7)
+
+
+def store_problems():
+    """Since 0.4.0: objectives, delayers, a sweep's metrics, curves and designs, and the further networks."""
+    hardware = th.Hardware(1, delayers=2, max_delay=50e-12)
+    design = th.solve(near_field(), hardware)
+    design.save("delayers.mat")
+    sensing = th.objectives.Sensing(th.objectives.sensing_covariance(10, azimuth=[0.3]), weight=2)
+    torch.save((near_field(), hardware, design, single_antennas().replace(objective=sensing)), "problems.pt")
+    sizes = [f"{key}={value}" for key, value in (SIZES | {"rx": 1}).items()]
+    sizes += ["users=2", "streams=1", "output=.", "device=cpu"]
+    kept = ["metrics=[ber, primary_loss]", "designs=true", "curves=true", "objective=max-min"]
+    main(["run", "quickstart", *sizes, *kept, "name=kept", "samples=2", "methods=[joint, zf]", "sweep.snr_db=[5]"])
+    tidy("kept")
+    rates = {}
+    for network in NETWORKS:
+        short = ["layers=2", "epochs=1", "steps_per_epoch=3", "batch_size=4", "validation_samples=4"]
+        main(["train", "unfolded", *sizes, *short, f"name={network}", f"network={network}"])
+        tidy(network)
+        rates[network] = th.solve(single_antennas(), th.Hardware(1), f"{network}/last.ckpt").rate.numpy()
+    np.savez("networks.npz", **rates)
+
+
+def tidy(run):
+    """Leave out what no release reads again."""
+    shutil.rmtree(f"{run}/tensorboard")
+    Path(run, "figure.png").unlink(missing_ok=True)
+    if (path := Path(run, "last.ckpt")).exists():
+        torch.save(torch.load(path) | {"callbacks": {}}, path)  # they hold absolute paths
+
+
 def store():
     narrow, wide = scenarios()
     hardware = th.Hardware(2, 3)
@@ -42,11 +82,8 @@ def store():
     sizes = [f"{key}={value}" for key, value in SIZES.items()] + ["streams=2", "output=.", "device=cpu"]
     main(["run", "quickstart", *sizes, "name=sweep", "samples=3", "methods=[digital, omp]", "sweep.snr_db=[0, 10]"])
     main(["train", "unfolded", *sizes, "name=trained", "layers=4", "epochs=2", "steps_per_epoch=10", "batch_size=8"])
-    for run in ("sweep", "trained"):
-        shutil.rmtree(f"{run}/tensorboard")
-    Path("sweep/figure.png").unlink()
-    checkpoint = torch.load("trained/last.ckpt")
-    torch.save(checkpoint | {"callbacks": {}}, "trained/last.ckpt")  # they hold absolute paths
+    tidy("sweep")
+    tidy("trained")
     trained = {
         name: th.solve(scenario, hardware, "trained/last.ckpt").rate.numpy()
         for name, scenario in [("narrow", narrow), ("wide", wide)]
@@ -65,3 +102,4 @@ if __name__ == "__main__":
     os.chdir(folder)
     store()
     store_users()
+    store_problems()

@@ -8,11 +8,17 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.released.store import cell, scenarios
+from tests.released.store import NETWORKS, cell, near_field, scenarios, single_antennas
 from tests.support import assert_keeps_promises
 
 pytestmark = pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.*.*")), ids=lambda path: path.name)
 HARDWARE = th.Hardware(2, 3)
+
+
+def needs(path):
+    if not path.exists():
+        pytest.skip(f"this release could not make {path.name}")
+    return path
 
 
 def test_a_seed_draws_the_same_scenario(release):
@@ -82,9 +88,7 @@ def test_a_program_over_the_public_names(release):
 
 
 def test_a_program_for_several_users(release):
-    if not (release / "users.pt").exists():
-        pytest.skip("this release served one user")
-    scenario, hardware, pickled, verdict, results = torch.load(release / "users.pt", weights_only=False)
+    scenario, hardware, pickled, verdict, results = torch.load(needs(release / "users.pt"), weights_only=False)
     old = th.Design.load(release / "users.mat")
     torch.testing.assert_close(th.evaluate(old, cell(), hardware).user_rates, verdict.user_rates)
     assert verdict.feasible.all()
@@ -94,3 +98,32 @@ def test_a_program_for_several_users(release):
     torch.testing.assert_close(th.complete(scenario, hardware, old.precoder, old.combiner).rate, old.rate)
     np.testing.assert_array_equal(results.rate, th.load_results(release / "sweep").rate)
     assert len(results.summary()) == len(results.figure().axes[0].lines) * len(results.points)
+
+
+def test_a_design_with_delayers_and_an_objective(release):
+    scenario, hardware, pickled, sensing = torch.load(needs(release / "problems.pt"), weights_only=False)
+    old = th.Design.load(release / "delayers.mat")
+    torch.testing.assert_close(old.precoder.delays, pickled.precoder.delays, atol=0, rtol=0)
+    for links in (scenario, near_field()):
+        verdict = th.evaluate(old, links, hardware)
+        torch.testing.assert_close(verdict.objective, old.objective)
+        assert verdict.feasible.all()
+    assert (th.solve(scenario, hardware, start=pickled).objective >= 0.99 * old.objective).all()
+    plain = th.solve(single_antennas(), th.Hardware(1), "zf")
+    assert (th.evaluate(plain, sensing).objective < plain.rate).all()
+
+
+def test_a_run_keeps_its_metrics_curves_and_designs(release):
+    results = th.load_results(needs(release / "kept"))
+    design, scenario = results.design(0, "joint"), results.scenario(0)
+    verdict = th.evaluate(design, scenario)
+    np.testing.assert_allclose(verdict.user_rates, results.user_rates[0, 0])
+    np.testing.assert_allclose(verdict.objective, results.objective[0, 0])
+    np.testing.assert_allclose(th.bit_error_rate(design, scenario), results.metrics["ber"][0, 0])
+    assert len(results.figure(kind="convergence").axes[0].lines) == len(results.methods) == 2
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+def test_each_kind_of_network_keeps_its_rates(release, network):
+    rate = th.solve(single_antennas(), th.Hardware(1), needs(release / network) / "last.ckpt").rate
+    np.testing.assert_allclose(rate, np.load(release / "networks.npz")[network], rtol=1e-4)
