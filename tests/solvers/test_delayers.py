@@ -83,6 +83,15 @@ def test_joint_is_above_the_baseline_that_knows_the_places():
     assert ours.rate.mean() > theirs.rate.mean()
 
 
+@pytest.mark.parametrize("iterations", [1, 12])
+def test_a_design_with_delays_is_a_start(iterations):
+    scenario = users()
+    start = th.solve(scenario, ONE, "delay-phase")
+    design = quick(scenario, ONE, "joint", start=start, iterations=iterations)
+    assert_sound(design, scenario, ONE)
+    assert (design.rate >= start.rate * (1 - 1e-6)).all()
+
+
 def test_own_delays_are_completed_checked_and_stored(tmp_path):
     scenario = users()
     ours = th.solve(scenario, ONE, "delay-phase")

@@ -22,7 +22,9 @@ def best_start(uplink: Uplink, guesses: Iterable[Guess], trial: Ascent, rounds: 
         order = field.merit.view(count, len(rows)).argsort(dim=0, descending=True, stable=True)
         ranked = order * len(rows) + torch.arange(len(rows), device=rows.device)
         winners = put(winners, rows, take(field.guess, ranked[0]))
-        if round_ == rounds or not len(open_ := (field.gain_left[ranked[0]] > UNDECIDED).nonzero()[:, 0]):
+        if round_ == rounds or count == 1:
+            break
+        if not len(open_ := (field.gain_left[ranked[0]] > UNDECIDED).nonzero()[:, 0]):
             break
         count, rows, trial = max(count // 2, 2), rows[open_], replace(trial, iterations=LONGER * trial.iterations)
         field = trial.run(take(uplink, rows.repeat(count)), take(field.guess, ranked[:count, open_].flatten()))
