@@ -83,13 +83,13 @@ def test_joint_is_above_the_baseline_that_knows_the_places():
     assert ours.rate.mean() > theirs.rate.mean()
 
 
-@pytest.mark.parametrize("iterations", [1, 12])
-def test_a_design_with_delays_is_a_start(iterations):
-    scenario = users()
+@pytest.mark.parametrize("effort", [{"iterations": 1}, {}], ids=["one trial", "trials in rounds"])
+def test_a_design_with_delays_is_a_start(effort):
+    scenario = users().replace(objective="max-min")
     start = th.solve(scenario, ONE, "delay-phase")
-    design = quick(scenario, ONE, "joint", start=start, iterations=iterations)
+    design = th.solve(scenario, ONE, start=start, **effort)
     assert_sound(design, scenario, ONE)
-    assert (design.rate >= start.rate * (1 - 1e-6)).all()
+    assert (design.objective >= start.objective * (1 - 1e-6)).all()
 
 
 def test_own_delays_are_completed_checked_and_stored(tmp_path):
@@ -148,6 +148,12 @@ def test_the_commands_take_delayers(cli):
         (lambda s: th.solve(s, replace(ONE, delayers=17, connectivity="subarray")), "only 16 antennas"),
         (lambda s: th.solve(s, ONE, "phased-zf"), "delayers"),
         (lambda s: th.solve(s.replace(extras=None), ONE, "delay-phase"), "antenna_delays"),
+        (
+            lambda s: th.solve(
+                s.replace(extras={"antenna_delays": torch.zeros(*s.batch_shape, 3, 1)}), ONE, "delay-phase"
+            ),
+            r"has \[3, 1\]",
+        ),
     ],
 )
 def test_bad_input_is_refused_with_the_cause(call, cause):

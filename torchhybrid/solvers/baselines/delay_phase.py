@@ -45,9 +45,10 @@ class DelayPhase(Solver):
         known = task.goal.scenario.extras.get(ANTENNA_DELAYS)
         wanted = (*[users] * task.goal.scenario.multiuser, task.tx.antennas)
         if known is None or known.shape[1:-1] != wanted:
+            found = "" if known is None else f" Yours has {list(known.shape[1:])} for each sample."
             raise ValueError(
                 f'"delay-phase" must be told the paths: extras["{ANTENNA_DELAYS}"] of [..., (user,) tx, paths], '
-                "from th.channels.antenna_delays. A scenario drawn on a Band with a carrier has them."
+                f"from th.channels.antenna_delays. A scenario drawn on a Band with a carrier has them.{found}"
             )
         paths = (known if task.goal.scenario.multiuser else known[:, None]).double().permute(0, 2, 3, 1).flatten(2)
         travel = paths[..., torch.arange(task.tx.chains, device=paths.device) % paths.shape[-1]]
