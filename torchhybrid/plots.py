@@ -120,13 +120,13 @@ def plot_beam_pattern(
         axes.axvline(angle, color="crimson", linestyle=":", label=None if index else "primary user")
     if polar:
         axes.set(theta_zero_location="N", theta_direction=-1, xlim=(-math.pi / 2, math.pi / 2), xlabel="Gain (dBi)")
-        axes.xaxis.set_label_coords(0.75, 0.13)
+        axes.xaxis.set_label_coords(0.25, 0.15)
         axes.set_yticks(range(LEAST_DBI + 10, 50, 20))
     else:
         axes.set(xlabel="Azimuth (degrees)", ylabel="Gain (dBi)", xlim=(-90, 90))
     axes.set_ylim(LEAST_DBI, max(float(np.asarray(line.get_ydata()).max()) for line in axes.lines) + 3)
     if label or users or len(marks) or covariance is not None:
-        axes.legend(loc="lower left" if polar else "lower right")
+        axes.legend(loc="lower right")
     return axes
 
 
