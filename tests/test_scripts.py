@@ -53,7 +53,7 @@ def test_our_baselines_are_as_good_as_the_benchmarks_peers(fit):
 
 
 def test_the_lower_bounds_admit_numpy_1_and_all_have_a_version():
-    assert {"numpy==1.26", "torch==2.6"} <= set(script("lower_bounds.py")["lowest"]())
+    assert {"numpy==1.26.1", "torch==2.6"} <= set(script("lower_bounds.py")["lowest"]())
 
 
 def test_the_tests_collect_without_sigkill():
