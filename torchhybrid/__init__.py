@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchhybrid.sweeps.results import Results, load_results
     from torchhybrid.sweeps.sweep import sweep
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Beamformer",
