@@ -23,7 +23,7 @@ from torchhybrid.solvers.uplink.ascent import Ascent, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
 
 pytest.importorskip("numba")
-from torchhybrid.kernels.compiling import cache_key
+from torchhybrid.kernels.cache import cache_key, prune
 from torchhybrid.solvers.compiled import arrays
 from torchhybrid.solvers.compiled.twins import Twins
 
@@ -174,41 +174,82 @@ def test_a_sweep_never_mixes_back_ends(cli, monkeypatch):
         )
 
 
-def test_everything_works_if_numba_fails_to_import(tmp_path):
-    (tmp_path / "numba.py").write_text("raise ImportError('too new a NumPy')")
-    code = (
-        "import torchhybrid as th; print(float(th.solve(th.channels.draw_scenario(1), th.Hardware(2), 'digital').rate))"
-    )
-    environment = os.environ | {backend.VARIABLE: "auto"}
-    done = subprocess.run(
-        command("-c", code), cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
-    )
-    assert "too new a NumPy" in done.stderr
+@pytest.mark.parametrize(
+    ("prelude", "cause"),
+    [
+        ("open('numba.py', 'w').write('raise ImportError(\"too new a NumPy\")')", "too new a NumPy"),
+        ("os.environ['NUMBA_DISABLE_JIT'] = '1'", "NUMBA_DISABLE_JIT"),
+        ("from numba.core.codegen import CPUCodeLibrary as L; del L._optimize_final_module", "does not compile"),
+    ],
+    ids=["import", "turned off", "hook"],
+)
+def test_pytorch_takes_over_with_a_warning_if_numba_fails(prelude, cause, tmp_path):
+    solve = "print(float(th.solve(th.channels.draw_scenario(1), th.Hardware(2), 'digital').rate))"
+    environment = os.environ | {backend.VARIABLE: "auto", "NUMBA_CACHE_DIR": str(tmp_path)}
+    words = command("-c", f"import os; {prelude}; import torchhybrid as th; {solve}")
+    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    assert cause in done.stderr
     assert float(done.stdout) == pytest.approx(float(th.solve(th.channels.draw_scenario(1), H(2), "digital").rate))
 
 
-def test_a_change_in_any_file_that_a_kernel_holds_renames_the_cache(tmp_path):
-    for folder in ("kernels", "ops"):
-        shutil.copytree(Path(th.__file__).parent / folder, tmp_path / folder)
-    keys = [cache_key(), cache_key(tmp_path)]
-    for name in ("kernels/matrices.py", "ops/tuning.py"):
-        with (tmp_path / name).open("a") as file:
-            file.write("#")
-        keys.append(cache_key(tmp_path))
-    assert keys[0] == keys[1] != keys[2] != keys[3]
+def test_a_change_in_a_kernel_or_in_one_of_its_constants_renames_the_cache(tmp_path, monkeypatch):
+    copy = shutil.copytree(Path(th.__file__).parent / "kernels", tmp_path / "kernels")
+    keys = [cache_key(), cache_key(copy)]
+    with (copy / "matrices.py").open("a") as file:
+        file.write("#")
+    keys.append(cache_key(copy))
+    monkeypatch.setattr("torchhybrid.ops.floors.DOUBLE_FLOOR", 1e-99)
+    assert keys[0] == keys[1] != keys[2] != cache_key(copy)
 
 
-def test_workers_that_start_together_compile_once(tmp_path):
-    (tmp_path / "tiny.py").write_text(
-        "import numpy as np\nfrom torchhybrid.kernels.compiling import Kernel\n"
-        "@Kernel\ndef first(values):\n    return values[0]\nprint(first(np.ones(1)))"
-    )
-    (tmp_path / "a file").touch()
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "a file"), "XDG_CACHE_HOME": str(tmp_path)}
+def tiny_kernel(folder, prelude=""):
+    """Starts a program that prints 1.0 and then 0.0, from a kernel that is cached in `folder`."""
+    program = folder / "tiny.py"
+    if not program.exists():
+        program.write_text(
+            "import sys, numpy as np\nfrom torchhybrid.kernels.compiling import Kernel\nexec(sys.argv[1])\n"
+            "from torchhybrid.kernels.matrices import finite\n"
+            "@Kernel\ndef first(values):\n    return finite(values[0] * values[1])\n"
+            "print(first(np.ones(2)), first(np.full(2, np.inf)) + first(np.full(2, np.nan)))"
+        )
+    (folder / "a file").touch()
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "a file"), "XDG_CACHE_HOME": str(folder)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    workers = [subprocess.Popen([sys.executable, tmp_path / "tiny.py"], env=environment, **pipes) for _ in range(2)]
-    printed = "".join(worker.communicate()[0] for worker in workers)
-    assert (printed.count("1.0"), printed.count("compiling")) == (2, 1)
+    return subprocess.Popen([sys.executable, program, prelude], env=environment, **pipes)
+
+
+def test_workers_that_start_together_compile_once_and_a_cut_file_is_rebuilt(tmp_path):
+    def counts(*workers):
+        printed = "".join(worker.communicate()[0] for worker in workers)
+        return printed.count("1.0 0.0"), printed.count("compiling")
+
+    assert counts(tiny_kernel(tmp_path), tiny_kernel(tmp_path)) == (2, 1)
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:200])
+    assert counts(tiny_kernel(tmp_path), tiny_kernel(tmp_path)) == (2, 1)
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("broken", "code"),
+    [
+        ("fcntl.flock", "ENOSYS"),
+        ("fcntl.flock", "ENOLCK"),
+        ("numba.core.caching.IndexDataCacheFile._save_data", "EDQUOT"),
+    ],
+)
+def test_a_file_system_without_locks_or_room_stops_no_kernel(broken, code, tmp_path):
+    prelude = f"import errno, unittest.mock as m; m.patch({broken!r}, side_effect=OSError(errno.{code}, 'no')).start()"
+    assert "1.0 0.0" in tiny_kernel(tmp_path, prelude).communicate(timeout=100)[0]
+
+
+def test_old_caches_are_pruned(tmp_path):
+    current, recent, old, other = (tmp_path / name for name in ("a" * 16, "b" * 16, "c" * 16, "notes"))
+    for folder in (current, recent, old, other):
+        folder.mkdir()
+        os.utime(folder, None if folder == recent else (0, 0))
+    prune(current)
+    assert set(tmp_path.iterdir()) == {current, recent, other}
 
 
 @posix_only

@@ -127,7 +127,7 @@ def direction(state: State, count: int, tx_phases: int, turning: bool) -> Array:
 
 @plain
 def _make_finite(vector: Array) -> None:
-    if not math.isfinite(dot(vector, vector)):
+    if not dot(vector, vector) < np.inf:
         for n in range(len(vector)):
             vector[n] = finite(vector[n])
 

@@ -1,30 +1,30 @@
-"""Compiling on first use, into a cache that is named by all the code that a kernel can contain."""
+"""Compiling a kernel on its first use."""
 
-import hashlib
-import os
+import shutil
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from filelock import FileLock
 from numba.core import event
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
+from torchhybrid.kernels.cache import cache_folder, turn
 from torchhybrid.ops import backend
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = np.ndarray
 
 # These allow vectorised sums. The rest of fastmath would assume away the NaN that marks a failed trial.
+# Even these can remove `math.isfinite`, which is computed as x - x; `abs(x) < inf` is safe.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
-_PACKAGE = Path(__file__).parents[1]
 _compiling = threading.Lock()
 
 
@@ -38,26 +38,6 @@ def plain(function: Function) -> Function:
     return register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
-def cache_key(package: Path = _PACKAGE) -> str:
-    """Numba itself notices neither a change in a called function's file nor one in a constant from `ops`."""
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK} {numba.config.OPT}".encode())
-    for file in sorted([*package.glob("kernels/*.py"), *package.glob("ops/*.py")]):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-def _cache_folder() -> Path | None:
-    """The first place that can be written to. A shared temporary folder would let others plant code."""
-    bases = [numba.config.CACHE_DIR, os.environ.get("XDG_CACHE_HOME"), os.environ.get("LOCALAPPDATA"), "~/.cache"]
-    for base in [*filter(None, bases), _PACKAGE / "__pycache__"]:
-        with suppress(OSError, RuntimeError):
-            folder = Path(base).expanduser() / "torchhybrid" / cache_key()
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                return folder
-    return None
-
-
 class _SelfContained(Compiler):
     """Gives a kernel private copies of the functions that it calls.
 
@@ -68,14 +48,13 @@ class _SelfContained(Compiler):
     def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
         library = target.codegen().create_library("kernel")
         library.enable_object_caching()
-        optimise = getattr(library, "_optimize_final_module", None)
+        optimise = library._optimize_final_module
 
         def privately() -> None:
             for function in library._final_module.functions:
                 if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
                     function.linkage = "internal"
-            if optimise is not None:
-                optimise()
+            optimise()
 
         library._optimize_final_module = privately
         super().__init__(typing, target, library, *others)
@@ -105,21 +84,37 @@ class Kernel:
         if first.dtype not in self._versions:
             with _compiling:
                 start = time.perf_counter()
-                self._versions[first.dtype] = self._versions.get(first.dtype) or self._compiled(arguments)
+                self._versions[first.dtype] = self._versions.get(first.dtype) or self._obtained(arguments, first.dtype)
                 backend.compiling_seconds += time.perf_counter() - start
         return self._versions[first.dtype](*arguments)
 
-    def _compiled(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        folder, usual = _cache_folder(), numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder or "")
+    def _obtained(self, arguments: tuple[Any, ...], dtype: Any) -> Callable[..., Any]:
+        """From the cache; else with its entry made anew; else without it."""
+        if (folder := cache_folder()) is not None:
+            entry = folder / f"{self._function.__name__}-{dtype}"
+            with turn(entry):
+                for _ in range(2):
+                    with suppress(Exception):  # a damaged entry raises many kinds
+                        return self._compiled(arguments, entry)
+                    shutil.rmtree(entry, ignore_errors=True)
+        try:
+            return self._compiled(arguments, None)
+        except Exception as error:
+            raise backend.KernelError(f"{self._function.__name__} does not compile: {error}") from error
+
+    def _compiled(self, arguments: tuple[Any, ...], entry: Path | None) -> Callable[..., Any]:
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(entry or "")
         try:
             dispatcher = numba.njit(
-                cache=folder is not None, nogil=True, pipeline_class=_SelfContained, no_cfunc_wrapper=True, **_OPTIONS
+                cache=entry is not None, nogil=True, pipeline_class=_SelfContained, no_cfunc_wrapper=True, **_OPTIONS
             )(self._function)
         finally:
             numba.config.CACHE_DIR = usual
-        # Workers that start together take turns: one compiles, and the others load what it stored.
-        lock = FileLock(folder / f"{self._function.__name__}.lock") if folder else nullcontext()
-        with lock, event.install_listener("numba:compile", _Announcer()):
-            dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        try:
+            with event.install_listener("numba:compile", _Announcer()):
+                dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        except OSError as error:
+            if not dispatcher.signatures:
+                raise
+            warnings.warn(f"A kernel could not be stored, and will be compiled again: {error}", stacklevel=2)
         return dispatcher

@@ -27,7 +27,7 @@ def squared(value: complex) -> float:
 
 @plain
 def finite(value: float) -> float:
-    return value if math.isfinite(value) else 0.0
+    return value if abs(value) < np.inf else 0.0
 
 
 @plain

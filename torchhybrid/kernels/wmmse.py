@@ -86,7 +86,7 @@ def sum_rate(links: Links, precoder: Array) -> float:
 @loop
 def saturate(links: Links, precoder: Array) -> Array:
     fullest = power = energy(precoder)
-    if not math.isfinite(power):
+    if not power < np.inf:
         return blank(precoder.shape[0], precoder.shape[1])
     for j in range(len(links.ridge)):
         fullest = max(fullest, energy(times(links.leaks[j], precoder)) + links.ridge[j] * power)

@@ -24,6 +24,18 @@ compiling_seconds = 0.0  # so far in this process; a sweep leaves them out of it
 _twins: ContextVar[Any] = ContextVar("twins", default=None)
 
 
+class KernelError(RuntimeError):
+    """A kernel cannot be had, so its PyTorch twin runs."""
+
+
+_given_up: list[str] = []
+
+
+def _give_up(reason: str) -> None:
+    _given_up.append(reason)
+    warnings.warn(f"Solves take the slower PyTorch path, because {reason}", stacklevel=3)
+
+
 @functools.cache
 def _numba_fault() -> str | None:
     if importlib.util.find_spec("numba") is None:
@@ -33,6 +45,8 @@ def _numba_fault() -> str | None:
     except Exception as error:  # such as a NumPy that is too new for it
         warnings.warn(f"Numba fails to import, so solves take the slower PyTorch path: {error}", stacklevel=2)
         return f"Numba fails to import: {error}"
+    if importlib.import_module("numba").config.DISABLE_JIT:
+        _give_up("NUMBA_DISABLE_JIT is set.")
     return None
 
 
@@ -46,7 +60,7 @@ def is_compiled(backend: str, device: torch.device) -> bool:
         return False
     if backend == "compiled" and (fault := _numba_fault()):
         raise ValueError(f'The back end is "compiled", but {fault}. Install the extra "fast", or choose "auto".')
-    return _numba_fault() is None
+    return _numba_fault() is None and not _given_up
 
 
 @contextmanager
@@ -65,7 +79,12 @@ def twinned(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Argum
     def decorate(reference: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(reference)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            found = NotImplemented if (twins := _twins.get()) is None else getattr(twins, name)(*args, **kwargs)
+            found: Any = NotImplemented
+            if (twins := _twins.get()) is not None and not _given_up:
+                try:
+                    found = getattr(twins, name)(*args, **kwargs)
+                except KernelError as error:
+                    _give_up(f"the kernel {error}")
             return reference(*args, **kwargs) if found is NotImplemented else found
 
         return call
