@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +76,8 @@ def _parse(text: str) -> Layout:
     for name in names:
         if name not in NAMES:
             raise ValueError(f"Unknown axis {name!r} in axes. {suggestion(name, [*NAMES, *PRESETS])}")
-        if name != "batch" and names.count(name) > 1:
-            raise ValueError(f"axes names {name!r} twice; only 'batch' may repeat.")
+        if name not in ("batch", "rx", "tx") and names.count(name) > 1:
+            raise ValueError(f"axes names {name!r} twice; only 'batch', 'rx' and 'tx' may repeat.")
     if "rx" not in names and "tx" not in names:
         raise ValueError(f"axes must name 'rx' or 'tx', but is {text!r}.")
     for group in own:
@@ -215,6 +215,14 @@ def name_axes(label: str, name: str, array: Array, axes: Axes | None) -> list[li
     return [_sized(label, group, size) for group, size in zip(groups, [*array.shape, *[1] * len(groups)], strict=False)]
 
 
+def merged(factors: Iterable[tuple[str, int]]) -> dict[str, int]:
+    """Each name's size. Axes of one name are flattened, the last running fastest."""
+    sizes: dict[str, int] = {}
+    for name, size in factors:
+        sizes[name] = sizes.get(name, 1) * size
+    return sizes
+
+
 def boxes(sizes: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
     """Rectangular blocks that cover, in order, a range of the flattened axes `sizes`."""
     if not sizes:
@@ -254,5 +262,5 @@ def read_box(array: Array, groups: list[list[tuple[str, int]]], batch_box: tuple
     channels = np.array(values[..., 0] if "reim" in names else values, complex_type(array.dtype), order="C")
     if "reim" in names:
         channels.imag = values[..., 1]
-    batch = names.count("batch")
-    return channels.reshape(math.prod(channels.shape[:batch]), *channels.shape[batch:])
+    sizes = merged(zip(sorted(names, key=NAMES.index), values.shape, strict=True))
+    return channels.reshape([size for name, size in ({"batch": 1} | sizes).items() if name != "reim"])

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhybrid.files.axes import NAMES, Axes, as_vector, boxes, name_axes, read_box
+from torchhybrid.files.axes import NAMES, Axes, as_vector, boxes, merged, name_axes, read_box
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import find
 from torchhybrid.files.tree import Array, ChannelNotice, Node, complex_type, explained
@@ -64,7 +64,7 @@ class ChannelFile:
         self.label = f"{self.key!r} in {path}"
         self._groups = name_axes(self.label, self.key, self._array, axes)
         factors = [factor for group in self._groups for factor in group]
-        sizes = {"rx": 1, "tx": 1} | dict(factors)
+        sizes = {"rx": 1, "tx": 1} | merged(factors)
         self.batch_shape = tuple(size for name, size in factors if name == "batch")
         self.sample_shape = tuple(sizes[name] for name in ("user", "subcarrier", "rx", "tx") if name in sizes)
         self.samples, self.wideband, self.users = math.prod(self.batch_shape), "subcarrier" in sizes, sizes.get("user")
@@ -115,7 +115,10 @@ def _rearranged(values: Tensor, axes: Axes | None) -> Tensor:
         _warn_of_real(label)
     values = values.reshape([size for _, size in factors]).permute(order)
     values = torch.complex(*values.to(dtype.to_real()).unbind(-1)) if "reim" in names else values.to(dtype)
-    values = values.flatten(0, names.count("batch") - 1) if axes is not None and "batch" in names else values
+    if axes is not None:
+        values = values.reshape(
+            [size for name, size in merged(factors[axis] for axis in order).items() if name != "reim"]
+        )
     return values.clone(memory_format=torch.contiguous_format)
 
 
@@ -128,8 +131,8 @@ def load_channels(path: Any, key: str | None = None, axes: Axes | None = None, *
         key: the variable, such as "H", "data.H", "data/H" or "H{3}"; not needed if only one can be
             a channel. Cells and struct arrays of equal elements stack as leading batch axes.
         axes: an element's axes as the program that wrote it shows them, from "rx", "tx", "user",
-            "subcarrier", "batch" (several are flattened) and "reim". Parentheses unpack an axis, as in
-            "batch (rx=4 tx)". Or "sionna", "deepmimo" or "quadriga". Without it the file is
+            "subcarrier", "batch" and "reim". Several batch, rx or tx axes are flattened. Parentheses unpack an
+            axis, as in "batch (rx=4 tx)". Or "sionna", "deepmimo" or "quadriga". Without it the file is
             [..., rx, tx] and keeps its shape.
         conjugate: the file stores h for y = h^H x.
 

@@ -20,6 +20,7 @@ _SPACED = re.compile(r"(?<=[\d.fFnN]) +([+-]) +(?=[\d.,eE+-]*(?:inf|nan)?[ij])",
 _NUMBER = re.compile(rf"[+-]?{_REAL}|(?:[+-]?{_REAL}[+-]|[+-])?{_REAL}?j")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 
+_INDEX_NAMES = ("", "unnamed: 0", "index", "row", "id")
 Table = list[list[str]]
 
 
@@ -68,13 +69,24 @@ def _spelt(cell: str) -> str | None:
     return text if _NUMBER.fullmatch(text) else None
 
 
+def _counts(line: list[str]) -> bool:
+    return any(line == [str(first + place) for place in range(len(line))] for first in (0, 1))
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    """Whether a row above the table begins with words, and is too short or too long to be one of its own."""
+    filled = [cell for cell in row if cell]
+    words = bool(row[0]) and _spelt(row[0]) is None and not re.match(r"[\d(+.-]+[ij)]*$|[(+.-]\d", row[0])
+    return words and (len(row) != width or len(filled) == 1 < width)
+
+
 def _is_label(line: list[str], rest: Table, what: str, path: Path) -> bool:
     """Whether a first row or column names the others: it has only words, or counts beside complex numbers."""
     if not rest:
         return False
     if any(_spelt(cell) is None for cell in line) and all(_spelt(cell) is None or cell in "ij" for cell in line):
         return True
-    if not any(line == [str(first + place) for place in range(len(line))] for first in (0, 1)):
+    if not _counts(line):
         return False
     if all(cell.endswith(("i", "j", ")")) for cells in rest for cell in cells):
         return True
@@ -94,7 +106,9 @@ def _transposed(table: Table) -> Table:
 def _without_labels(table: Table, path: Path) -> Table:
     if len(table) > 1 and len(table[0]) > 1:
         corner, top, rest = table[0][0], table[0][1:], [row[1:] for row in table[1:]]
-        if corner.lower() in ("", "unnamed: 0", "index", "row", "id") and _is_label(top, rest, "row", path):
+        # A column that has a name and counts its rows is an index, whatever the name.
+        counted = _spelt(corner) is None and len(rest) > 1 and _counts([row[0] for row in table[1:]])
+        if (counted or corner.lower() in _INDEX_NAMES) and _is_label(top, rest, "row", path):
             return rest
     table = table[_is_label(table[0], table[1:], "row", path) :]
     columns = _transposed(table)
@@ -117,11 +131,11 @@ def _matrix(path: Path) -> np.ndarray:
     if not (lines := _lines(path, text)):
         raise ContentError("It is empty.")
     table = _cells(lines)
+    while len(table) > 1 and _is_title(table[0], len(table[-1])):
+        table = table[1:]
     for place, row in enumerate(table, 1):
         if len(row) != len(table[0]):
-            raise ContentError(
-                f"Row {place} has {len(row)} entries but row 1 has {len(table[0])}. Is it cut short, or has it a title?"
-            )
+            raise ContentError(f"Row {place} has {len(row)} entries but row 1 has {len(table[0])}. Is it cut short?")
     table = _without_labels(table, path)
     cells = [cell for row in table for cell in row]
     spelt = [number for cell in cells if (number := _spelt(cell)) is not None]
