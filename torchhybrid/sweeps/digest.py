@@ -8,12 +8,14 @@ import types
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchhybrid.sweeps.own_files import source_of, with_imports
+from torchhybrid.sweeps.run_folder import file_digest
 
 MOST_OBJECTS = 10**6
 _PLAIN = bytes | str | int | float | complex | None
@@ -29,6 +31,8 @@ def _parts(item: Any, package: str) -> Iterator[Any]:
         yield item.numpy(force=True) if item.dtype != torch.bfloat16 else item.float()
     elif isinstance(item, np.ndarray):
         yield from (str((item.dtype, item.shape)), item.tolist() if item.dtype.hasobject else item.tobytes())
+    elif type(item).__module__.startswith("h5py.") and hasattr(item, "file"):  # opened before the method runs
+        yield from (item.name, file_digest(Path(item.file.filename)))
     elif isinstance(item, list | tuple | set | frozenset):
         yield from item if isinstance(item, list | tuple) else sorted(item, key=repr)
     elif isinstance(item, dict):

@@ -78,12 +78,20 @@ def _note_open(event: str, arguments: tuple[Any, ...]) -> None:
 
 @cache
 def _listen() -> None:
+    """HDF5 opens its files in C, where Python's audit hook does not see it."""
+    from h5py import h5f
+
+    def noting(name: bytes, flags: int = h5f.ACC_RDWR, *args: Any, opening: Any = h5f.open, **kwargs: Any) -> Any:
+        _note_open("open", (name, None, os.O_RDWR if flags & h5f.ACC_RDWR else os.O_RDONLY))
+        return opening(name, flags, *args, **kwargs)
+
     sys.addaudithook(_note_open)
+    h5f.open = noting
 
 
 @contextmanager
 def files_read() -> Iterator[list[Path]]:
-    """Yields a list that ends up with the user's files that Python opened, and only for reading."""
+    """Yields a list that ends up with the user's files that Python or h5py opened, and only for reading."""
     _listen()
     opened: dict[str, bool] = {}
     found: list[Path] = []
