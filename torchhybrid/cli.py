@@ -13,6 +13,7 @@ import torch
 from rich.console import Console
 
 from torchhybrid import __version__
+from torchhybrid.channels.arrays import CONVENTIONS
 from torchhybrid.commands import evaluate as evaluate_file
 from torchhybrid.commands import solve as solve_file
 from torchhybrid.commands.inspect import inspect_file
@@ -99,6 +100,8 @@ def _add_file_arguments(parser: argparse.ArgumentParser, counts: str) -> None:
     goal.add_argument("--sensing-degrees", type=_numbers, help="the targets' directions, such as -30,40")
     goal.add_argument("--sensing-width-degrees", type=float, help="of each target's lobe; default: 0")
     goal.add_argument("--sensing-weight", type=float, help="default: 1")
+    goal.add_argument("--convention", choices=CONVENTIONS, help="tracer: those directions are a ray tracer's")
+
     hardware = parser.add_argument_group("hardware", f"By default {counts}.")
     for name in ("streams", "chains", "tx-chains", "rx-chains"):
         hardware.add_argument(f"--{name}", type=int)

@@ -1,13 +1,21 @@
 """Beam patterns and convergence curves. Matplotlib is loaded only when something is drawn."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import Array, antenna_count, array_response, require_convention, wavelength
+from torchhybrid.channels.arrays import (
+    Array,
+    antenna_count,
+    array_response,
+    require_convention,
+    warn_of_degrees,
+    wavelength,
+)
 from torchhybrid.ops.checks import (
     as_frequencies,
     as_matrices,
@@ -29,11 +37,14 @@ FOCUS_RANGE_DB = 20
 LEAST_DBI = -50
 
 
-def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users: int | None = None) -> Tensor:
+def beam_pattern(
+    matrix: Any, azimuth: Any, array: Array | None = None, *, users: int | None = None, convention: str = "paper"
+) -> Tensor:
     """The gain over one isotropic antenna, [..., angles], of a beamformer [..., antennas, streams].
 
     Streams add in power. Angles are radians in the horizontal plane; the array is linear if not given.
     With `users`, each user's columns have a pattern of their own, [..., user, angles].
+    For a precoder, `convention` is that of the channel, as in `multipath_channel`.
 
     Examples:
         >>> beam_pattern(design.precoder.matrix, torch.linspace(-1.5, 1.5, 90)).shape
@@ -51,7 +62,9 @@ def beam_pattern(matrix: Any, azimuth: Any, array: Array | None = None, *, users
     antennas = matrix.shape[-2]
     if array is not None and antenna_count(array) != antennas:
         raise ValueError(f"array has {antenna_count(array)} antennas but the matrix has {antennas} rows.")
-    responses = array_response(array or antennas, azimuth.to(matrix.device, matrix.dtype.to_real()))
+    responses = array_response(
+        array or antennas, azimuth.to(matrix.device, matrix.dtype.to_real()), convention=convention
+    )
     total = squared(matrix).sum((-2, -1)).clamp_min(torch.finfo(matrix.dtype).tiny)
     return antennas * squared(responses.mH @ matrix).sum(-1) / total[..., None]
 
@@ -74,12 +87,14 @@ def plot_beam_pattern(
     axes: "Axes | None" = None,
     users: int | None = None,
     covariance: Any = None,
+    convention: str = "paper",
 ) -> "Axes":
     """Draw one beamformer [antennas, streams] in dBi, with the primary's directions marked.
 
     Give the directions in radians, or give `to_primary` [primary rx, tx] to mark the peaks of its
     own pattern that are within 10 dB of the highest. With `users`, each has a curve. The pattern
     of a sensing `covariance` [antennas, antennas] is drawn dashed. `axes` may be polar.
+    `convention` is as in `beam_pattern`.
 
     Examples:
         >>> axes = plot_beam_pattern(design.precoder.matrix[0], to_primary=scenario.to_primary[0])
@@ -89,15 +104,16 @@ def plot_beam_pattern(
 
     matrix = _one_sample("matrix", matrix, "antennas, streams")
     azimuth = torch.linspace(-math.pi / 2, math.pi / 2, 40 * len(matrix) + 1, dtype=torch.float64, device="cpu")
-    marks = azimuth[:0]
+    marks, pattern_of = azimuth[:0], partial(beam_pattern, azimuth=azimuth, array=array, convention=convention)
     if primary_directions is not None:
+        warn_of_degrees(primary_directions=primary_directions)
         # A linear array cannot tell front from back, so every direction folds into ±90°.
         marks = as_real("primary_directions", primary_directions).detach().cpu().flatten().sin().asin()
     elif to_primary is not None:
         leak = as_matrices("to_primary", to_primary, "primary rx, tx").detach().to(matrix)
         if leak.shape[1:] != matrix.shape[:1]:
             raise ValueError(f"to_primary has shape {list(leak.shape)}; pick one sample, [primary rx, {len(matrix)}].")
-        pattern = beam_pattern(leak.mH, azimuth, array).numpy()
+        pattern = pattern_of(leak.mH).numpy()
         marks = azimuth[find_peaks(pattern, height=pattern.max() / 10)[0]]
     axes = axes or pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
     polar = axes.name == "polar"
@@ -111,10 +127,10 @@ def plot_beam_pattern(
             **style,
         )
 
-    for user, gain in enumerate(beam_pattern(matrix, azimuth, array, users=users or 1)):
+    for user, gain in enumerate(pattern_of(matrix, users=users or 1)):
         draw(gain, label=f"{label or ''} user {user}".strip() if users else label)
     if covariance is not None:
-        wanted = beam_pattern(_covariance_root(covariance, len(matrix)), azimuth, array)
+        wanted = pattern_of(_covariance_root(covariance, len(matrix)))
         draw(wanted, color="black", linestyle="--", label="wanted for sensing")
     for index, angle in enumerate((marks if polar else marks.rad2deg()).tolist()):
         axes.axvline(angle, color="crimson", linestyle=":", label=None if index else "primary user")
@@ -166,8 +182,8 @@ def plot_beam_focus(
         raise ValueError(f"array has {antenna_count(array)} antennas but the matrix has {len(matrix)} rows.")
     if not 0 < distances[0] < distances[1] < math.inf:
         raise ValueError(f"distances is (nearest, farthest) in metres, both above 0, but is {distances}.")
-    azimuth = torch.linspace(-math.pi / 2, math.pi / 2, min(6 * len(matrix), 2000) + 181).to(matrix.real)
-    metres, length = torch.linspace(*distances, 80).to(azimuth), wavelength(frequency or carrier)
+    azimuth = torch.linspace(-math.pi / 2, math.pi / 2, min(6 * len(matrix), 2000) + 181, device="cpu").to(matrix.real)
+    metres, length = torch.linspace(*distances, 80, device="cpu").to(azimuth), wavelength(frequency or carrier)
     sent = (matrix if convention == "paper" else matrix.conj()) / energy(matrix).clamp_min(1e-300).sqrt()
     spacing = wavelength(carrier) / length / 2
     rows = (array_response(array or len(matrix), azimuth, None, spacing, distance / length) for distance in metres)

@@ -1,6 +1,7 @@
 """Responses of uniform linear and planar arrays."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, ro
 
 LIGHT = 299_792_458.0  # m/s
 CONVENTIONS = ("paper", "tracer")
-ANTENNA_DELAYS = "antenna_delays"  # their name in a scenario's extras
+MOST_RADIANS = 7  # a little over a full turn; more is taken for degrees
 
 
 def antenna_count(array: Array, name: str = "array") -> int:
@@ -48,7 +49,30 @@ def _lead(array: Array, azimuth: Any, zenith: Any, spacing: Any, distance: Any) 
     return excess / (1 + (1 - excess * curvature).sqrt())
 
 
-def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any = 0.5, distance: Any = None) -> Tensor:
+def warn_of_degrees(**angles: Any) -> None:
+    for name, given in angles.items():
+        values = torch.empty(0, device="cpu") if given is None else as_real(name, given).detach()
+        if not values.is_meta and (values.abs() > MOST_RADIANS).any():
+            largest = values.nan_to_num(0).abs().max()
+            warnings.warn(f"{name} is in radians, but holds {largest:g}. Is it in degrees?", stacklevel=3)
+
+
+def steering_vectors(
+    array: Array, azimuth: Any, zenith: Any = None, spacing: Any = 0.5, distance: Any = None
+) -> Tensor:
+    """`array_response` in the paper's convention, for angles that need no check."""
+    return phasor(2 * math.pi * _lead(array, azimuth, zenith, spacing, distance)) / antenna_count(array) ** 0.5
+
+
+def array_response(
+    array: Array,
+    azimuth: Any,
+    zenith: Any = None,
+    spacing: Any = 0.5,
+    distance: Any = None,
+    *,
+    convention: str = "paper",
+) -> Tensor:
     """Unit-norm responses [..., antennas, paths] for angles [..., paths] in radians.
 
     Element (m, n) of a planar array is antenna m · rows + n, and has the phase
@@ -58,11 +82,17 @@ def array_response(array: Array, azimuth: Any, zenith: Any = None, spacing: Any 
     With `distance` [..., paths], in wavelengths from the array's centre, the waves are spherical:
     an element's phase is 2π times the wavelengths by which it is nearer than the centre.
 
+    A transmitter reaches a direction through the row a^H. For departure angles, `convention` is that of the
+    channel, as in `multipath_channel`: "tracer" conjugates a. Arrival angles always take "paper".
+
     Examples:
         >>> array_response(64, torch.tensor([0.0, 0.5])).shape
         torch.Size([64, 2])
     """
-    return phasor(2 * math.pi * _lead(array, azimuth, zenith, spacing, distance)) / antenna_count(array) ** 0.5
+    require_convention(convention)
+    warn_of_degrees(azimuth=azimuth, zenith=zenith)
+    vectors = steering_vectors(array, azimuth, zenith, spacing, distance)
+    return vectors if convention == "paper" else vectors.conj_physical()
 
 
 def wavelength(carrier: float) -> float:
@@ -72,8 +102,20 @@ def wavelength(carrier: float) -> float:
     return LIGHT / carrier
 
 
+def travel_times(array: Array, carrier: float, azimuth: Any, zenith: Any, distance: Any) -> Tensor:
+    """`antenna_delays` in the paper's convention, for angles that need no check."""
+    wavelengths = None if distance is None else as_real("distance", distance).double() / wavelength(carrier)
+    return _lead(array, as_real("azimuth", azimuth).double(), zenith, 0.5, wavelengths) * wavelength(carrier) / LIGHT
+
+
 def antenna_delays(
-    array: Array, carrier: float, azimuth: Any, zenith: Any = None, distance: Any = None, *, convention: str = "tracer"
+    array: Array,
+    carrier: float,
+    azimuth: Any,
+    zenith: Any = None,
+    distance: Any = None,
+    *,
+    convention: str | None = None,
 ) -> Tensor:
     """Each transmit antenna's travel time along each path, [..., antennas, paths] in seconds, up to a constant.
 
@@ -82,16 +124,22 @@ def antenna_delays(
     Args:
         array: spaced half a wavelength of the `carrier`, which is in hertz.
         azimuth, zenith, distance: [..., paths], strongest first, in radians and metres.
-        convention: that of the channel, as in `multipath_channel`.
+        convention: that of the channel, as in `multipath_channel`. Without it, "tracer" is used, with a warning.
 
     Examples:
-        >>> antenna_delays(64, 100e9, azimuth=[0.3], distance=[5.0]).shape
+        >>> antenna_delays(64, 100e9, azimuth=[0.3], distance=[5.0], convention="paper").shape
         torch.Size([64, 1])
     """
-    require_convention(convention)
-    wavelengths = None if distance is None else as_real("distance", distance).double() / wavelength(carrier)
-    lead = _lead(array, as_real("azimuth", azimuth).double(), zenith, 0.5, wavelengths) * wavelength(carrier) / LIGHT
-    return lead if convention == "paper" else -lead
+    if convention is None:
+        warnings.warn(
+            'antenna_delays takes convention="tracer" if none is named, but drawn channels and multipath_channel take '
+            '"paper". Name that of your channel, or the beams are mirrored.',
+            stacklevel=2,
+        )
+    require_convention(convention or "tracer")
+    warn_of_degrees(azimuth=azimuth, zenith=zenith)
+    times = travel_times(array, carrier, azimuth, zenith, distance)
+    return times if convention == "paper" else -times
 
 
 def require_convention(convention: Any) -> None:

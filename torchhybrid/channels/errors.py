@@ -5,36 +5,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import ANTENNA_DELAYS
-from torchhybrid.channels.models import Dice
+from torchhybrid.channels.models import Dice, seed_of
 from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.checks import as_level, as_matrices, complex_dtype, device_of, require_range, require_type
 from torchhybrid.ops.linalg import energy, thin_qr, triangle
 from torchhybrid.ops.loop import over
 from torchhybrid.ops.modes import exact
+from torchhybrid.problem.extras import ANTENNA_DELAYS
 from torchhybrid.problem.scenario import Scenario, listed, same_form
 
 
-def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, seed: int = 0) -> Scenario:
+def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, seed: int | None = None) -> Scenario:
     """What a receiver might know of `truth`: every link plus a Gaussian error.
 
     An entry's error has the deviation σ = `error` · (the link's root-mean-square entry), and the
     spectral norm of an m x n error is capped at σ (√m + √n), just above its typical value.
     With `robust`, that cap becomes the estimate's `to_primary_error`. Shapes stay; codebooks
-    and the paths' travel times are dropped.
+    and the paths' travel times are dropped. Without a `seed`, one is made from the channels, so that
+    other channels get other errors and the same call repeats.
 
     Examples:
         >>> design = th.solve(estimate_scenario(scenario, 0.05, robust=True), hardware)
     """
     require_type("truth", truth, Scenario, "a Scenario")
     require_range("error", error, 0, 1e3)
+    drawn = seed_of(truth.channel) if seed is None else seed
 
     def blur(link: Tensor, *stream: int) -> tuple[Tensor, Tensor]:
         rows, columns = link.shape[-2:]
         mean_square = energy(link.detach().to(torch.complex128)) / (rows * columns)
         deviation = error * (mean_square.mean(-1) if truth.wideband else mean_square).sqrt()
         cap = rows**0.5 + columns**0.5
-        noise = Dice(seed, 4, *stream, device=link.device).gaussian(*link.shape)
+        noise = Dice(drawn, 4, *stream, device=link.device).gaussian(*link.shape)
         norm = torch.linalg.matrix_norm(triangle(noise if rows > columns else noise.mH), 2, keepdim=True)
         noise = noise * (cap / norm).clamp_max(1)
         return link + (over(deviation, link) * noise).to(link.dtype), deviation * cap

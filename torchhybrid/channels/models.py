@@ -1,5 +1,6 @@
 """Channel models. Each has E|H_ij|² = 1, on linear and planar arrays, on one carrier or a band."""
 
+import hashlib
 import math
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, wavelength
-from torchhybrid.channels.paths import Band, Paths, multipath_channel, require_band
+from torchhybrid.channels.paths import Band, Paths, require_band, sum_of_paths
 from torchhybrid.ops.checks import (
     require_count,
     require_range,
@@ -16,6 +17,12 @@ from torchhybrid.ops.checks import (
 from torchhybrid.ops.phases import phasor
 
 Device = torch.device | str
+
+
+def seed_of(channel: Tensor) -> int:
+    """A seed that differs from batch to batch. Single precision hides most of a device's rounding."""
+    entries = channel.detach().to(torch.complex64).numpy(force=True)
+    return int.from_bytes(hashlib.sha256(entries.tobytes()).digest()[:7])
 
 
 class Dice:
@@ -174,7 +181,7 @@ def draw_link(
         # Around a linear array, the models' paths are horizontal.
         ends = {"arrival_zenith": rx, "departure_zenith": tx}
         paths = paths._replace(**{name: None for name, array in ends.items() if not isinstance(array, tuple | list)})
-        return multipath_channel(paths, rx, tx, band, carrier=carrier_of(model, band)), paths
+        return sum_of_paths(paths, rx, tx, band, carrier_of(model, band)), paths
     if not isinstance(model, Rayleigh):
         raise ValueError(f"model must be Geometric(), Clustered(), NearField() or Rayleigh(), but is {model!r}.")
     if band is None:

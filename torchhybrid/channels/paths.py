@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import Array, antenna_count, array_response, require_convention, wavelength
+from torchhybrid.channels.arrays import (
+    Array,
+    antenna_count,
+    require_convention,
+    steering_vectors,
+    warn_of_degrees,
+    wavelength,
+)
 from torchhybrid.ops.checks import (
     as_real,
     as_tensor,
@@ -24,6 +31,7 @@ from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import phasor
 
 LEAST_BANDWIDTH = 1e3  # hertz; anything lower is in another unit
+_ANGLES = ("arrival", "departure", "arrival_zenith", "departure_zenith")
 
 
 @dataclass(frozen=True)
@@ -178,7 +186,23 @@ def multipath_channel(
             'Sionna RT or DeepMIMO, or the beam is mirrored; "paper" is what is used now.',
             stacklevel=4,
         )
+    warn_of_degrees(**{name: getattr(paths, name) for name in _ANGLES})
     carrier = _carrier(band, carrier, subcarrier_spacing)
+    return sum_of_paths(paths, rx, tx, band, carrier, normalise, subcarrier_spacing, convention)
+
+
+@exact
+def sum_of_paths(
+    paths: Paths,
+    rx: Array,
+    tx: Array,
+    band: Band | None,
+    carrier: float | None,
+    normalise: bool = True,
+    subcarrier_spacing: float | None = None,
+    convention: str | None = None,
+) -> Tensor:
+    """`multipath_channel` for paths that need no check."""
     stretch: Tensor | float = 1.0  # each subcarrier's frequency over the carrier's
     if subcarrier_spacing is not None:
         require_range("subcarrier_spacing", subcarrier_spacing, 1e-3, 1e12)
@@ -199,7 +223,7 @@ def multipath_channel(
             if carrier is None:
                 raise ValueError("Distances need the wavelength: pass carrier, or a Band that has one.")
             distance = distance * stretch / wavelength(carrier)
-        return array_response(
+        return steering_vectors(
             array, azimuth, zenith, 0.5 * (stretch[..., None] if isinstance(stretch, Tensor) else stretch), distance
         )
 

@@ -6,19 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import ANTENNA_DELAYS, Array, antenna_count, antenna_delays, array_response, wavelength
+from torchhybrid.channels.arrays import Array, antenna_count, steering_vectors, travel_times, wavelength
 from torchhybrid.channels.models import Device, Dice, Geometric, Model, carrier_of, draw_link, require_complex
 from torchhybrid.channels.paths import Band, Paths
 from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.ops.linalg import left_singular
+from torchhybrid.problem.extras import ANTENNA_DELAYS
 from torchhybrid.problem.scenario import Scenario, listed
 
 
 def _travel_times(paths: Paths, tx: Array, carrier: float) -> Tensor:
     """[samples, tx, paths], the strongest path first."""
-    times = antenna_delays(
-        tx, carrier, paths.departure, paths.departure_zenith, paths.departure_distance, convention="paper"
-    )
+    times = travel_times(tx, carrier, paths.departure, paths.departure_zenith, paths.departure_distance)
     return times.take_along_dim(paths.gains.abs().argsort(-1, descending=True)[:, None], -1)
 
 
@@ -87,10 +86,10 @@ def draw_scenario(
 
     def responses(array: Array, azimuth: Tensor, zenith: Tensor | None, distance: Tensor | None) -> Tensor:
         wavelengths = None if distance is None or carrier is None else distance / wavelength(carrier)
-        return array_response(array, azimuth, zenith, distance=wavelengths)
+        return steering_vectors(array, azimuth, zenith, distance=wavelengths)
 
     several = isinstance(max_interference, Sequence)
-    return Scenario(
+    scenario = Scenario(
         by_user(channel.to(dtype)),
         (to_primary if several else to_primary[0]) if limits else None,
         (from_primary if several else from_primary[0]) if limits and primary_streams else None,
@@ -112,3 +111,5 @@ def draw_scenario(
         weights=weights,
         primary_channel=primary_channel if primary_streams else None,
     )
+    scenario._true_paths = frozenset({"tx_codebook", "rx_codebook", "extras"})
+    return scenario

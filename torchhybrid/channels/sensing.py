@@ -13,7 +13,7 @@ LOBE_POINTS = 33  # directions across a main lobe
 
 
 def sensing_covariance(
-    array: Array, azimuth: Any, zenith: Any = None, *, power: Any = 1.0, width: float = 0.0
+    array: Array, azimuth: Any, zenith: Any = None, *, power: Any = 1.0, width: float = 0.0, convention: str = "paper"
 ) -> Tensor:
     """power · the mean of a a^H over the targets' directions, [..., antennas, antennas]; its trace is `power`.
 
@@ -22,6 +22,7 @@ def sensing_covariance(
         azimuth, zenith: [..., targets] in radians, as for `array_response`.
         power: a number, or a tensor over the batch; usually the scenario's `max_power`.
         width: of each target's lobe in azimuth, in radians. 0 gives the narrowest beams.
+        convention: that of the channel, as in `multipath_channel`.
 
     Examples:
         >>> sensing_covariance(16, [-0.5, 0.7], width=0.2).shape
@@ -38,5 +39,5 @@ def sensing_covariance(
     if zenith is not None:
         azimuth, zenith = torch.broadcast_tensors(azimuth, as_real("zenith", zenith).to(azimuth))
         zenith = zenith.repeat_interleave(len(offsets), -1)
-    beams = array_response(array, (azimuth[..., None] + offsets).flatten(-2), zenith)
+    beams = array_response(array, (azimuth[..., None] + offsets).flatten(-2), zenith, convention=convention)
     return beams @ beams.mH * (as_level("power", power, azimuth.device) / beams.shape[-1])[..., None, None]

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchhybrid.ops.checks import as_tensor, require_type
 
+ANTENNA_DELAYS = "antenna_delays"  # the name of the paths' travel times
+
 
 class Extras(dict[str, Tensor]):
     """`axes` says how many last axes of each tensor are not batch."""

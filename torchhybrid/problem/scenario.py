@@ -20,9 +20,10 @@ from torchhybrid.ops.checks import (
     require_type,
     suggestion,
 )
+from torchhybrid.ops.linalg import energy, squared
 from torchhybrid.ops.modes import exact
 from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
-from torchhybrid.problem.extras import Extras, checked_extras
+from torchhybrid.problem.extras import ANTENNA_DELAYS, Extras, checked_extras
 from torchhybrid.problem.objectives import Sensing, function_of, held_axes, holding
 
 
@@ -67,6 +68,7 @@ class Scenario(Batch):
 
     # Lightning finds the size of a batch in the tensors among a dataclass's fields.
     _samples: Tensor
+    _true_paths = frozenset[str]()  # the arguments that hold the paths from which `channel` was drawn
 
     @exact
     def __init__(
@@ -138,7 +140,11 @@ class Scenario(Batch):
             require_finite(name, link)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some arguments changed."""
+        """A copy with some arguments changed.
+
+        A drawn scenario's true paths, in its codebooks and `extras`, go with its channel. They are dropped
+        unless the new channel is a multiple of it.
+        """
         arguments = {key: value for key, value in vars(self).items() if key not in _DERIVED}
         for key in changes.keys() - arguments.keys():
             raise ValueError(f"Scenario has no argument {key!r}. {suggestion(key, arguments)}")
@@ -146,7 +152,13 @@ class Scenario(Batch):
             arguments |= {"max_interference": None, "to_primary_error": None}
         if _shapes(changes.get("to_primary", self.to_primary)) != _shapes(self.to_primary):
             arguments["primary_channel"] = None  # it belongs to other primaries, or to other samples
-        return Scenario(**arguments | changes)
+        paths = self._true_paths - changes.keys()
+        if paths and "channel" in changes and not _is_multiple(as_tensor("channel", changes["channel"]), self.channel):
+            arguments |= {name: self.extras.without(ANTENNA_DELAYS) if name == "extras" else None for name in paths}
+            paths = frozenset()
+        result = Scenario(**arguments | changes)
+        result._true_paths = paths
+        return result
 
     @property
     def users(self) -> int:
@@ -371,7 +383,7 @@ BUDGETS = ("subcarrier", "band")
 _SINCE_FIRST_RELEASE = {"multiuser": False, "objective": "sum-rate", "budgets": "subcarrier"} | dict.fromkeys(
     ("weights", "min_rates", "constraints", "max_antenna_power", "frequencies", "primary_channel")
 )
-_DERIVED = ("device", "dtype", "batch_shape", "_samples")
+_DERIVED = ("device", "dtype", "batch_shape", "_samples", "_true_paths")
 
 
 def _warn_of_sionna(given: Any, batch_axes: int) -> None:
@@ -384,6 +396,15 @@ def _warn_of_sionna(given: Any, batch_axes: int) -> None:
             'and imaginary parts, pass it through th.load_channels(channel, axes="sionna") first.',
             stacklevel=4,
         )
+
+
+def _is_multiple(new: Tensor, old: Tensor) -> bool:
+    """Whether each matrix is a multiple of the other's, but for rounding."""
+    if new.shape != old.shape:
+        return False
+    new, old = (link.detach().to(new.device, torch.complex128) for link in (new, old))
+    overlap = squared((new * old.conj()).sum((-2, -1)))
+    return bool((overlap >= (1 - 1e-10) * energy(new) * energy(old)).all())
 
 
 def _shapes(links: Any) -> list[torch.Size]:

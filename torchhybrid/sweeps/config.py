@@ -86,6 +86,7 @@ class DemandKeys(Strict):
     sensing_degrees: Annotated[list[Annotated[Real, Field(ge=-180, le=180)]] | None, BeforeValidator(as_list)] = None
     sensing_width_degrees: Annotated[Real, Field(ge=0, le=180)] = 0.0
     sensing_weight: Annotated[Real, Field(ge=0)] = 1.0
+    convention: Literal["paper", "tracer"] = "paper"  # of the sensing directions
 
     @field_validator("objective", "constraints")
     @classmethod

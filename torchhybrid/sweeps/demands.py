@@ -54,5 +54,7 @@ def sensing(keys: DemandKeys, scenario: Scenario) -> Sensing:
     array, antennas = getattr(keys, "tx", 0), scenario.channel.shape[-1]
     array = array if array and not getattr(keys, "file", None) and antenna_count(array) == antennas else antennas
     directions, width = [math.radians(angle) for angle in keys.sensing_degrees or []], keys.sensing_width_degrees
-    covariance = sensing_covariance(array, directions, power=scenario.max_power.cpu(), width=math.radians(width))
+    covariance = sensing_covariance(
+        array, directions, power=scenario.max_power.cpu(), width=math.radians(width), convention=keys.convention
+    )
     return Sensing(covariance.to(scenario.device), keys.sensing_weight)

@@ -1,16 +1,19 @@
 """Delay-phase precoding in closed form: Tan and Dai's, and in the near field Wang et al.'s."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import ANTENNA_DELAYS
-from torchhybrid.ops.linalg import squared
+from torchhybrid.ops.linalg import energy, squared
 from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.problem.extras import ANTENNA_DELAYS
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task
 from torchhybrid.solvers.completion import Completion
+
+MIRRORED = 10  # times the energy of the given beams, from which their mirror images are meant
 
 
 def _steered(task: Task) -> Tensor:
@@ -20,6 +23,19 @@ def _steered(task: Task) -> Tensor:
     order = heard.argsort(dim=-1, descending=True, stable=True).mT.flatten(1)
     chosen = order[:, torch.arange(task.tx.chains, device=order.device) % order.shape[-1]]
     return task.tx.project(task.tx_codebook.take_along_dim(chosen[:, None], -1))
+
+
+def _unmirrored(task: Task, travel: Tensor, frequencies: Tensor) -> Tensor:
+    """The travel times [batch, tx, chains], turned round where the channel shows that they are mirrored."""
+    beams = phasor(2 * math.pi * frequencies[:, None, None] * travel[:, None])
+    given, mirrored = (energy(task.problem.channel @ each).sum(1) for each in (beams, beams.conj()))
+    if (wrong := mirrored > MIRRORED * given).any():
+        warnings.warn(
+            f'On {int(wrong.sum())} of {len(wrong)} samples the paths miss the channel, so "delay-phase" follows their '
+            "mirror images, which hit it. Give antenna_delays the convention of your channel.",
+            stacklevel=2,
+        )
+    return torch.where(wrong[:, None, None], -travel, travel)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -52,6 +68,7 @@ class DelayPhase(Solver):
             )
         paths = (known if task.goal.scenario.multiuser else known[:, None]).double().permute(0, 2, 3, 1).flatten(2)
         travel = paths[..., torch.arange(task.tx.chains, device=paths.device) % paths.shape[-1]]
+        travel = _unmirrored(task, travel, delayers.frequencies)
         mean = delayers.mean(travel, task.tx.wiring(travel.device))
         middle = (mean.amax(1, keepdim=True) + mean.amin(1, keepdim=True)) / 2
         delays = (delayers.most / 2 + middle - mean).clamp(0, delayers.most)
