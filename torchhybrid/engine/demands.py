@@ -8,6 +8,7 @@ from torch import Tensor
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import normalise
 from torchhybrid.engine.task import goal_of
+from torchhybrid.ops.autograd import inner_autograd
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import energy, generic_phases, whiten
 from torchhybrid.ops.own_code import OWN_ERROR
@@ -73,7 +74,7 @@ def tried(job: Job) -> Job:
     names, count = own_functions(job.scenario), min(job.scenario.batch_shape.numel(), SAMPLES)
     if not count or (not names and isinstance(job.scenario.objective, str)):
         return job
-    with torch.enable_grad():
+    with inner_autograd():
         try:
             for name in names if job.solver.pursues else []:
                 _check(name, job, count)

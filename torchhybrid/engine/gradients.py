@@ -17,6 +17,7 @@ from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import safe_reciprocal
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task, maximises_rate, parts_of
+from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.general.solver import General
 from torchhybrid.solvers.uplink.baseband import best_baseband
 
@@ -52,9 +53,30 @@ class Warnings(NamedTuple):
     rate: str | None = None
     objective: str | None = None
     baseband: str | None = None
+    combiner: str | None = None
 
 
-def gradient_warnings(job: Job) -> Warnings:
+FILLED_IN = (
+    "The analog combiner was filled in by a search, and counts as a constant. Only the gradient of design.rate is "
+    "right so; that of the matrices, as on another channel, can have the wrong sign. Give complete a combiner."
+)
+
+
+def gradient_warnings(job: Job, missed: Tensor) -> Warnings:
+    """`missed` [...] marks the samples that miss a demand."""
+    found = _solvers_warnings(job)
+    solver = job.solver.inner if isinstance(job.solver, General) else job.solver
+    if isinstance(solver, Completion) and solver.find_combiner and not job.rx.digital and job.rx.antennas > 1:
+        found = found._replace(baseband=found.baseband or FILLED_IN, combiner=FILLED_IN)
+    if job.solver.pursues and (count := int(missed.sum())):
+        none = (
+            f"{count} of {missed.numel()} samples are INFEASIBLE, and their objective has no gradient: it counts as 0."
+        )
+        found = found._replace(objective=none, rate=found.rate or none)
+    return found
+
+
+def _solvers_warnings(job: Job) -> Warnings:
     if isinstance(job.solver, General):
         only = "Under this scenario only design.objective is at an optimum, and only its gradient is a derivative."
         return Warnings(rate=None if job.scenario.objective == "sum-rate" else only, baseband=only)

@@ -15,14 +15,14 @@ from torch import Tensor
 from torchhybrid.engine.chunks import map_chunks
 from torchhybrid.engine.job import checked_delays, fitted, plan, require_shape
 from torchhybrid.engine.pipeline import run
-from torchhybrid.ops.autograd import refuse_transforms
+from torchhybrid.ops.autograd import recording, refuse_transforms
 from torchhybrid.ops.checks import as_real, suggestion
 from torchhybrid.ops.linalg import finite
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.batches import cloned, over_batch, select, unflatten
-from torchhybrid.problem.design import Beamformer, Design, Status, phases
+from torchhybrid.problem.design import Beamformer, Design, Status, phases, warn_if_held_fixed
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
@@ -189,6 +189,8 @@ def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardwa
     sized = fitted(scenario, hardware)
     result = _call_where_it_runs(method, cloned(scenario), deepcopy(sized), options)
     if isinstance(result, Design):
+        if not recording(*scenario._tensors()):  # else the rate below has their gradient
+            warn_if_held_fixed(result)
         design = complete(scenario, hardware, result.precoder, result.combiner)
         unfinished = (design.status == Status.CONVERGED) & (
             result.status.to(scenario.device) == Status.OUT_OF_ITERATIONS

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchhybrid.engine.bound import ceiling
 from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
 from torchhybrid.engine.demands import own_functions, tried
-from torchhybrid.engine.gradients import gradient_warnings
+from torchhybrid.engine.gradients import Warnings, gradient_warnings
 from torchhybrid.engine.job import Job, is_compiled_job, pursuing
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.robust import digital_odds, solve_robustly, split_budgets
@@ -75,7 +75,7 @@ def _run(job: Job) -> Design:
     with closing(map_chunks(solve, parts, threads, job.progress)) as results:  # an interrupt stops the threads too
         result = join_chunks(results, parts, differentiating)
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
-    warnings = gradient_warnings(job)
+    warnings = gradient_warnings(job, result.status == Status.INFEASIBLE) if differentiating else Warnings()
     rate, user_rates = (first_order(rates, warnings.rate) for rates in (result.rate, result.user_rates))
     sent = map_tensors(first_order, result.precoder)
     sent = sent._replace(baseband=first_order(result.precoder.baseband, warnings.baseband))
@@ -87,7 +87,10 @@ def _run(job: Job) -> Design:
             delays,
             scenario.frequencies,
         )
-        for analog, baseband, delays in (sent, map_tensors(first_order, result.combiner))
+        for analog, baseband, delays in (
+            sent,
+            map_tensors(partial(first_order, warning=warnings.combiner), result.combiner),
+        )
     )
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
     return Design(

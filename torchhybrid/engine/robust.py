@@ -23,7 +23,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy, identity, safe_reciprocal, safe_sqrt
 from torchhybrid.ops.loop import choose, detach
 from torchhybrid.ops.waterfilling import fill
-from torchhybrid.solvers.base import Ends, Stages
+from torchhybrid.solvers.base import Stages
 
 DIGITAL_ROUNDS, HYBRID_ROUNDS = 10, 5  # a hybrid round is a whole solve
 LEAST_HYBRID_ODDS = -1.1  # a split of 1/4: phases null less deeply than a digital precoder, and start with that room
@@ -34,7 +34,7 @@ UNUSED = 1e-4  # a split that wastes less of its budget counts as balanced
 FULL = 0.99  # the usage from which a budget binds
 PROBE = 1e-3  # the step in the odds of a finite difference
 
-Solve = Callable[[Budgets, Ends | None], Solved]
+Solve = Callable[[Budgets, Stages | None], Solved]
 
 
 class _Secant(NamedTuple):
@@ -118,7 +118,7 @@ def _balance(links: Links, solve: Solve, odds: Tensor, rounds: int) -> tuple[Ten
         if not going.any():
             break
         secant = secant.stepped(links, solved.stages.precoder.matrix)
-        solved = solve(split_budgets(links, secant.odds), solved.stages.analog)
+        solved = solve(split_budgets(links, secant.odds), solved.stages)
         rate = _safe_rate(links, solved)
         wins = going & (rate >= best_rate * (1 - UNUSED / 10))  # at one rate, the later split is the better balanced
         best, odds, best_rate = (
@@ -154,7 +154,7 @@ def solve_robustly(links: Links, solve: Solve, odds: Tensor, *, digital: bool, b
         return solve(split_budgets(links, odds), None)
     last: list[Solved] = []
 
-    def remembered(budgets: Budgets, start: Ends | None) -> Solved:
+    def remembered(budgets: Budgets, start: Stages | None) -> Solved:
         last[:] = [solve(budgets, start)]
         return last[0]
 

@@ -65,10 +65,10 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
     )
 
 
-def solve_task(job: Job, rows: range, links: Links, budgets: Budgets, start: Ends | None = None) -> Solved:
+def solve_task(job: Job, rows: range, links: Links, budgets: Budgets, start: Stages | None = None) -> Solved:
     """Run the job's solver under these budgets. `start` takes the place of the job's own."""
     task = make_task(job, rows, links, budgets)
-    task = task if start is None else replace(task, start=start)
+    task = task if start is None else replace(task, start=start.analog, delays=start.precoder.delays)
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         precoder, combiner = job.solver(task)
         if job.unroll and job.solver.iterates:

@@ -9,7 +9,7 @@ from torchhybrid.engine.job import Job, plan
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.task import goal_of
 from torchhybrid.learning.unfolded import MAX_LAYERS
-from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.autograd import inner_autograd, recording
 from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.ops.factorisation import baseband_step, initial_analog, product
 from torchhybrid.ops.floors import POWER_FLOOR
@@ -96,7 +96,7 @@ class ProjectedGradient(nn.Module):
 
         def slope(index: int) -> Tensor:
             """The derivative in the conjugate of one of the two matrices."""
-            with torch.enable_grad():
+            with inner_autograd():
                 point = [end if place != index else end.clone().requires_grad_() for place, end in enumerate(ends)]
                 precoder = product(*point)
                 value = objective_terms(goal.trial(precoder, _user_rates(links, precoder), parts)).amin(1).sum()

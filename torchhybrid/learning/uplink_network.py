@@ -9,7 +9,8 @@ from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.solvers.learned.solver import SHIPPED_LAYERS, Learned, blank_layers, shipped_weights
+from torchhybrid.solvers.learned.layers import Layers
+from torchhybrid.solvers.learned.solver import SHIPPED_LAYERS, Learned, shipped_weights
 
 
 class UplinkNetwork(nn.Module):
@@ -32,7 +33,7 @@ class UplinkNetwork(nn.Module):
         self.layers = require_count("layers", layers, most=MAX_LAYERS)
         if pretrained and layers != SHIPPED_LAYERS:
             raise ValueError(f"The shipped weights are for {SHIPPED_LAYERS} layers, not {layers}.")
-        steps = blank_layers(layers)
+        steps = Layers(layers)
         if pretrained:
             steps.load_state_dict(shipped_weights())
         self.solver = Learned(steps)

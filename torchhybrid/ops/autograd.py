@@ -1,7 +1,8 @@
 """Implicit gradients, and the guards that keep them from being taken for more than they are."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -32,7 +33,7 @@ class _Deferred(torch.autograd.Function):
 
 def deferred_tangent(rows: Tensor, matrix: Callable[[], Tensor]) -> Tensor:
     """tangent(rows) @ matrix().mT for a square constant, which is computed only if a backward pass comes this way."""
-    if torch._C._are_functorch_transforms_active():  # whose backward passes allow no autograd inside
+    if transforming():  # whose backward passes allow no autograd inside
         return tangent(rows) @ matrix().mT
     return _Deferred.apply(rows, matrix)
 
@@ -102,9 +103,26 @@ def first_order(result: Tensor, warning: str | None = None) -> Tensor:
     return _FirstOrder.apply(result, warning) if recording(result) else result
 
 
+def transforming() -> bool:
+    """Whether a transform of `torch.func` is running, whose tensors have no memory of their own."""
+    return torch._C._are_functorch_transforms_active()
+
+
+@contextmanager
+def inner_autograd() -> Iterator[None]:
+    """Autograd for a search's own gradients, in whatever mode the caller is, and under `torch.func.grad` too."""
+    allowed = torch._C._functorch.get_inplace_requires_grad_allowed()
+    torch._C._functorch.set_inplace_requires_grad_allowed(True)
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        torch._C._functorch.set_inplace_requires_grad_allowed(allowed)
+
+
 def refuse_transforms(*tensors: Tensor) -> None:
     """Raise under vmap, which a search cannot run in, and in forward mode, whose tangents it would drop."""
-    if not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0:
+    if not transforming() and forward_ad._current_level < 0:
         return
     for tensor in tensors:
         _Unsupported.apply(tensor[(slice(0, 0),) * tensor.ndim])

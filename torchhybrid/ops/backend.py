@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from torchhybrid.ops.autograd import transforming
 from torchhybrid.ops.checks import suggestion
 
 Arguments = ParamSpec("Arguments")
@@ -56,7 +57,7 @@ def is_compiled(backend: str, device: torch.device) -> bool:
         backend = os.environ.get(VARIABLE, "").strip().lower() or "auto"
         if backend not in BACKENDS:
             raise ValueError(f"{VARIABLE} is {backend!r}. {suggestion(backend, BACKENDS)}")
-    if backend == "torch" or device.type != "cpu":
+    if backend == "torch" or device.type != "cpu" or transforming():
         return False
     if backend == "compiled" and (fault := _numba_fault()):
         raise ValueError(f'The back end is "compiled", but {fault}. Install the extra "fast", or choose "auto".')

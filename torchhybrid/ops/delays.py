@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.phases import Shifters, phasor
 
@@ -21,6 +22,21 @@ def delayer_of(wired: Tensor, count: int) -> Tensor:
     return (wired.cumsum(-2) - 1).clamp_min(0) * count // wired.sum(-2, keepdim=True).clamp_min(1)
 
 
+def _one_hot(index: Tensor, count: int) -> Tensor:
+    return index[..., None] == torch.arange(count, device=index.device)
+
+
+def spread(values: Tensor, index: Tensor) -> Tensor:
+    """[..., antennas, chains] from each delayer's values [..., delayers, chains].
+
+    Sums by index, which the gradient of `gather` is too, do not repeat on CUDA. Products with a one-hot matrix do.
+    """
+    if recording(values):
+        return torch.einsum("...dc,...acd->...ac", values, _one_hot(index, values.shape[-2]).to(values.dtype))
+    batch = torch.broadcast_shapes(values.shape[:-2], index.shape[:-2])
+    return values.expand(*batch, -1, -1).gather(-2, index.expand(*batch, -1, -1))
+
+
 def delayed(analog: Tensor, delays: Tensor, frequencies: Tensor, index: Tensor | None = None) -> Tensor:
     """The analog stage [..., subcarrier, antennas, chains], for `delays` [..., delayers, chains].
 
@@ -28,9 +44,7 @@ def delayed(analog: Tensor, delays: Tensor, frequencies: Tensor, index: Tensor |
     """
     index = delayer_of(analog != 0, delays.shape[-2]) if index is None else index
     turns = phasor(-2 * math.pi * frequencies[..., None, None] * delays[..., None, :, :])
-    batch = torch.broadcast_shapes(turns.shape[:-2], (*index.shape[:-2], 1))
-    each = turns.expand(*batch, -1, -1).gather(-2, index[..., None, :, :].expand(*batch, -1, -1))
-    return analog[..., None, :, :] * each
+    return analog[..., None, :, :] * spread(turns, index[..., None, :, :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +62,11 @@ class Delayers:
 
     def at_antennas(self, delays: Tensor) -> Tensor:
         """[batch, antennas, chains] from [batch, delayers, chains]."""
-        return delays.gather(1, self.index.expand(len(delays), -1, -1))
+        return spread(delays, self.index)
 
     def total(self, values: Tensor) -> Tensor:
         """[batch, delayers, chains]: the sum of [batch, antennas, chains] over each delayer's antennas."""
-        blank = values.new_zeros((len(values), self.count, values.shape[-1]))
-        return blank.scatter_add(1, self.index.expand_as(values), values)
+        return torch.einsum("bac,acd->bdc", values, _one_hot(self.index, self.count).to(values.dtype))
 
     def mean(self, values: Tensor, wired: Tensor) -> Tensor:
         """The same, as a mean over the `wired` ones."""
@@ -92,8 +105,8 @@ class Delaying:
 
     def turns(self, variables: Tensor, dtype: torch.dtype) -> Tensor:
         """The factors on F_RF^T [batch, subcarrier, chains, antennas], for u [batch, delayers, chains]."""
-        turns = phasor(self.speeds[:, None, None] * self.delays(variables).mT[:, None]).to(dtype)
-        return turns.gather(-1, self.delayers.index.mT.expand(*turns.shape[:2], -1, -1))
+        turns = phasor(self.speeds[:, None, None] * self.delays(variables)[:, None]).to(dtype)
+        return spread(turns, self.delayers.index).mT
 
     def gradient(self, variables: Tensor, in_phases: Tensor) -> Tensor:
         """In u, from the gradient in the phases of `turns`."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.autograd import inner_autograd, recording
 from torchhybrid.ops.floors import GRAM_ROUNDING, POWER_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity_plus_gram_root, inverse_root, triangle, whiten
 
@@ -21,7 +21,7 @@ def information(signal: Tensor) -> Tensor:
 def information_gradient(signal: Tensor, scale: float = 1.0) -> Tensor:
     """The gradient of scale · log₂ det(I + S^H S) in S, from autograd, whatever the caller's grad mode."""
     nested = recording(signal)
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), inner_autograd():
         # The copy is an ordinary tensor even where `signal` was made under inference mode.
         point = signal.to(DOUBLE) if nested else signal.detach().to(DOUBLE, copy=True).requires_grad_()
         gram = point.mH @ point

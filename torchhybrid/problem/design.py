@@ -2,6 +2,7 @@
 
 import enum
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.files.designs import PER_SAMPLE, StoredArrays, read_design_arrays, write_design_arrays
+from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.checks import as_matrices, as_real, device_of
 from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE, identity
@@ -248,6 +250,18 @@ def require_design(name: str, design: Any) -> None:
     if not isinstance(design, Design):
         raise ValueError(
             f"{name} must be a Design, but is {type(design).__name__}. th.complete makes one from matrices."
+        )
+
+
+def warn_if_held_fixed(design: Design) -> None:
+    """A solve without `unroll` gives its rate a gradient, and its matrices none."""
+    ends = design.precoder, design.combiner
+    matrices = [part for end in ends for part in (phases(end), end.baseband) if part is not None]
+    if recording(design.rate) and not recording(*matrices):
+        warnings.warn(
+            "The matrices of this design carry no gradient, so what is computed from them drops out of a loss. Solve "
+            'with unroll= ("digital" and the ADMM methods take it), or pass design.detach() if no gradient is wanted.',
+            stacklevel=4,
         )
 
 

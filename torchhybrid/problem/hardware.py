@@ -1,7 +1,7 @@
 """The radios at both ends."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from typing import Any
 
 import torch
@@ -43,6 +43,11 @@ class Hardware:
     phase_bits: int | tuple[int | None, int | None] | None = None
     delayers: int | None = None
     max_delay: float | None = None
+    _: KW_ONLY
+    _open_count: InitVar[int | None] = None  # only `dataclasses.replace` passes it, so that an open count stays open
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_open_count": state["streams"]} | state)
 
     def _check_delayers(self) -> None:
         if (self.delayers is None) != (self.max_delay is None):
@@ -58,12 +63,13 @@ class Hardware:
         if isinstance(wiring := _pair(self.connectivity)[0], str) and wiring == "digital":
             raise ValueError("A digital transmitter has no use for delayers; leave them out.")
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _open_count: int | None) -> None:
         self._check_delayers()
         object.__setattr__(self, "streams", require_count("streams", self.streams))
+        object.__setattr__(self, "_open_count", self.streams)
         for name, wiring, bits in zip(_ENDS, _pair(self.connectivity), _pair(self.phase_bits), strict=True):
             given = getattr(self, f"{name}_chains")
-            left_open = given is None or isinstance(given, _Default)
+            left_open = given is None or (isinstance(given, _Default) and given == _open_count)
             chains = _Default(self.streams) if left_open else require_count(f"{name}_chains", given)
             object.__setattr__(self, f"{name}_chains", chains)
             if self.streams > chains:

@@ -13,7 +13,7 @@ from torchhybrid.ops.loop import over
 from torchhybrid.ops.modes import exact
 from torchhybrid.ops.rate import information
 from torchhybrid.problem.batches import flat_rows
-from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design
+from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design, warn_if_held_fixed
 from torchhybrid.problem.hardware import Hardware, shifters, sized, with_delayers
 from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
 from torchhybrid.problem.rules import broken, explain, hardware_excess, slack
@@ -67,6 +67,7 @@ class Evaluation:
 
 def matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
     """F [..., subcarrier, tx, columns] and W [..., subcarrier, user, rx, streams] over the common batch."""
+    warn_if_held_fixed(design)
     sender = design.precoder
     if (
         sender.delays is not None
@@ -235,6 +236,7 @@ def energy_efficiency(design: Design, model: PowerModel | None = None) -> Tensor
     """
     require_design("design", design)
     require_type("model", model, PowerModel | None, "a PowerModel")
+    warn_if_held_fixed(design)
     return design.rate / watts_drawn(model or PowerModel(), *consumers(design))
 
 

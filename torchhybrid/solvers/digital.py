@@ -29,7 +29,7 @@ class DigitalPrecoder(Precoder):
     For one user it is exact. For several it is a local optimum found by L-BFGS, with these options.
 
     Args:
-        iterations: the most that a sample gets.
+        iterations: the most that a sample gets. By default 300, or 900 under another objective.
         tolerance: a sample stops when its rate rose by less than this share between two checks.
         backend: as for `Joint`, when both ends are digital.
 
@@ -40,14 +40,13 @@ class DigitalPrecoder(Precoder):
     lacks = frozenset({"start"})
     maximises_rate = takes_delayers = True
     choices: ClassVar = {"backend": BACKENDS}
-    iterations: int = DIGITAL.iterations
+    iterations: int | None = None
     tolerance: float = DIGITAL.tolerance
     backend: str = "auto"
 
     def forward(self, task: Task) -> Stage:
-        found = with_digital_design(
-            task, replace(DIGITAL, iterations=self.iterations, tolerance=self.tolerance)
-        ).optimum
+        iterations = DIGITAL.iterations if self.iterations is None else self.iterations
+        found = with_digital_design(task, replace(DIGITAL, iterations=iterations, tolerance=self.tolerance)).optimum
         return Stage(None, found.precoder, found.exact.all(1), found.multipliers)
 
     def revised(self, task: Task, stages: Stages) -> Stages:

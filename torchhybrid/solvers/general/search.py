@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops import lbfgs
+from torchhybrid.ops.autograd import inner_autograd
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.loop import choose, detach, iterate, map_tensors
 from torchhybrid.ops.tuning import LONGER, SHORTER
@@ -97,7 +98,7 @@ def _values(goal: Goal, data: Data, at: Realised, scale: Tensor | None = None) -
 
 
 def _point(goal: Goal, data: Data, variables: Tensor, lagrangian: Lagrangian, penalty: float) -> Point:
-    with torch.enable_grad():
+    with inner_autograd():
         probe = variables.detach().requires_grad_()
         values = _values(goal, data, realise(data.space, probe))
         value = lagrangian.value(values, penalty)

@@ -1,7 +1,6 @@
 """The solver for any goal. It wraps a sum-rate solver, and starts from that one's design."""
 
 from dataclasses import replace
-from typing import cast
 
 import torch
 
@@ -47,7 +46,7 @@ class General(Solver):
         inner = parts_of(self.inner)[0]
         if not isinstance(inner, Joint | DigitalPrecoder):
             return Search(MOST_ITERATIONS, TOLERANCE)
-        iterations = MOST_ITERATIONS if inner.iterations == type(inner).iterations else cast(int, inner.iterations)
+        iterations = MOST_ITERATIONS if inner.iterations is None else inner.iterations
         if isinstance(inner, Joint) and inner.iterations is None and inner.patience is not None:
             iterations = PATIENT_ITERATIONS * inner.patience
         tolerance = TOLERANCE * inner.tolerance / type(inner).tolerance

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,7 +53,7 @@ def _refined(rows: Tensor, delayers: Delayers, index: Tensor, beam: _Beam, level
     for _ in range(REFINEMENTS):
         heard = (rows * _turns(delayers, beam.delays)[..., index] * beam.phases[:, None]).sum(-1, keepdim=True)
         sums = (rows * heard.conj()).mT @ _turns(delayers, levels)
-        scores = sums.real.new_zeros((len(rows), delayers.count, len(levels))).index_add(1, index, sums.abs())
+        scores = (torch.arange(delayers.count, device=index.device)[:, None] == index).double() @ sums.abs()
         level = scores.argmax(-1)
         phases, delays = unit_modulus(sums.take_along_dim(level[:, index, None], 2)[..., 0].conj()), levels[level]
         caught = squared((rows * _turns(delayers, delays)[..., index] * phases[:, None]).sum(-1)).sum(-1)
@@ -64,13 +64,14 @@ def _refined(rows: Tensor, delayers: Delayers, index: Tensor, beam: _Beam, level
 def _candidates(delayers: Delayers, antennas: int) -> tuple[Tensor, Tensor]:
     """Linear profiles up to the travel time across a half-wavelength array, clipped to the range; and single levels."""
     lowest, highest = delayers.frequencies[[0, -1]].tolist()
-    across, bandwidth, like = antennas / (lowest + highest), highest - lowest, delayers.frequencies
+    across, bandwidth = antennas / (lowest + highest), highest - lowest
+    like: dict[str, Any] = {"dtype": torch.float64, "device": delayers.frequencies.device}
     count = min(2 * math.ceil(STEPS_IN_A_PERIOD * across * bandwidth) + 1, MOST_PROFILES)
-    places = (torch.arange(delayers.count).to(like) + 0.5) / delayers.count - 0.5
-    slopes = torch.linspace(-across, across, count).to(like)[:, None]
+    places = (torch.arange(delayers.count, **like) + 0.5) / delayers.count - 0.5
+    slopes = torch.linspace(-across, across, count, **like)[:, None]
     profiles = delayers.most / 2 + slopes * places
     levels = min(math.ceil(REFINED_STEPS * delayers.most * bandwidth) + 1, MOST_LEVELS)
-    return profiles.clamp(0, delayers.most), torch.linspace(0, 1, levels).to(like) * delayers.most
+    return profiles.clamp(0, delayers.most), torch.linspace(0, 1, levels, **like) * delayers.most
 
 
 def centred(precoder: Stage) -> tuple[Tensor, Tensor]:

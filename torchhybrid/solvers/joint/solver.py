@@ -127,16 +127,20 @@ class Joint(Solver):
         """From the design without delays and from the profiles that catch most; or from a start's delays."""
         uplink, blend = self._uplink(task, with_delays=True), Blend.of(cast(Tensor, without.precoder.multipliers))
         receivers = without.combiner.analog if uplink.layout.rx else None
-        starts: Iterable[tuple[Tensor | None, Tensor]]
-        if task.delays is not None and task.delays.any():
-            starts = [(task.start.tx, task.delays)]
-            yield self._finish(
-                task, Ends(task.start.tx, receivers), blend, None, without.precoder.converged, task.delays
-            )
-        else:
-            starts = chain([centred(without.precoder)], delayed_starts(task, hybrid_blend(task).weights))
-        guesses = (first_guess(uplink, Ends(phases, receivers), blend, delays=delays) for phases, delays in starts)
-        yield self._optimise(task, uplink, self._best_start(uplink, guesses))
+
+        def best_of(starts: Iterable[tuple[Tensor | None, Tensor]]) -> Guess:
+            guesses = (first_guess(uplink, Ends(phases, receivers), blend, delays=delays) for phases, delays in starts)
+            return self._best_start(uplink, guesses)
+
+        def aimed() -> Guess:
+            return best_of(chain([centred(without.precoder)], delayed_starts(task, hybrid_blend(task).weights)))
+
+        if task.delays is None:
+            yield self._optimise(task, uplink, aimed())
+            return
+        yield self._finish(task, Ends(task.start.tx, receivers), blend, None, without.precoder.converged, task.delays)
+        given, in_use = best_of([(task.start.tx, task.delays)]), task.delays.flatten(1).any(1)
+        yield self._optimise(task, uplink, given if in_use.all() else choose(in_use, given, aimed()))
 
     def _designs(self, task: Task, uplink: Uplink) -> Iterator[Stages]:
         layout, blend = uplink.layout, hybrid_blend(task)

@@ -6,6 +6,7 @@ Algorithm 2, which keep a null while the phases turn. It then updates log q from
 budgets' usage. The symbols are those of `solvers.uplink.objective`, and there is no subcarrier axis.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -94,7 +95,13 @@ def operate(links: Links, state: State) -> Operation:
 
 
 class Dense(nn.Linear):
-    """It follows its input's device and precision."""
+    """It follows its input's device and precision, and draws its first weights from a generator of its own."""
+
+    def __init__(self, inputs: int, outputs: int, generator: torch.Generator) -> None:
+        super().__init__(inputs, outputs, device="meta")
+        self.to_empty(device="cpu")
+        for parameter in self.parameters():
+            nn.init.uniform_(parameter, -(inputs**-0.5), inputs**-0.5, generator=generator)
 
     def forward(self, values: Tensor) -> Tensor:
         return nn.functional.linear(values, self.weight.to(values), self.bias.to(values))
@@ -103,11 +110,12 @@ class Dense(nn.Linear):
 class Layer(nn.Module):
     """Pooling over pairs of users by row and by diagonal makes it blind to the users' order and number."""
 
-    def __init__(self) -> None:
+    def __init__(self, generator: torch.Generator) -> None:
         super().__init__()
-        self.pairs = nn.Sequential(Dense(PAIR_FEATURES, WIDTH // 2), nn.SiLU())
-        self.users = nn.Sequential(Dense(WIDTH + USER_FEATURES, WIDTH), nn.SiLU())
-        self.settings = nn.Sequential(Dense(2 * WIDTH, WIDTH), nn.SiLU(), last := Dense(WIDTH, 7))
+        dense = partial(Dense, generator=generator)
+        self.pairs = nn.Sequential(dense(PAIR_FEATURES, WIDTH // 2), nn.SiLU())
+        self.users = nn.Sequential(dense(WIDTH + USER_FEATURES, WIDTH), nn.SiLU())
+        self.settings = nn.Sequential(dense(2 * WIDTH, WIDTH), nn.SiLU(), last := dense(WIDTH, 7))
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
 
@@ -178,7 +186,9 @@ class Layers(nn.Module):
 
     def __init__(self, layers: int) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(Layer() for _ in range(layers + 1)).double()
+        generator = torch.Generator("cpu").manual_seed(0)
+        with torch.inference_mode(False):
+            self.layers = nn.ModuleList(Layer(generator) for _ in range(layers + 1)).double()
 
     def forward(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """A [batch, tx, user], and the baseband [batch, 1, user, user] up to a factor."""

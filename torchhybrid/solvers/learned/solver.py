@@ -25,20 +25,13 @@ TOO_DEEP = (
 )
 
 
-def blank_layers(count: int) -> Layers:
-    """Always the same first weights, and the user's random generator is left alone."""
-    with torch.random.fork_rng([]), torch.inference_mode(False), torch.device("cpu"):
-        torch.default_generator.manual_seed(0)
-        return Layers(count)
-
-
 def shipped_weights() -> dict[str, Tensor]:
     return dict(torch.load(SHIPPED, map_location="cpu", weights_only=True))
 
 
 @cache
 def _shipped_layers() -> Layers:
-    layers = blank_layers(SHIPPED_LAYERS).requires_grad_(False)
+    layers = Layers(SHIPPED_LAYERS).requires_grad_(False)
     layers.load_state_dict(shipped_weights())
     return layers.eval()
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.autograd import deferred_tangent, recording, tangent
+from torchhybrid.ops.autograd import deferred_tangent, inner_autograd, recording, tangent
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
@@ -84,7 +84,7 @@ def _retrace(uplink: Uplink, variables: Tensor, blend: Tensor, usage: Tensor) ->
 
     @cache
     def inverse() -> Tensor:
-        with torch.enable_grad():
+        with inner_autograd():
             probe = unknowns.clone().requires_grad_()
             residual = _stationarity(constants, probe, active)[0]
             rows = [torch.autograd.grad(entry.sum(), probe, retain_graph=True)[0] for entry in residual.unbind(-1)]
