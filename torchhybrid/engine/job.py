@@ -14,7 +14,7 @@ from torchhybrid.ops.phases import Shifters
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.hardware import LONGEST_DELAY, Hardware, shifters, sized, with_delayers
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, parts_of
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, maximises_rate, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.cone import ConeLink, is_cone_program
 from torchhybrid.solvers.convex import ConvexLink
@@ -39,6 +39,7 @@ class Job:
     start: Ends = DIGITAL_ENDS  # [..., (user,) antennas, chains], broadcasting over the batch
     basebands: Ends = DIGITAL_ENDS  # [..., (user,) (subcarrier,) chains, streams], to be kept as they are
     delays: Tensor | None = None  # [..., delayers, chains], that go with `start.tx`
+    rival: Design | None = None  # the whole start, which the result must not be worse than
     unroll: int | None = None
     monitor: Monitor | None = None
     chunk_size: int | None = None
@@ -182,6 +183,16 @@ def checked_plan(
     delays = start.precoder.delays if job.tx.delayers else None
     return replace(
         job,
+        rival=start.detach().to(scenario.device) if _is_rival(job, start) else None,
         start=checked_start(job, Ends(*ends)),
         delays=checked_delays(job, delays if delays is None else delays.detach()),
     )
+
+
+def _is_rival(job: Job, start: Design) -> bool:
+    """Whether the solver optimises, and the start's basebands fit this scenario and hardware."""
+    scenario, baseband = job.scenario, start.precoder.baseband
+    band = (scenario.subcarriers,) * scenario.wideband
+    sizes = (*band, job.tx.chains, scenario.users * job.streams)
+    alike = start.precoder.wideband == scenario.wideband and baseband.shape[-len(sizes) :] == sizes
+    return alike and maximises_rate(job.solver) and job.unroll is None and start.precoder.digital == job.tx.digital

@@ -13,6 +13,7 @@ from torchhybrid.ops.budgets import Budgets, stack_primaries
 from torchhybrid.ops.limits import Limits
 from torchhybrid.ops.linalg import DOUBLE, energy, whiten
 from torchhybrid.problem.batches import flat_rows
+from torchhybrid.problem.rules import antenna_limits
 from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.solvers.base import Problem
 
@@ -29,6 +30,7 @@ class Links(NamedTuple):
     weights: Tensor  # [batch, users]
     whitened: Tensor  # each user's channel, whitened by its own jammer
     limits: Limits
+    silent: Tensor | None  # [batch, 1, tx], the antennas whose limit is 0
 
     def problem(self, budgets: Budgets) -> Problem:
         return Problem(self.channel, self.jammer, self.whitened, budgets, self.weights)
@@ -73,11 +75,16 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         else flat_rows(scenario.weights, batch, 1, rows)
     )
     by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, jammer))
-    antennas = scenario.max_antenna_power
+    antennas, silent = scenario.max_antenna_power, None
+    if antennas is not None:
+        silent = flat_rows(antennas, batch, 1, rows)[:, None] == 0
+        antennas = antenna_limits(antennas, scenario.max_power, scenario.dtype)
     limits = Limits(
+        power=amplitude.new_ones((len(rows), 1, 1)),
         leaks=stacked,
         radius=None if scenario.to_primary_error is None else radius,
         antennas=None if antennas is None else flat_rows(antennas, batch, 1, rows)[:, None] / amplitude[:, 0] ** 2,
         band=scenario.budgets == "band" and scenario.subcarriers > 1,
     )
-    return Links(channel, jammer, stacked, radius, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits)
+    whitened = whiten(*by_user).flatten(2, 3)
+    return Links(channel, jammer, stacked, radius, amplitude, noise, weights, whitened, limits, silent)

@@ -14,9 +14,10 @@ from torchhybrid.engine.demands import own_functions, tried
 from torchhybrid.engine.gradients import Warnings, gradient_warnings
 from torchhybrid.engine.job import Job, is_compiled_job, pursuing
 from torchhybrid.engine.normalised import Links, normalise
+from torchhybrid.engine.rival import not_below_start
 from torchhybrid.engine.robust import digital_odds, solve_robustly, split_budgets
-from torchhybrid.engine.safety import fit_budgets, in_units
-from torchhybrid.engine.scoring import score
+from torchhybrid.engine.safety import fit_budgets, in_units, with_rows_clipped
+from torchhybrid.engine.scoring import Scores, score
 from torchhybrid.engine.task import Solved, solve_task
 from torchhybrid.ops.autograd import first_order
 from torchhybrid.ops.backend import using
@@ -124,7 +125,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         job.monitor.begin_chunk(len(rows))
     with using(_twins(job)):
         solved, bound = _solve(job, rows, links)
-    stages = _make_safe(job, links, solved.stages)
+    stages = _make_safe(job, rows, links, solved)
     scores = score(job, rows, links, solved, stages)
     if job.monitor:
         job.monitor.end_chunk(scores.rate)
@@ -139,7 +140,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         user_rates=scores.user_rates.to(real),
         objective=scores.objective.to(real),
         bound=bound.to(real),
-        status=_status(stages, links, bound, scores.missed),
+        status=_status(job, stages, links, bound, scores),
     )
 
 
@@ -169,18 +170,21 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
     return solved, ceiling(links, split_budgets(links, odds), job.streams, quick=job.quick_bound)
 
 
-def _make_safe(job: Job, links: Links, stages: Stages) -> Stages:
+def _make_safe(job: Job, rows: range, links: Links, solved: Solved) -> Stages:
     """A baseband that the user gave is kept as it is. A robust split may leave room, which the precoder grows into."""
-    dtype, robust = job.scenario.dtype, job.scenario.to_primary_error is not None
+    dtype, stages, baseline = job.scenario.dtype, solved.stages, not job.solver.pursues
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         if job.basebands.tx is None:
-            stages = stages._replace(
-                precoder=fit_budgets(stages.precoder, links, dtype, grow=robust and not job.solver.pursues)
-            )
-        return in_units(stages, links, dtype)
+            precoder = with_rows_clipped(stages, links, solved.problem, optional=baseline)
+            grow = baseline and job.scenario.to_primary_error is not None
+            stages = stages._replace(precoder=fit_budgets(precoder, links, dtype, grow))
+        return in_units(not_below_start(job, rows, links, solved, stages), links, dtype)
 
 
-def _status(stages: Stages, links: Links, bound: Tensor, missed: Tensor) -> Tensor:
+def _status(job: Job, stages: Stages, links: Links, bound: Tensor, scores: Scores) -> Tensor:
     converged = stages.precoder.converged & stages.combiner.converged.unflatten(0, links.weights.shape).all(1)
-    status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS)
-    return status.masked_fill(bound <= 0, Status.NO_SIGNAL).masked_fill(missed, Status.INFEASIBLE).to(torch.int8)
+    converged = converged & job.solver.near_enough(scores.rate.detach(), bound.detach())
+    status = torch.where(converged, Status.CONVERGED, Status.OUT_OF_ITERATIONS).masked_fill(
+        bound <= 0, Status.NO_SIGNAL
+    )
+    return status.masked_fill(scores.missed, Status.INFEASIBLE).to(torch.int8)

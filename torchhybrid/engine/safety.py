@@ -5,10 +5,13 @@ from torch import Tensor
 
 from torchhybrid.engine.normalised import Links
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import energy
-from torchhybrid.solvers.base import Stage, Stages
+from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.ops.loop import choose
+from torchhybrid.ops.phases import Shifters
+from torchhybrid.solvers.base import Problem, Stage, Stages
 
 HYBRID_ROUNDINGS = 4  # a hybrid product is rounded more than once
+CONDITIONING = 4  # the energy of a baseband over what orthogonal analog columns would need
 
 
 def fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> Stage:
@@ -29,3 +32,25 @@ def in_units(stages: Stages, links: Links, dtype: torch.dtype) -> Stages:
 
     receiving = links.noise_amplitude.reciprocal().repeat_interleave(links.weights.shape[-1], 0)
     return Stages(scaled(stages.precoder, links.amplitude), scaled(stages.combiner, receiving))
+
+
+def with_rows_clipped(stages: Stages, links: Links, problem: Problem, optional: bool) -> Stage:
+    """A digital precoder with nothing on the antennas that are off.
+
+    If `optional`, an antenna that is over its limit is scaled alone, where that keeps more rate than scaling all.
+    """
+    stage, limits = stages.precoder, links.limits
+    if stage.analog is not None or links.silent is None:
+        return stage
+    whole = stage.baseband * ~links.silent[..., None]
+    if optional:
+        clipped = whole * limits.usage(whole)[..., -whole.shape[-2] :, None].clamp_min(1).rsqrt()
+        rates = [problem.sum_rate(f * limits.shrinkage(f), stages.combiner.matrix).mean(1) for f in (whole, clipped)]
+        whole = choose(rates[1] > rates[0], clipped, whole)
+    return stage._replace(baseband=whole)
+
+
+def expected_rounding(tx: Shifters, dtype: torch.dtype) -> float:
+    """`Limits.rounding` for a search, so that `fit_budgets` leaves its design alone. In complex128 its aims do."""
+    spread = CONDITIONING * HYBRID_ROUNDINGS * (1 if tx.mask is None else tx.chains) / tx.antennas
+    return 0.0 if dtype == DOUBLE else torch.finfo(dtype).eps * spread**0.5

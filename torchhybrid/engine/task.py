@@ -9,6 +9,7 @@ from torch import Tensor
 from torchhybrid.engine.gradients import watch_amplification
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links
+from torchhybrid.engine.safety import expected_rounding
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import detach, map_tensors
@@ -25,7 +26,8 @@ class Solved(NamedTuple):
 
 
 def goal_of(job: Job, rows: range, links: Links) -> Goal:
-    return Goal(select(job.scenario, rows), links.amplitude, links.limits, job.reads_precoder)
+    limits = links.limits._replace(rounding=expected_rounding(job.tx, job.scenario.dtype))
+    return Goal(select(job.scenario, rows), links.amplitude, limits, job.reads_precoder)
 
 
 def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:

@@ -1,4 +1,4 @@
-"""Every budget as the user stated it, normalised to 1: the power, each primary's worst case, and each antenna.
+"""Every budget as the user stated it: the power, each primary's worst case, and each antenna.
 
 `Budgets` is the quadratic form of the first two on one subcarrier, which the sum-rate solvers work with.
 """
@@ -13,21 +13,34 @@ from torchhybrid.ops.linalg import energy, safe_sqrt, squared
 
 
 class Limits(NamedTuple):
-    leaks: Tensor  # G_j [batch, subcarrier, primaries, primary rx, tx]
+    power: Tensor  # [batch, 1, 1], the limit on ‖F‖²
+    leaks: Tensor  # G_j [batch, subcarrier, primaries, primary rx, tx], each with a limit of 1
     radius: Tensor | None  # ε [batch, 1, primaries]
     antennas: Tensor | None  # [batch, 1, tx], each antenna's limit
     band: bool  # whether they hold for the mean over subcarriers
+    rounding: float = 0.0  # the error that each antenna's weights may yet get, as a share of ‖F‖
+
+    def in_units_of(self, power: Tensor) -> "Limits":
+        """The limits on F / √power, for `power` [batch, 1, 1]."""
+        return self._replace(
+            power=self.power / power,
+            leaks=self.leaks * power.sqrt()[..., None, None],
+            radius=None if self.radius is None else self.radius * power.sqrt(),
+            antennas=None if self.antennas is None else self.antennas / power,
+        )
 
     def usage(self, precoder: Tensor, rounding: Tensor | None = None) -> Tensor:
         """The share in use, [batch, subcarrier or 1, 1 + primaries + antennas], of F [batch, subcarrier, tx, columns].
 
-        `rounding` [batch, subcarrier, 1] is the size of an error that each antenna's weights may yet get.
+        `rounding` [batch, subcarrier, 1] is the size of an error on each antenna, in place of the usual one.
         """
         power, leaked = energy(precoder)[..., None], energy(self.leaks @ precoder[:, :, None])
         if self.radius is not None:
             leaked = (safe_sqrt(leaked) + self.radius * safe_sqrt(power)).square()
-        parts = [power, leaked] + ([] if self.antennas is None else [squared(precoder).sum(-1) / self.antennas])
-        usage = torch.cat(parts, -1)
+        parts = [power / self.power, leaked]
+        usage = torch.cat(parts + ([] if self.antennas is None else [squared(precoder).sum(-1) / self.antennas]), -1)
+        if rounding is None and self.rounding:
+            rounding = self.rounding * safe_sqrt(power)
         if rounding is not None:
             usage = (usage.clamp_min(POWER_FLOOR).sqrt() + rounding * self._gains().sqrt()).square()
         return usage.mean(1, keepdim=True) if self.band else usage
@@ -35,7 +48,7 @@ class Limits(NamedTuple):
     def _gains(self) -> Tensor:
         """The usage of an error of size 1 on every antenna."""
         leaked = energy(self.leaks.detach()) + (0 if self.radius is None else self.radius.detach() ** 2)
-        parts = [leaked.new_full((*leaked.shape[:2], 1), self.leaks.shape[-1]), leaked]
+        parts = [(self.leaks.shape[-1] / self.power.detach()).expand(*leaked.shape[:2], 1), leaked]
         if self.antennas is not None:
             parts.append(self.antennas.detach().reciprocal().expand(*leaked.shape[:2], -1))
         return torch.cat(parts, -1)

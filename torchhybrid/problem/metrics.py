@@ -16,7 +16,7 @@ from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design, warn_if_held_fixed
 from torchhybrid.problem.hardware import Hardware, shifters, sized, with_delayers
 from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
-from torchhybrid.problem.rules import broken, explain, hardware_excess, slack
+from torchhybrid.problem.rules import antenna_limits, broken, explain, hardware_excess, slack
 from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.problem.scoring import objective_terms, shortfalls
 from torchhybrid.problem.trial import Trial
@@ -109,7 +109,8 @@ def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tens
     power = energy(precoder)
     excess = {"power": share_over(power, scenario.max_power)}
     if scenario.max_antenna_power is not None:
-        excess["antenna_power"] = share_over(squared(precoder).sum(-1).mT, scenario.max_antenna_power).amax(-1)
+        limits = antenna_limits(scenario.max_antenna_power, scenario.max_power, scenario.dtype)
+        excess["antenna_power"] = share_over(squared(precoder).sum(-1).mT, limits).amax(-1)
     errors = listed(scenario.to_primary_error) or [power.new_zeros(())] * len(interference)
     shares = [
         share_over((leaked.sqrt() + error[..., None] * power.sqrt()) ** 2, limit)

@@ -67,3 +67,8 @@ def explain(violations: dict[str, Tensor]) -> list[str]:
         meaning = _MEANINGS[rule.removeprefix("precoder_").removeprefix("combiner_")].format(float(excess.max()))
         lines.append(f"{rule}: on {int((excess > 0).sum())} of {excess.numel()} samples, {meaning}.")
     return lines
+
+
+def antenna_limits(limits: Tensor, max_power: Tensor, dtype: torch.dtype) -> Tensor:
+    """[..., tx]. Phase shifters silence an antenna only to rounding, so a limit of 0 stands for that much."""
+    return torch.where(limits > 0, limits, slack(dtype) ** 2 * max_power[..., None].detach())

@@ -54,7 +54,7 @@ class Scenario(Batch):
             `th.objectives`, or a function from a `Trial` to [batch].
         min_rates: each user's least rate in bit/s/Hz, a number or [..., user]; for one link a number or [...].
         constraints: a function from a `Trial` to [batch, ...], every entry of which must be at least 0.
-        max_antenna_power: a limit on each antenna beside `max_power`, a number or [..., tx].
+        max_antenna_power: a limit on each antenna beside `max_power`, a number or [..., tx]; 0 turns one off.
         budgets: "subcarrier", or "band" for budgets that hold for the mean over subcarriers.
         extras: a dict of your own tensors, batch axes first, which a trial's scenario has for its own samples.
         frequencies: [subcarrier], absolute and in hertz; delayers need them.
@@ -126,7 +126,7 @@ class Scenario(Batch):
             None if frequencies is None else as_frequencies(frequencies, self.subcarriers).to(self.device)
         )
         self.min_rates = self._for_each("min_rates", min_rates, "user" if self.multiuser else None, allow_zero=True)
-        self.max_antenna_power = self._for_each("max_antenna_power", max_antenna_power, "tx")
+        self.max_antenna_power = self._for_each("max_antenna_power", max_antenna_power, "tx", allow_zero=True)
         if budgets not in BUDGETS:
             raise ValueError(f"Unknown budgets {budgets!r}. {suggestion(budgets, BUDGETS)}")
         require_type("constraints", constraints, Callable | None, "a function of a trial that returns [batch, ...]")

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -44,6 +44,10 @@ class Problem(NamedTuple):
     @property
     def users(self) -> int:
         return self.weights.shape[-1]
+
+    def rows_of_users(self, rows: Tensor) -> Tensor:
+        """Where these samples are on an axis of batch · users."""
+        return (rows[:, None] * self.users + torch.arange(self.users, device=rows.device)).flatten()
 
     def by_user(self, link: Tensor) -> Tensor:
         """[batch, subcarrier, user, rx, columns]."""
@@ -101,10 +105,20 @@ class Task:
     delays: Tensor | None = None  # [batch, delayers, chains], that go with `start.tx`
 
     def part(self, rows: Tensor) -> "Task":
-        """Some samples, to be solved afresh and unwatched."""
-        problem, optimum = take(self.problem, rows), take(self.optimum, rows)
-        goal = self.goal and self.goal.part(rows)
-        return Task(problem, optimum, self.streams, self.tx, self.rx, self.dtype, self.seed, goal=goal)
+        """Some samples, to be solved unwatched."""
+        radios = self.problem.rows_of_users(rows)
+        return replace(
+            self,
+            problem=take(self.problem, rows),
+            optimum=take(self.optimum, rows),
+            start=Ends(*map(take, self.start, (rows, radios))),
+            basebands=Ends(*map(take, self.basebands, (rows, radios))),
+            delays=take(self.delays, rows),
+            tx_codebook=take(self.tx_codebook, rows),
+            rx_codebook=take(self.rx_codebook, radios),
+            goal=self.goal and self.goal.part(rows),
+            monitor=None,
+        )
 
     def gaussian(self, *shapes: tuple[int, ...]) -> list[Tensor]:
         """Seeded draws [1, *shape], one for the whole batch: a sample's place in it must not change its result."""
@@ -230,6 +244,10 @@ class Solver(Component):
     def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
         """Whether the result is the digital optimum on this hardware."""
         return False
+
+    def near_enough(self, rate: Tensor, bound: Tensor) -> Tensor:
+        """[batch]. A method without a stopping rule can call a design converged only by how near it is to the bound."""
+        return always(rate)
 
 
 class Transceiver(Solver):

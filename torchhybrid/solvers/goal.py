@@ -9,6 +9,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.limits import Limits
 from torchhybrid.ops.loop import detach, take
 from torchhybrid.problem.batches import select
+from torchhybrid.problem.objectives import EnergyEfficiency
 from torchhybrid.problem.power import Parts
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import constraint_values, objective_terms, rate_shares
@@ -43,7 +44,7 @@ class Goal(NamedTuple):
     scenario: Scenario  # flat, in the user's units
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder into those units
     limits: Limits
-    reads_precoder: bool  # whether the objective or a constraint looks at more than the rates and the power
+    reads_precoder: bool  # whether the objective or a constraint was seen to; it may still do so in another branch
 
     def part(self, rows: Tensor) -> "Goal":
         return Goal(select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows), self.reads_precoder)
@@ -51,7 +52,8 @@ class Goal(NamedTuple):
     @property
     def heard_only(self) -> bool:
         """Whether only the rates and the power count, so that the best precoder lies in the span of the links."""
-        return not self.reads_precoder and self.limits.antennas is None
+        ours = type(self.scenario.objective) in (str, EnergyEfficiency) and self.scenario.constraints is None
+        return ours and self.limits.antennas is None
 
     def detach(self) -> "Goal":
         return Goal(self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
@@ -76,11 +78,15 @@ class Goal(NamedTuple):
             rate=trial.rate.detach(),
         )
 
-    def miss(self, values: Values) -> Tensor:
+    def miss(self, values: Values, slack: float = 0.0) -> Tensor:
         """[batch], 0 where every demand is met: the sum of the squared misses, a rate's as a share of its least."""
-        users = 0 if self.scenario.min_rates is None else self.scenario.users
-        rates, own = values.demands.nan_to_num(-torch.inf).clamp_max(0).tensor_split([users], 1)
-        return rates.expm1().square().sum(1) + own.square().sum(1)
+        rates, own = values.demands.nan_to_num(-torch.inf).tensor_split([self.least_rates], 1)
+        return (rates + slack).clamp_max(0).expm1().square().sum(1) + own.clamp_max(0).square().sum(1)
+
+    @property
+    def least_rates(self) -> int:
+        """How many of the demands are those."""
+        return 0 if self.scenario.min_rates is None else self.scenario.users
 
 
 def has_demands(scenario: Scenario) -> bool:

@@ -20,6 +20,8 @@ LONGEST_UPDATE = 2.5  # of a multiplier's log in one round
 LEAST_PRICE = 1e-4  # of an even share; from there a multiplier can come back in a few rounds
 MOST_PRICE = 1e3  # of a demand: one that cannot be met gives way to the budgets
 FARTHEST = 10  # scales by which a demand is met or missed, at most, when a round begins
+STEEPER = 4  # the most that a term's scale counts, over the least term's
+USUAL_PRICES = 5  # their sum, at most, where the demands are easily met
 MOST_ROOM = 0.02  # that a nearly free budget leaves unused, so that the last scaling does not have to mend it
 
 
@@ -29,6 +31,7 @@ class Lagrangian(NamedTuple):
     multipliers: Tensor  # λ [batch, constraints]; 0 likewise
     scales: Tensor  # s
     aims: Tensor
+    room: Tensor  # [batch, demands], the margin that a demand needs to survive rounding
 
     def value(self, values: Values, penalty: float) -> Tensor:
         exponents = self._exponents(values, penalty)
@@ -38,7 +41,12 @@ class Lagrangian(NamedTuple):
             objective = values.terms[:, 0] / self.unit[:, 0]
         else:
             objective = (self.shares.log() + self._surprises(values, penalty)).logsumexp(1) / -penalty
-        return objective - (self.multipliers * penalties).sum(1) / penalty
+        return (objective - (self.multipliers * penalties).sum(1) / penalty) / self.size
+
+    @property
+    def size(self) -> Tensor:
+        """[batch]. Dividing by it keeps the curvature and the gains of order 1 while the prices soar."""
+        return (self.multipliers.sum(1) / USUAL_PRICES).clamp_min(1)
 
     def _exponents(self, values: Values, penalty: float) -> Tensor:
         return penalty * (self.aims - values.margins.masked_fill(self.multipliers == 0, 0) / self.scales)
@@ -56,14 +64,16 @@ class Lagrangian(NamedTuple):
         )
         return self._replace(shares=shares / shares.sum(1, keepdim=True), multipliers=multipliers)
 
-    def rescaled(self, values: Values, slopes: Values, tolerance: float) -> "Lagrangian":
+    def rescaled(self, values: Values, slopes: Values, rounding: Tensor, tolerance: float) -> "Lagrangian":
         """With the scales of `slopes`, which say how far a unit step moves each value, and prices in range."""
         budgets = values.budgets.shape[1]
         live = slopes.terms > 0
         live = live | ~live.any(1, keepdim=True)
         shares = self.shares.clamp_min(LEAST_PRICE / self.shares.shape[1]) * live
         shares = shares / shares.sum(1, keepdim=True)
-        unit = (shares * slopes.terms).sum(1, keepdim=True)
+        # A term far above the least must not set the unit, as a user does who is 60 dB stronger.
+        least = values.terms.masked_fill(~live, torch.inf).nan_to_num(torch.inf).argmin(1, keepdim=True)
+        unit = (shares * slopes.terms.minimum(STEEPER * slopes.terms.gather(1, least))).sum(1, keepdim=True)
         budget_prices, demand_prices = self.multipliers.tensor_split([budgets], 1)
         budget_prices = budget_prices.clamp_min(LEAST_PRICE / budgets)
         demand_prices = demand_prices.clamp(LEAST_PRICE / max(demand_prices.shape[1], 1), MOST_PRICE)
@@ -74,7 +84,8 @@ class Lagrangian(NamedTuple):
             unit=torch.where(unit > POWER_FLOOR, unit, 1),
             multipliers=torch.cat([budget_prices, demand_prices * (slopes.demands > 0)], 1),
             scales=torch.cat([torch.ones_like(room), scales], 1),
-            aims=torch.cat([room, torch.full_like(scales, tolerance)], 1),
+            aims=torch.cat([room, tolerance + 2 * rounding / scales], 1),
+            room=rounding,
         )
 
     @property

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
+from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, diagonal, identity, inverse_root, shifted, squared, trace
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, squared, trace
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Problem
@@ -46,17 +46,31 @@ class Space(NamedTuple):
     links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas; for a hybrid end, above every primary's
     jammer: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
     budgets: Budgets
+    antennas: Tensor | None  # [batch, 1, tx], each one's limit, which is a budget of the blend too
     analog: Tensor | None  # a given F_RF, which has no variables
     layout: Layout
 
     @staticmethod
-    def of(problem: Problem, tx: Shifters | None, rx: Shifters | None, streams: int, analog: Tensor | None) -> "Space":
+    def of(
+        problem: Problem,
+        tx: Shifters | None,
+        rx: Shifters | None,
+        streams: int,
+        analog: Tensor | None,
+        antennas: Tensor | None,
+    ) -> "Space":
         """An end given as None has no phases to find."""
         digital = tx is None and analog is None
         links = problem.channel if rx else problem.whitened
         links = links if digital else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
         jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
-        return Space(links, jammer, problem.budgets, analog, Layout.of(problem, tx, rx, streams, DOUBLE))
+        return Space(links, jammer, problem.budgets, antennas, analog, Layout.of(problem, tx, rx, streams, DOUBLE))
+
+    def blended(self, blend: Tensor) -> tuple[Tensor, Tensor]:
+        """M = diag(d) + Σ w_j G_j^H G_j, as d [batch, subcarrier, tx or 1] and w [batch, subcarrier, primaries]."""
+        quadratic, each = blend.tensor_split([1 + self.layout.primaries[0]], -1)
+        base = self.budgets.identity_weight(quadratic)[..., None]
+        return base if self.antennas is None else base + each / self.antennas, quadratic[..., 1:]
 
     @property
     def chains(self) -> int:
@@ -74,7 +88,7 @@ class Space(NamedTuple):
             ),
             (subcarriers, users * streams),
             (subcarriers, self.chains, users * streams, 2),
-            (subcarriers, 1 + self.layout.primaries[0]),
+            (subcarriers, 1 + self.layout.primaries[0] + (0 if self.antennas is None else self.antennas.shape[-1])),
         ]
         parts = vector[:, 0].split([math.prod(shape) for shape in shapes], 1)
         return Variables(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
@@ -98,6 +112,9 @@ class Damping(NamedTuple):
     def times(self, matrix: Tensor) -> Tensor:
         return matrix - self.rows.mH @ (self.middle @ (self.rows @ matrix))
 
+    def after(self, matrix: Tensor) -> Tensor:
+        return matrix - (matrix @ self.rows.mH) @ self.middle @ self.rows
+
 
 class Frame(NamedTuple):
     """The link in coordinates where the blended cost and each user's noise are white."""
@@ -106,8 +123,8 @@ class Frame(NamedTuple):
     network: Tensor | None  # A [batch, subcarrier or 1, tx, chains]
     blend: Tensor
     channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
-    root: Tensor  # T; for a digital end, T = root · I + basis · `inside` · basis^H in the budgets' basis
-    inside: Tensor | None
+    root: Tensor  # T; for a digital end, T = diag(root) R with the R of `nulls`
+    nulls: Damping | None
     noise_root: Tensor | None  # L_u⁻¹
 
 
@@ -130,7 +147,7 @@ def frame_of(space: Space, variables: Variables) -> Frame:
     analog = replace(layout, delaying=None).analog(variables.head) if layout.phases else Ends(None, None)
     analog = analog if space.analog is None else analog._replace(tx=space.analog)
     blend = variables.logits.softmax(-1) + LEAST_WEIGHT
-    base, inside = space.budgets.identity_weight(blend)[..., None, None], None
+    (base, weights), nulls = space.blended(blend), None
     network = analog.tx
     if (turns := layout.turns(variables.head)) is not None and network is not None:
         network = network[:, None] * turns.mT
@@ -138,17 +155,21 @@ def frame_of(space: Space, variables: Variables) -> Frame:
         network = network if network.ndim == 4 else network[:, None]
         links = _through(space.links, network)
         channel, leaks = links.tensor_split([layout.receivers], 2)
-        leaks = (leaks.unflatten(2, layout.primaries) * blend[..., 1:, None, None].sqrt()).flatten(2, 3)
-        cost = base * (network.mH @ network) + leaks.mH @ leaks
+        leaks = (leaks.unflatten(2, layout.primaries) * weights[..., None, None].sqrt()).flatten(2, 3)
+        power = (
+            base[..., None] * (network.mH @ network)
+            if base.shape[-1] == 1
+            else network.mH @ (base[..., None] * network)
+        )
+        cost = power + leaks.mH @ leaks
         root = inverse_root(shifted(cost, LIFT * trace(cost.detach()) + DOUBLE_FLOOR)).mH
         channel = channel @ root
     else:
-        root, basis = base.rsqrt(), space.budgets.basis
-        channel = root * space.links
-        if basis.shape[-1]:
-            inside = root_of(blend_costs(space.budgets.costs(0), blend))
-            inside = shifted(inside.mH, -root[..., 0, 0]) if inside.is_complex() else inside - root
-            channel = channel + (basis @ apply_adjoint(inside, (space.links @ basis).mH)).mH
+        root = base.rsqrt()[..., None]
+        channel = space.links * root.mT
+        if layout.primaries[0]:
+            nulls = Damping.of((space.budgets.leaks * weights[..., None, None].sqrt()).flatten(2, 3) * root.mT)
+            channel = nulls.after(channel)
     channel, noise_root = channel.unflatten(2, (layout.basebands[1], -1)), None
     if analog.rx is not None:
         rows = analog.rx.mH.unflatten(0, (len(channel), 1, layout.basebands[1]))
@@ -158,16 +179,13 @@ def frame_of(space: Space, variables: Variables) -> Frame:
             noise = noise + heard @ heard.mH
         noise_root = inverse_root(noise * layout.rx_lift)
         channel = noise_root @ (rows @ channel)
-    return Frame(analog, network, blend, channel, root, inside, noise_root)
+    return Frame(analog, network, blend, channel, root, nulls, noise_root)
 
 
-def _baseband(space: Space, frame: Frame, white: Tensor) -> Tensor:
+def _baseband(frame: Frame, white: Tensor) -> Tensor:
     if frame.analog.tx is not None:
         return frame.root @ white
-    baseband, basis = frame.root * white, space.budgets.basis
-    if frame.inside is not None:
-        baseband = baseband + basis @ apply(frame.inside, adjoint_times(basis, white))
-    return baseband
+    return frame.root * (white if frame.nulls is None else frame.nulls.times(white))
 
 
 def realise(space: Space, vector: Tensor) -> Realised:
@@ -179,7 +197,7 @@ def realise(space: Space, vector: Tensor) -> Realised:
     directions = uplink.rows.mH @ (uplink.inverse.mH @ uplink.inverse)
     directions = directions * (squared(directions).sum(-2, keepdim=True) + POWER_FLOOR).rsqrt()
     white = (directions + uplink.times(torch.complex(*variables.shift.unbind(-1)))) * amplitudes[..., None, :]
-    baseband = _baseband(space, frame, white)
+    baseband = _baseband(frame, white)
     precoder = baseband if frame.network is None else frame.network @ baseband
     received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
     return Realised(frame, white, baseband, precoder, received)

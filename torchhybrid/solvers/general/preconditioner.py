@@ -24,14 +24,14 @@ LEAST_WEIGHT = 1e-3  # the same for a budget in the blend
 
 def _transmitter(space: Space, at: Realised, free: Tensor, total: Tensor) -> tuple[Tensor, Tensor | None]:
     """The gain on each phase of F_RF, and the factor that takes out the primaries' directions."""
-    layout, blend = space.layout, at.frame.blend
+    layout, (diagonal, weights) = space.layout, space.blended(at.frame.blend)
     assert at.frame.network is not None
-    base = (space.budgets.identity_weight(blend) + LEAST_LOAD).mean(1, keepdim=True)
+    base = (diagonal.sort().values[..., diagonal.shape[-1] // 2] + LEAST_LOAD).mean(1, keepdim=True)
     root = None
     if layout.primaries[0]:
         leaks = space.links[:, :, layout.receivers :].unflatten(2, layout.primaries)
-        base = base.maximum((energy(leaks) * blend[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
-        shares = (blend[..., 1:] / (blend.shape[1] * base[..., None])).sqrt()
+        base = base.maximum((energy(leaks) * weights).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
+        shares = (weights / (weights.shape[1] * base[..., None])).sqrt()
         rows, leaks = layout.tx_rows(free), (leaks * shares[..., None, None]).flatten(2, 3)
         if layout.delaying:
             root = transmit_root(rows.to(leaks.dtype), at.frame.network.mT, leaks)

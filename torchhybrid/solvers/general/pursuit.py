@@ -1,5 +1,6 @@
 """One search from one start: into the parametrisation, onto a few-bit grid if there is one, and back to matrices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording
-from torchhybrid.ops.loop import choose, detach
+from torchhybrid.ops.loop import choose, detach, put, take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Stage, Stages, Task
 from torchhybrid.solvers.general.parametrisation import Space, realise
@@ -20,6 +21,7 @@ from torchhybrid.solvers.uplink.baseband import behind, mmse_stage, on_hardware
 from torchhybrid.solvers.uplink.users import reduced
 
 BASEBAND_ROUND = 9  # without phases, a round needs fewer iterations
+BEFORE_PINNING = 150  # iterations; the grid undoes whatever more would gain
 PINNINGS = 6  # steps in which the phases go onto the grid, with a round or two after each
 
 
@@ -36,6 +38,13 @@ def better(task: Task, first: Stages, second: Stages) -> Stages:
     with torch.no_grad():
         merits = [Merit.of(task.goal, stage_values(task, stages)) for stages in (first, second)]
     return choose(merits[1].beats(merits[0]), second, first)
+
+
+def improved(task: Task, found: Stages, rows: Tensor, attempt: Callable[[Task, Stages], Stages]) -> Stages:
+    """`found`, with the better of itself and of an attempt on these samples, which is given their task and design."""
+    part, places = task.part(rows), (rows, task.problem.rows_of_users(rows))
+    before = Stages(*map(take, found, places))
+    return Stages(*map(put, found, places, better(part, attempt(part, before), before)))
 
 
 def _received(task: Task, precoder: Stage, analog: Tensor | None) -> Stages:
@@ -71,8 +80,10 @@ class Pursuit:
         goal, space, span = self._space(task, first)
         variables, data = self._start(task, detach(space), span, first, keep_powers)
         search = self.search if space.layout.phases else replace(self.search, round=BASEBAND_ROUND)
+        if space.layout.has_grid:
+            search = replace(search, iterations=min(search.iterations, BEFORE_PINNING))
         found = search.run(goal, data, variables, monitor=task.monitor)
-        if not any(end and end.bits for end in (self.tx, self.rx)):
+        if not space.layout.has_grid:
             return self._stages(task, space, found, first, span)
         if space.layout.delaying:
             data, found = _with_fixed_delays(data, found)
@@ -97,7 +108,7 @@ class Pursuit:
             problem, span = reduced(problem)
         if span is not None:
             goal = goal._replace(limits=goal.limits._replace(leaks=goal.limits.leaks @ span[:, :, None]))
-        space = Space.of(problem, self.tx, self.rx, task.streams, given)
+        space = Space.of(problem, self.tx, self.rx, task.streams, given, goal.limits.antennas)
         return goal, space, span
 
     @torch.no_grad()

@@ -30,7 +30,8 @@ FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 2.0, 1.25, 30.0
 FIRST_LENGTH = 0.25
 PROBE = 0.25  # the step in the amplitudes and in Z that measures the scales
 GAMMAS = 1e-3, 10  # the range of the factor on the preconditioner
-FIRST_DEMAND_PRICE, FIRST_ANTENNA_PRICE = 0.3, 0.3  # each shared among all of its kind
+FIRST_DEMAND_PRICE = 0.3  # shared among all of them
+ROUNDINGS = 16  # by which a constraint is kept, since the caller's precision will move it
 GAIN_LEFT = 2e-3  # of the objective's scale; as for the sum rate
 
 
@@ -43,9 +44,9 @@ class Merit(NamedTuple):
         return (self.miss < other.miss) | ((self.miss == other.miss) & (self.objective >= other.objective))
 
     @staticmethod
-    def of(goal: Goal, values: Values, counted: Tensor | None = None) -> "Merit":
+    def of(goal: Goal, values: Values, counted: Tensor | None = None, slack: float = 0.0) -> "Merit":
         terms = values.terms if counted is None else values.terms.masked_fill(~counted, torch.inf)
-        return Merit(goal.miss(values), terms.amin(1).nan_to_num(-torch.inf, torch.inf, -torch.inf))
+        return Merit(goal.miss(values, slack), terms.amin(1).nan_to_num(-torch.inf, torch.inf, -torch.inf))
 
 
 class Point(NamedTuple):
@@ -107,33 +108,53 @@ def _point(goal: Goal, data: Data, variables: Tensor, lagrangian: Lagrangian, pe
     return Point(variables, value.detach().masked_fill(~usable, -torch.inf), gradient * data.free, detach(values))
 
 
-def _slopes(goal: Goal, data: Data, variables: Tensor, values: Values) -> Values:
-    """How far each value moves for a unit step: in the log of the power, or in a direction that changes the shape."""
+def _merit(goal: Goal, data: Data, at: Realised, lagrangian: Lagrangian) -> Merit:
+    """Once the point is scaled into the budgets."""
+    values = _values(goal, data, at, goal.limits.shrinkage(at.precoder))
+    return Merit.of(goal, values._replace(demands=values.demands - lagrangian.room), lagrangian.shares > 0)
+
+
+def _scales(goal: Goal, data: Data, variables: Tensor, values: Values) -> tuple[Values, Tensor]:
+    """How far each value moves for a unit step, in the log of the power or in shape; and each demand's rounding.
+
+    Near a null a long step says nothing of a constraint. Its parabola does: it can rise by slope² / curvature at most.
+    """
     at = data.space.unpacked(variables)
     generic = generic_phases(at.shift.shape[2], at.shift.shape[3], variables.new_zeros((), dtype=torch.complex128))
-    moves = [
-        at._replace(amplitudes=at.amplitudes + PROBE),
-        at._replace(
-            amplitudes=at.amplitudes + PROBE * generic[0].real,
-            shift=at.shift + PROBE / len(generic) ** 0.5 * torch.view_as_real(generic),
-        ),
-    ]
+
+    def louder(step: float) -> Values:
+        return _values(goal, data, realise(data.space, at._replace(amplitudes=at.amplitudes + step).packed()))
+
+    def reshaped(step: float, turn: complex = 1) -> Values:
+        shift = at.shift + step / len(generic) ** 0.5 * torch.view_as_real(turn * generic)
+        moved = at._replace(amplitudes=at.amplitudes + step * (turn * generic[0]).real, shift=shift)
+        return _values(goal, data, realise(data.space, moved.packed()))
 
     def slope(here: Tensor, *moved: Tensor) -> Tensor:
         return (torch.stack(moved) - here).abs().nan_to_num(0, 0).amax(0) / (2 * PROBE)
 
-    return map_tensors(slope, values, *(_values(goal, data, realise(data.space, move.packed())) for move in moves))
+    in_power = louder(PROBE)
+    scales = map_tensors(slope, values, in_power, reshaped(PROBE))
+    if goal.scenario.constraints is None:
+        return scales, torch.zeros_like(values.demands)
+    precision, here = torch.finfo(goal.scenario.dtype).eps, values.demands
+    step, reach = precision**0.25, slope(here, in_power.demands)
+    steepest = reach
+    for turn in (1, 1j):
+        ahead, behind = (reshaped(sign * step, turn).demands for sign in (1, -1))
+        first, second = ((ahead - behind) / (2 * step)).abs(), ((ahead + behind - 2 * here) / step**2).abs()
+        reach, steepest = reach.fmax(first**2 / second), steepest.fmax(first)
+    own = torch.arange(here.shape[1], device=here.device) >= goal.least_rates
+    demands = torch.where(own & (reach > 0), scales.demands.minimum(reach), scales.demands)
+    return scales._replace(demands=demands), ROUNDINGS * precision * steepest.nan_to_num(0, 0) * own
 
 
 def _first_lagrangian(goal: Goal, at: Realised, values: Values) -> Lagrangian:
     """The budgets start at the blend's weights, which are their prices under the sum rate."""
     blend = at.frame.blend.mean(1, keepdim=True) if goal.limits.band else at.frame.blend
-    if goal.limits.antennas is not None:
-        antennas = goal.limits.antennas.shape[-1]
-        blend = torch.cat([blend, blend.new_full((*blend.shape[:2], antennas), FIRST_ANTENNA_PRICE / antennas)], -1)
     demands = torch.full_like(values.demands, FIRST_DEMAND_PRICE / max(values.demands.shape[1], 1))
     multipliers, even = torch.cat([blend.flatten(1) / blend.shape[1], demands], 1), torch.ones_like(values.terms)
-    return Lagrangian(even / even.shape[1], even[:, :1], multipliers, multipliers, multipliers)
+    return Lagrangian(even / even.shape[1], even[:, :1], multipliers, multipliers, multipliers, demands)
 
 
 @dataclass(frozen=True)
@@ -150,7 +171,7 @@ class Search:
     def _opened(self, goal: Goal, data: Data, state: State, index: int) -> State:
         """The state at the start of a round, under new multipliers."""
         variables, values, penalty = state.point.variables, state.point.values, self._penalty(index)
-        lagrangian = state.lagrangian.rescaled(values, _slopes(goal, data, variables, values), self.tolerance)
+        lagrangian = state.lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
         point = _point(goal, data, variables, lagrangian, penalty)
         preconditioner = precondition(data.space, realise(data.space, variables), data.free, penalty)
         return state._replace(point=point, lagrangian=lagrangian, preconditioner=preconditioner, opening=point.value)
@@ -159,7 +180,7 @@ class Search:
         """The state at the end of a round: its point is scored, and the multipliers move."""
         point, at = state.point, realise(data.space, state.point.variables)
         lagrangian = state.lagrangian.updated(point.values, self._penalty(index))
-        merit = Merit.of(goal, _values(goal, data, at, goal.limits.shrinkage(at.precoder)), lagrangian.shares > 0)
+        merit = _merit(goal, data, at, lagrangian)
         best = choose(merit.beats(state.best.merit), Best(point.variables, merit), state.best)
         # The plain Lagrangian estimates the optimum, and the aims account for a known part of the distance to it.
         aimed = (lagrangian.multipliers * lagrangian.aims).sum(1)
@@ -167,7 +188,7 @@ class Search:
             (lagrangian.prices.lagrangian(point.values) - best.merit.objective) / lagrangian.unit[:, 0]
         ).abs() - aimed
         hopeless = (lagrangian.multipliers[:, point.values.budgets.shape[1] :] >= MOST_PRICE).any(1)
-        gap = torch.where(hopeless, 0, torch.where(best.merit.miss > 0, torch.inf, gap))
+        gap = torch.where(hopeless, 0, torch.where(best.merit.miss > 0, torch.inf, gap / lagrangian.size))
         gain_left = torch.maximum(point.value - state.opening, gap).nan_to_num(0, torch.inf)
         return state._replace(lagrangian=lagrangian, best=best, gain_left=gain_left)
 
@@ -196,9 +217,8 @@ class Search:
         at = realise(data.space, variables)
         values = _values(goal, data, at)
         lagrangian = lagrangian or _first_lagrangian(goal, at, values)
-        lagrangian = lagrangian.rescaled(values, _slopes(goal, data, variables, values), self.tolerance)
+        lagrangian = lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
         point = _point(goal, data, variables, lagrangian, FIRST_PENALTY)
-        safe = _values(goal, data, at, goal.limits.shrinkage(at.precoder))
         ones = torch.ones_like(variables[..., :1])
         return State(
             point=point,
@@ -207,7 +227,7 @@ class Search:
             preconditioner=precondition(data.space, at, data.free, FIRST_PENALTY),
             gamma=ones,
             length=FIRST_LENGTH * ones,
-            best=Best(variables, Merit.of(goal, safe, lagrangian.shares > 0)),
+            best=Best(variables, _merit(goal, data, at, lagrangian)),
             opening=point.value,
             gain_left=torch.full_like(point.value, torch.inf),
         )

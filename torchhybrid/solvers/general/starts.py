@@ -15,6 +15,7 @@ from torchhybrid.solvers.uplink.ascent import Blend
 
 OFF = 1e-8  # of an even share of the power: where a stream that is off begins
 NUDGE = 1e-3  # Z starts just off 0, which can be a saddle
+ANTENNA_SHARE, LEAST_ANTENNA = 1.0, 0.03  # the antennas' first weight beside the power's, and a slack one's
 LEAST_SNR = 30.0  # for each stream of the equalised users, so that the sum rate serves them all
 
 
@@ -35,6 +36,15 @@ def equalised(task: Task) -> Task:
     return replace(task, problem=problem, optimum=fill(whitened, problem.budgets, streams), monitor=None)
 
 
+def _with_antennas(space: Space, blend: Tensor) -> Tensor:
+    """An antenna's power falls with the square of its entry in M, so a tiny limit needs little weight."""
+    if space.antennas is None:
+        return blend
+    even = 1 / space.antennas.shape[-1]
+    each = (even * space.antennas).sqrt().clamp_max(even) * (even / space.antennas).clamp(LEAST_ANTENNA, 1) ** 2
+    return torch.cat([blend, each * ANTENNA_SHARE * blend[..., :1]], -1)
+
+
 def first_variables(
     space: Space, analog: Ends, multipliers: Tensor, precoder: Tensor | None, delays: Tensor | None
 ) -> Tensor:
@@ -51,7 +61,7 @@ def first_variables(
         head=layout.pack(analog, blank, delays),
         amplitudes=powers.log() / 2,
         shift=nudge.expand(batch, subcarriers, -1, -1, -1),
-        logits=blend.log(),
+        logits=_with_antennas(space, blend).log(),
     )
     channel = frame_of(space, variables).channel.nan_to_num(0, 0, 0)
     modes = blank + 1 if chains == 1 else spectrum(channel @ channel.mH)[1][..., :streams]

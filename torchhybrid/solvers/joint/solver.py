@@ -15,7 +15,7 @@ from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.tuning import OVERTIME
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task, always
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.joint.delays import centred, delayed_starts
 from torchhybrid.solvers.joint.few_bits import anneal, pin
@@ -27,6 +27,7 @@ from torchhybrid.solvers.joint.starts import (
     hybrid_blend,
     mixed_phases,
     narrowband_starts,
+    short_of_a_null,
     with_exact_ends,
 )
 from torchhybrid.solvers.joint.trials import best_start
@@ -43,6 +44,7 @@ PLAIN_PATIENCE, USERS_PATIENCE, HARD_PATIENCE = 40, 100, 160  # before these, on
 TARGET_TOLERANCE = 1e-4  # of several users' digital design, which is only fitted to
 SETTLE_ITERATIONS = 3  # after each sweep over the grid
 FINER, FINER_WHEN_FAST = 1e3, 5  # the last baseband's tolerance against the ascent's
+NULL_RESTARTS = 8  # about half of them reach a null that the first start missed
 TIE = 1e-9  # between two designs' rates, which the later one wins
 
 
@@ -110,6 +112,7 @@ class Joint(Solver):
         with preliminary(task.monitor):
             task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
         stages = _best(task, self._designs(task, self._uplink(task, with_delays=False)))
+        stages = self._with_nulls_reached(task, stages)
         if task.tx.delayers and self.free_ends(task)[0]:
             stages = _best(task, [stages, *self._delayed_designs(task, stages)])
         precoder, combiner = stages
@@ -118,6 +121,11 @@ class Joint(Solver):
             usage = task.problem.budgets.usage(precoder.matrix)
             task.monitor.amend("joint", {"rate": rate.mean(1), "converged": precoder.converged, **budget_shares(usage)})
         return precoder, combiner
+
+    def between(self, task: Task) -> Stages:
+        """The best baseband between the analog stages of the task's start."""
+        given = Ends(*(start if end else None for start, end in zip(task.start, self.free_ends(task), strict=True)))
+        return self._finish(task, given, hybrid_blend(task), None, always(task.problem.channel), task.delays)
 
     def _uplink(self, task: Task, with_delays: bool) -> Uplink:
         (tx, rx), dtype = self.free_ends(task), working_dtype(task, self.single_precision, self.tolerance)
@@ -153,8 +161,23 @@ class Joint(Solver):
         else:
             yield self._optimise(task, uplink, self._selecting(task, uplink, blend, self._start(task, uplink, blend)))
         for restart in range(1, self.restarts):
-            again = replace(task, seed=(task.seed * 1009 + restart) % 2**63)
-            yield self._optimise(again, uplink, self._start(again, uplink, blend, mixed_phases(again)))
+            yield self._restarted(task, uplink, restart)
+
+    def _restarted(self, task: Task, uplink: Uplink, count: int) -> Stages:
+        task = replace(task, seed=(task.seed * 1009 + count) % 2**63)
+        return self._optimise(task, uplink, self._start(task, uplink, hybrid_blend(task), mixed_phases(task)))
+
+    def _with_nulls_reached(self, task: Task, stages: Stages) -> Stages:
+        """A chain whose fit misses a deep null loses its stream, and no step mends that. Another start usually does."""
+        if self.iterations is not None or self.patience is not None or task.start.tx is not None:
+            return stages
+        for count in range(self.restarts, self.restarts + NULL_RESTARTS):
+            if (rows := short_of_a_null(task, stages)) is None:
+                break
+            part, places = task.part(rows), (rows, task.problem.rows_of_users(rows))
+            again = self._restarted(part, self._uplink(part, with_delays=False), count)
+            stages = Stages(*map(put, stages, places, _better(part, again, Stages(*map(take, stages, places)))))
+        return stages
 
     def fit(self, single_precision: bool) -> Fit:
         return Fit(

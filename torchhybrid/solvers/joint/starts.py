@@ -13,10 +13,11 @@ from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.blends import guess_blend
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
-from torchhybrid.ops.linalg import energy, safe_reciprocal, thin_qr
+from torchhybrid.ops.linalg import energy, safe_reciprocal, spectrum, thin_qr
 from torchhybrid.ops.loop import iterate, map_tensors
 from torchhybrid.ops.phases import Shifters, dft
 from torchhybrid.ops.rate import combined_rate, matched_filter
+from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stages, Task
@@ -31,6 +32,7 @@ LAST_PENALTY = 1.3  # times `iterations`: from there on the penalty stays, or th
 LEAST_IDENTITY = 1e-6  # of a blend, so that the fit's weight stays within single precision
 FREE_SHARE, JAMMED_SHARE = 0.5, 0.75  # of the fit's iterations, for an end with nothing to null and a jammed receiver
 FEW_ANTENNAS = 4  # for each of the primary's streams; with so few, a user tries RX_TRIALS starts
+DEEP_NULL, MOST_LOSS = 1e5, 1.25  # a leak's gain over its budget; the bits that phases cost a stream, at most
 RX_TRIALS = 16
 RX_BITS = (3, 3, 4, 4, 5, 5, 6, 6, 7, 7)
 
@@ -160,6 +162,23 @@ def _best_of_many(task: Task, fitted: Tensor, precoder: Tensor) -> Tensor:
     analog = refine_combiner(signal, jammer, analog, task.rx, RX_BITS)
     rates = combined_rate(signal, analog[:, None], jammer).mean(1).unflatten(0, (len(fitted), RX_TRIALS))
     return analog.unflatten(0, rates.shape).take_along_dim(rates.argmax(1)[:, None, None, None], 1)[:, 0]
+
+
+def short_of_a_null(task: Task, stages: Stages) -> Tensor | None:
+    """The samples, if any, that lose far more than phases cost, beside a deep null that they have enough phases for."""
+    problem, tx, streams = task.problem, task.tx, task.problem.users * task.streams
+    roomy = tx.mask is None and tx.bits is None and tx.chains >= streams and problem.channel.shape[1] == 1
+    if not roomy or task.rx.bits or not problem.budgets.leaks.numel():
+        return None
+    if not (deep := (energy(problem.budgets.leaks) > DEEP_NULL).flatten(1).any(1)).any():
+        return None
+    sent, digital = stages.precoder.matrix, task.optimum.precoder
+    best = sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], digital)
+    lost = (best - problem.sum_rate(sent, stages.combiner.matrix))[:, 0] / (task.streams * problem.weights.sum(1))
+    grams = problem.budgets.grams[:, 0].sum(1)
+    nulls = ((spectrum(grams)[0] if grams.is_complex() else grams[..., 0]) > 1).sum(-1)  # each takes two phases
+    rows = (deep & (lost > MOST_LOSS) & (2 * nulls < tx.antennas)).nonzero()[:, 0]
+    return rows if len(rows) else None
 
 
 def mixed_phases(task: Task) -> Tensor:

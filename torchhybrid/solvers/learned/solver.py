@@ -9,19 +9,18 @@ from torch import Tensor
 
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.floors import POWER_FLOOR
-from torchhybrid.ops.linalg import energy
 from torchhybrid.ops.padding import pad
 from torchhybrid.ops.phases import Shifters
-from torchhybrid.solvers.base import Solver, Stage, Task
+from torchhybrid.solvers.base import Solver, Stage, Task, always
 from torchhybrid.solvers.learned.layers import Layers
 from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 SHIPPED = Path(__file__).with_name("weights.pt")
 SHIPPED_LAYERS = 7
-LEAST_POWER = 0.3  # of the digital design's; a sample that may send less has not reached its null
-TOO_DEEP = (
-    'The null towards a primary user is too deep for "learned" on the samples that are OUT_OF_ITERATIONS, '
-    'and their rates are far too low. Use "joint".'
+LEAST_SHARE = 2 / 3  # of the bound; below it, the fixed number of steps may have left much to gain
+FAR_BELOW = (
+    '"learned" reaches under two thirds of the bound on the samples that are OUT_OF_ITERATIONS, as it does where a '
+    'null is too deep for it or the cell is full. Their rates may be far too low. Use "joint".'
 )
 
 
@@ -61,18 +60,18 @@ class Learned(Solver):
                 f"The learned solver leaves {tx.chains - users} of the {tx.chains} chains idle.", stacklevel=2
             )
 
+    def near_enough(self, rate: Tensor, bound: Tensor) -> Tensor:
+        near = rate >= LEAST_SHARE * bound
+        if self.own_layers is None and not near.all():
+            warnings.warn(FAR_BELOW, stacklevel=2)
+        return near
+
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         problem, idle = task.problem, task.tx.chains - task.problem.users
         analog, baseband = (_shipped_layers() if self.own_layers is None else self.own_layers)(problem)
         fullest = problem.budgets.usage(product(analog, baseband)).amax(-1).clamp_min(POWER_FLOOR)
         baseband = baseband * fullest.rsqrt()[..., None, None]
-        sent, possible = (
-            energy(matrix.detach())[:, 0] for matrix in (product(analog, baseband), task.optimum.precoder)
-        )
-        nulled = sent >= LEAST_POWER * possible
-        if self.own_layers is None and not nulled.all():
-            warnings.warn(TOO_DEEP, stacklevel=2)
-        precoder = Stage(pad(analog, (0, idle), value=1), pad(baseband, (0, 0, 0, idle)), nulled)
+        precoder = Stage(pad(analog, (0, idle), value=1), pad(baseband, (0, 0, 0, idle)), always(analog))
         received = precoder.converged.repeat_interleave(problem.users)
         shifter = None if task.rx.digital else analog.new_ones((len(received), 1, 1))
         return precoder, mmse_stage(task, shifter, precoder.matrix, received)
