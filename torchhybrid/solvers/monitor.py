@@ -14,7 +14,8 @@ from torchhybrid.ops.loop import put
 
 BLOCK = 25
 OVERLAY = "achieved/rate"  # TensorBoard sorts tags by name, and this one comes first
-_LOW_IS_WORST = ("rate", "objective", "converged")
+OBJECTIVE_OVERLAY = "achieved/the_objective"
+_LOW_IS_WORST = ("rate", "objective", "achieved_objective", "converged")
 
 _steps_of_loggers: dict[int, Counter[str]] = {}
 
@@ -82,7 +83,11 @@ class Monitor:
     def record(self, group: str, values: dict[str, Tensor]) -> None:
         """One iteration. "achieved", if it is given, goes to the overlay in place of "rate"; NaN is no design."""
         values = {name: value.detach().to(torch.float64, copy=True) for name, value in values.items()}
-        achieved = values.pop("achieved", values.get("rate"))
+        achieved, objective = values.pop("achieved", values.get("rate")), values.pop("achieved_objective", None)
+        if objective is not None:
+            if self._keeps_achieved:
+                self._chunks[-1][f"{group}/achieved_objective"].append(objective)
+            self._queue(OBJECTIVE_OVERLAY, {OBJECTIVE_OVERLAY: objective})
         for name, value in values.items():
             self._chunks[-1][f"{group}/{name}"].append(value)
         self._queue(group, values)
@@ -100,7 +105,7 @@ class Monitor:
         curves = {
             name.partition("/")[2]: points[-1]
             for name, points in self._chunks[-1].items()
-            if name.startswith(f"{group}/") and name != f"{group}/achieved"
+            if name.startswith(f"{group}/") and not name.startswith(f"{group}/achieved")
         }
         self.record(group, curves | values)
 
@@ -120,10 +125,10 @@ class Monitor:
             for name, (mean, extreme) in zip(values, numbers, strict=False):
                 metrics |= (
                     {name: mean}
-                    if name == OVERLAY
+                    if name in (OVERLAY, OBJECTIVE_OVERLAY)
                     else {f"{group}/{name}/mean": mean, f"{group}/{name}/worst": extreme}
                 )
-            if math.isnan(metrics.get(OVERLAY, 0)):
+            if math.isnan(metrics.get(OVERLAY, metrics.get(OBJECTIVE_OVERLAY, 0))):
                 continue
             self._logger.log_metrics(metrics, step=self._steps[group])
             self._steps[group] += 1

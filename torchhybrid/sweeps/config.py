@@ -42,7 +42,7 @@ from torchhybrid.sweeps.quantities import (
 )
 from torchhybrid.sweeps.summary import QUANTITIES, RESERVED, shown
 
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 MAX_ANTENNAS = 2**14
 MAX_SUBCARRIERS = 2**16
 MAX_SAMPLES = 10**8

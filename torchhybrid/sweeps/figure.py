@@ -24,7 +24,7 @@ PANELS_IN_A_ROW = 4
 FORMATS = ("pdf", "svg", "png")
 LOG_RANGE = 30  # from this ratio of its ends on, an axis is logarithmic
 MOST_TICKS, MARKERS_ON_A_CURVE = 8, 6
-LETTER_WIDTH = 0.55  # in font sizes, on average
+SHORTEST_LINE = 10  # letters of a y label
 
 
 class Look(NamedTuple):
@@ -78,14 +78,18 @@ def _label_short_log_axis(axes: "Axes") -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _draw_mean(axes: "Axes", x: np.ndarray, samples: np.ndarray, bands: bool, **style: Any) -> Any:
+def _draw_mean(
+    axes: "Axes", x: np.ndarray, samples: np.ndarray, bands: tuple[float, float] | None, **style: Any
+) -> Any:
+    """`bands` are the limits of the interval, if it is to be drawn."""
     order = x.argsort(kind="stable")
     x, mean, half = x[order], samples.mean(-1)[order], interval(samples)[order]
     (line,) = axes.plot(x, mean, **style)
-    if bands and len(x) == 1:
-        axes.vlines(x, mean - half, mean + half, color=line.get_color(), linewidth=1)
     if bands:
-        axes.fill_between(x, mean - half, mean + half, alpha=0.12, color=line.get_color(), linewidth=0)
+        low, high = np.clip([mean - half, mean + half], *bands)
+        if len(x) == 1:
+            axes.vlines(x, low, high, color=line.get_color(), linewidth=1)
+        axes.fill_between(x, low, high, alpha=0.12, color=line.get_color(), linewidth=0)
     return line
 
 
@@ -105,11 +109,21 @@ def _draw_convergence(axes: "Axes", curves: np.ndarray, method: int, **style: An
 
 
 def _curves(view: View, metric: str) -> np.ndarray:
-    if metric != "rate" or view.relative_to is not None:
-        raise ValueError("A figure of convergence shows the rate itself; it takes no other metric and no relative_to.")
-    if "curves" not in view.more:
+    if metric not in ("rate", "objective") or view.relative_to is not None:
+        raise ValueError("A figure of convergence shows the rate or the objective itself, and takes no relative_to.")
+    if (name := "curves" if metric == "rate" else "objective_curves") not in view.more:
         raise ValueError("This run has no curves. Run it again with curves: true.")
-    return view.more["curves"]
+    return view.more[name]
+
+
+def fit_ylabel(axes: "Axes") -> None:
+    """Break the label into as many lines as the axes' height needs."""
+    label = axes.yaxis.label
+    text = label.get_text()
+    for width in range(len(text) - 1, SHORTEST_LINE, -2) if "$" not in text and "\n" not in text else ():
+        if label.get_window_extent().height <= axes.bbox.height:
+            return
+        label.set_text(textwrap.fill(text, width, break_long_words=False))
 
 
 def _axis_labels(axes: "Axes", view: View, metric: str, look: Look) -> None:
@@ -117,8 +131,6 @@ def _axis_labels(axes: "Axes", view: View, metric: str, look: Look) -> None:
     x, y = {"mean": (scale or "", quantity), "cdf": (quantity, "CDF"), "convergence": ("Iteration", quantity)}[
         view.kind
     ]
-    room = 72 * axes.bbox.height / axes.figure.dpi / (LETTER_WIDTH * float(axes.yaxis.label.get_fontsize()))
-    y = y if "$" in y else textwrap.fill(y, max(int(room), 20))
     axes.set_xlabel(_text(x if look.xlabel is None else look.xlabel))
     axes.set_ylabel(_text(y if look.ylabel is None else look.ylabel))
 
@@ -148,6 +160,11 @@ def draw_panel(axes: "Axes", view: View, metric: str, panel: int, look: Look) ->
     values: Any = {"mean": view.means, "cdf": view.samples, "convergence": lambda name: _curves(view, name)}[view.kind](
         metric
     )
+    withheld, bands = view.withheld(metric), view.limits(metric) if look.bands and view.kind == "mean" else None
+    values = [
+        np.where(over.reshape(-1, *[1] * (each.ndim - 1)), np.nan, each)
+        for over, each in zip(withheld, values, strict=True)
+    ]
     looks, lines = styles(view.config.methods), {}
     for (method, style), (index, line) in itertools.product(enumerate(looks), enumerate(view.places(view.lines))):
         points = [view.point(places | line | along) for along in view.places(view.along)]
@@ -160,7 +177,7 @@ def draw_panel(axes: "Axes", view: View, metric: str, panel: int, look: Look) ->
         style |= {"linestyle": dashes(index)} if view.lines else {}
         spaced = {"markevery": (method / len(looks) / MARKERS_ON_A_CURVE, 1 / MARKERS_ON_A_CURVE)}
         if view.kind == "mean":
-            lines[method, index] = _draw_mean(axes, x, values[points, method], look.bands, **style)
+            lines[method, index] = _draw_mean(axes, x, np.stack(values)[points, method], bands, **style)
         elif view.kind == "cdf":
             lines[method, index] = _draw_cdf(axes, values[points[0]][method], **style | spaced)
         else:
@@ -205,6 +222,9 @@ def draw_figure(view: View, metrics: list[str], look: Look, size: tuple[float, f
         legend.remove()
     if count > MAX_PANELS:
         figure.suptitle(f"The first {MAX_PANELS} of {count} panels; summary.csv has them all")
+    figure.draw_without_rendering()  # only the layout tells how high the axes are
+    for axes in figure.axes:
+        fit_ylabel(axes)
     return figure
 
 

@@ -69,6 +69,16 @@ def _shares_in_use(real: Evaluation, truth: Scenario) -> dict[str, Tensor]:
     }
 
 
+def _curve(design: Design, scenario: Scenario) -> Tensor:
+    """[iteration, 2]: the mean of the rate that is achieved, and of the objective on the samples that end feasible."""
+    history = design.history or {}
+    rates = torch.cat([*(curve for name, curve in history.items() if name.endswith("/achieved")), design.rate[None]])
+    found = [curve for name, curve in history.items() if name.endswith("/achieved_objective")]
+    objectives = torch.cat([rates * torch.nan, *found, design.objective[None]])[-len(rates) :]
+    objectives = rates if scenario.objective == "sum-rate" and not found else objectives
+    return torch.stack([rates.mean(1), objectives[:, design.feasible].mean(1)], 1)
+
+
 def measure(plan: Plan, piece: Piece, links: Links, logger: Any = None) -> tuple[dict[str, np.ndarray], Design]:
     """A chunk's arrays, and its design."""
     (truth, known), setting = links, plan.setting(piece)
@@ -78,8 +88,6 @@ def measure(plan: Plan, piece: Piece, links: Links, logger: Any = None) -> tuple
         budgeted = truth.replace(objective="sum-rate", min_rates=None, constraints=None)
         bound = solve(budgeted, setting.hardware(), "digital", iterations=0).bound
     radiated, parts = consumers(design)
-    stages = [curve for name, curve in (design.history or {}).items() if name.endswith("/achieved")]
-    curve = torch.cat([*stages, design.rate[None]])
     tensors = {
         "rate": real.rate,
         "user_rates": real.rate[:, None] if real.user_rates is None else real.user_rates,
@@ -89,7 +97,7 @@ def measure(plan: Plan, piece: Piece, links: Links, logger: Any = None) -> tuple
         "sensing_error": real.rate * torch.nan,
         "radiated": radiated,
         "parts": torch.stack([count + 0 * parts.shifters for count in parts], 1),
-        "curve": curve.mean(1) if logger else curve[:0, 0],
+        "curve": _curve(design, known) if logger else real.rate.new_zeros((0, 2)),
         **_shares_in_use(real, truth),
     }
     if setting.sensing_degrees:

@@ -17,7 +17,7 @@ from torchhybrid.sweeps.config import RUN_FORMAT
 from torchhybrid.sweeps.events import EventFile
 from torchhybrid.sweeps.figure import save_figure
 from torchhybrid.sweeps.results import Results
-from torchhybrid.sweeps.summary import MEASURES, folder_name, point_label, says_more, shown
+from torchhybrid.sweeps.summary import MEASURES, MOSTLY, OF_ANY_DESIGN, folder_name, point_label, says_more, shown
 
 
 class _Forgiving:
@@ -66,10 +66,13 @@ def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
     for name, header in [("weakest", "weakest user"), ("objective", "objective"), ("sensing_error", "sensing error")]:
         if says_more(results._arrays, name):
             columns[name] = header, ".3f" if name == "weakest" else ".4g"
+    if any(point.objective == "min-power" for point in (*results._config.points(), *results._config.methods)):
+        columns["radiated_dbm"] = "sent (dBm)", ".2f"
     columns |= {name: (name, ".4g") for name in results.metrics}
     columns |= {
         "violations": ("over budget", ".0%"),
         "infeasible": ("infeasible", ".1%"),
+        "converged": ("not converged", ".1%"),
         "seconds": ("ms a channel", ".3g"),
     }
     table = Table(*results.points[0], Column("method", no_wrap=True), box=None, pad_edge=False)
@@ -77,9 +80,10 @@ def _table(results: Results, rows: list[dict[str, Any]]) -> Table:
         table.add_column(Text(header), justify="right", max_width=10)
     for row in rows:
         names = [Text(shown(row[key])) for key in (*results.points[0], "method")]
-        table.add_row(
-            *names, *(format(row[key] * (1e3 if key == "seconds" else 1), style) for key, (_, style) in columns.items())
-        )
+        values = row | {"seconds": 1e3 * row["seconds"], "converged": 1 - row["converged"]}
+        cells = {key: format(values[key], style) for key, (_, style) in columns.items()}
+        no_result = cells.keys() - OF_ANY_DESIGN if row["infeasible"] > MOSTLY else ()
+        table.add_row(*names, *(f"({text})" if key in no_result else text for key, text in cells.items()))
     return table
 
 
@@ -104,4 +108,6 @@ def report(results: Results, console: Console) -> None:
             for point, row in enumerate(rows[index :: len(results.methods)]):
                 events.log_metrics({"sweep/rate": row["rate"], "sweep/bound": row["bound"]}, point)
     print_table(console, _table(results, rows))
+    if any(row["infeasible"] > MOSTLY for row in rows):
+        console.print("A mean in parentheses is mostly of infeasible designs. It is no result, and is not drawn.")
     console.print(f"Results are in {folder}. Curves: tensorboard --logdir {folder / 'tensorboard'}")

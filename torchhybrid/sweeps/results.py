@@ -18,16 +18,18 @@ from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.sweeps.config import RUN_FORMAT, Sweep
 from torchhybrid.sweeps.config_file import load_config
 from torchhybrid.sweeps.demands import Demands, own_names
-from torchhybrid.sweeps.figure import Look, draw_figure, draw_panel, own_size
+from torchhybrid.sweeps.figure import Look, draw_figure, draw_panel, fit_ylabel, own_size
 from torchhybrid.sweeps.latex import latex_table
 from torchhybrid.sweeps.run_folder import file_digest
 from torchhybrid.sweeps.source import FileCache, Source, chunk_seed
-from torchhybrid.sweeps.summary import MEASURES, shown, summarise
+from torchhybrid.sweeps.summary import MEASURES, dbm, shown, summarise
 from torchhybrid.sweeps.view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_OPTIONAL = ("user_rates", "radiated", "designs", "curves", "objective_curves")  # in results.npz
 
 
 class Results:
@@ -42,6 +44,7 @@ class Results:
         metrics: a dict of the config's `metrics`, such as "ber", by name.
         user_rates: [point, method, sample, user], NaN where a point has fewer users; None for one link.
         efficiency: bit/s/Hz/W.
+        radiated_dbm: the power that is sent, summed over subcarriers; NaN before version 0.5.
         power: the worst share of the power budget in use.
         interference: the same for the primary users' budgets.
         status: as in `Design`.
@@ -66,8 +69,9 @@ class Results:
         inputs: list[str] | None,
         more: dict[str, np.ndarray] | None = None,
     ) -> None:
-        self._more = more or {}  # user_rates, curves and the designs' files
+        self._more = more or {}  # those that are `_OPTIONAL`
         self.user_rates = self._more.get("user_rates")
+        self.radiated_dbm = dbm(self._more.get("radiated", arrays["rate"] * np.nan))
         self.metrics = {name: array for name, array in arrays.items() if name not in MEASURES}
         self.folder, self.seconds = folder, seconds
         self._config, self._arrays, self._inputs = config, arrays, inputs
@@ -100,7 +104,7 @@ class Results:
 
     def rows(self) -> list[dict[str, Any]]:
         """A row for each point, method and sample: `pandas.DataFrame(results.rows())`."""
-        arrays = self._arrays | {"feasible": self.feasible}
+        arrays = self._arrays | {"feasible": self.feasible, "radiated_dbm": self.radiated_dbm} | self.metrics
         return [
             names
             | {"sample": sample}
@@ -113,6 +117,7 @@ class Results:
     def summary(self) -> list[dict[str, Any]]:
         """A row for each point and method, with the columns of `summary.csv`."""
         columns = summarise(self._arrays) | {"seconds": self.seconds}
+        columns.setdefault("radiated_dbm", dbm(self._more.get("radiated", self.rate * np.nan).mean(-1)))
         return [
             names | {"samples": self.rate.shape[2]} | {name: column[cell].item() for name, column in columns.items()}
             for cell, names in self._cells()
@@ -174,7 +179,8 @@ class Results:
             relative_to: a method's label. Each method's difference from it is drawn, with the
                 interval of the paired samples, which is far narrower.
             panel: which combination of the remaining swept keys.
-            kind: "mean"; "cdf", over the samples; or "convergence", the rate that each iterate achieves.
+            kind: "mean"; "cdf", over the samples; or "convergence", what each iterate achieves of the metric,
+                which is then "rate" or "objective".
             lines: a swept key whose values each get a line on these axes.
             at: fixes swept keys, as in `{"snr_db": 10}`.
             bands: shade the intervals.
@@ -185,6 +191,7 @@ class Results:
 
             axes = pyplot.subplots(figsize=own_size() or (5.5, 4), layout="constrained")[1]
         axes.legend(*draw_panel(axes, view, metric, panel, Look(xlabel, ylabel, bands)))
+        fit_ylabel(axes)
         return axes
 
     def figure(
@@ -273,5 +280,5 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     arrays = {name: stored[name] for name in MEASURES} | dict(
         zip(config.metric_names, stored.get("metrics", ()), strict=False)
     )
-    more: dict[str, np.ndarray] = {name: stored[name] for name in ("user_rates", "designs", "curves") if name in stored}
+    more: dict[str, np.ndarray] = {name: stored[name] for name in _OPTIONAL if name in stored}
     return Results(folder, config, arrays, stored.get("seconds", np.full(shape, np.nan)), inputs, more)

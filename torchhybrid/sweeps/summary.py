@@ -30,6 +30,10 @@ QUANTITIES = {  # what a figure can show, with its unit
     "primary_loss": ("Rate that the primary user loses", "bit/s/Hz"),
 }
 RESERVED = (*QUANTITIES, *MEASURES, "method", "sample", "samples", "feasible", "format_version")
+QUANTITIES |= {"radiated_dbm": ("Radiated power", "dBm")}  # not reserved: a user's metric of this name comes first
+SHARES = ("share_of_bound", "violations", "infeasible", "converged", "ber")  # which cannot pass 1
+OF_ANY_DESIGN = ("bound", "power", "interference", "violations", "infeasible", "converged", "seconds")
+MOSTLY = 0.5  # above this share of infeasible designs, a mean that is not `OF_ANY_DESIGN` is no result
 OVER_BUDGET = 1 + 1e-4
 
 
@@ -53,6 +57,15 @@ def interval(values: np.ndarray) -> np.ndarray:
     if (count := values.shape[-1]) == 1:
         return np.full(values.shape[:-1], np.nan)
     return stdtrit(count - 1, 0.975) * values.std(-1, ddof=1) / np.sqrt(count)
+
+
+def dbm(watts: np.ndarray, of_mean: bool = False) -> np.ndarray:
+    """With `of_mean`, values whose mean over the last axis is the mean power in dBm, with that one's own spread."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if not of_mean:
+            return 10 * np.log10(watts) + 30
+        mean = watts.mean(-1, keepdims=True)
+        return dbm(mean) + 10 / np.log(10) * (watts / mean - 1)
 
 
 def per_sample(results: dict[str, np.ndarray], metric: str) -> np.ndarray:

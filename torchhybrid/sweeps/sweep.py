@@ -39,7 +39,8 @@ def _gather(plan: Plan, folder: Path) -> Results:
     counts = [source.setting.users or (source.files and source.files.users) or 0 for source in plan.sources]
     user_rates = np.full((*cells, plan.samples, max(*counts, 1)), np.nan)
     seconds, designs = np.zeros(cells), np.full(cells, "", object)
-    curves: dict[tuple[int, int], np.ndarray] = {}
+    radiated = np.zeros_like(arrays["rate"])
+    logged: dict[tuple[int, int], np.ndarray] = {}
     for piece in plan.pieces:
         (stored, notes), cell = read_chunk(piece.path(folder)), (piece.point, piece.method)
         parts = Parts(*torch.from_numpy(stored["parts"]).unbind(1))  # type: ignore[arg-type]
@@ -50,13 +51,15 @@ def _gather(plan: Plan, folder: Path) -> Results:
         user_rates[cell][piece.rows.start : piece.rows.stop, : stored["user_rates"].shape[1]] = stored["user_rates"]
         seconds[cell] += stored["seconds"] / plan.samples
         designs[cell] += f"{notes.design} "
-        curves |= {cell: stored["curve"]} if notes.logged else {}
-    more: dict[str, np.ndarray] = {"user_rates": user_rates} if any(counts) else {}
+        radiated[cell][piece.rows.start : piece.rows.stop] = stored["radiated"]
+        logged |= {cell: stored["curve"]} if notes.logged else {}
+    more: dict[str, np.ndarray] = {"radiated": radiated} | ({"user_rates": user_rates} if any(counts) else {})
     more |= {"designs": designs.astype(str)} if config.designs else {}
-    if curves:
-        more["curves"] = np.full((*cells, max(map(len, curves.values()))), np.nan)
-        for cell, curve in curves.items():
-            more["curves"][cell][: len(curve)] = curve
+    if logged:
+        curves = np.full((*cells, max(map(len, logged.values())), 2), np.nan)
+        for cell, curve in logged.items():
+            curves[cell][: len(curve)] = curve
+        more |= {"curves": curves[..., 0], "objective_curves": curves[..., 1]}
     return Results(folder, config, arrays, seconds, ["/".join(digests) for digests in plan.inputs], more)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from torchhybrid.ops.checks import suggestion
 from torchhybrid.sweeps.config import Sweep
 from torchhybrid.sweeps.config_file import validated
-from torchhybrid.sweeps.summary import QUANTITIES, per_sample, shown
+from torchhybrid.sweeps.summary import MOSTLY, OF_ANY_DESIGN, QUANTITIES, SHARES, dbm, per_sample, shown
 
 KINDS = ("mean", "cdf", "convergence")
 _KEYS = {
@@ -87,7 +87,7 @@ def scale_of(config: Sweep, key: str) -> Scale:
 class View:
     config: Sweep
     arrays: dict[str, np.ndarray]  # [point, method, sample]
-    more: dict[str, np.ndarray]  # seconds, and user_rates and curves if the run has them
+    more: dict[str, np.ndarray]  # seconds; and user_rates, radiated and curves if the run has them
     kind: str = "mean"
     lines: str | None = None
     at: Mapping[str, Any] = field(default_factory=dict)
@@ -150,9 +150,13 @@ class View:
         if metric not in known:
             raise ValueError(f"Unknown metric {metric!r}. {suggestion(metric, sorted(known))}")
         try:
-            values = self.more[metric] if metric in ("seconds", "user_rates") else per_sample(self.arrays, metric)
+            if metric == "radiated_dbm" and metric not in self.arrays:
+                values = dbm(self.more["radiated"], of_mean=self.kind == "mean")
+            else:
+                values = self.more[metric] if metric in ("seconds", "user_rates") else per_sample(self.arrays, metric)
         except KeyError:
-            remedy = "It needs several users, and version 0.4." if metric == "user_rates" else "Add it to metrics."
+            remedies = {"user_rates": "It needs several users, and version 0.4.", "radiated_dbm": "Run it again."}
+            remedy = remedies.get(metric, "Add it to metrics.")
             raise ValueError(f"This run did not store {metric}. {remedy}") from None
         if self.relative_to is not None:
             values = values - values[:, [self.titles.index(self.relative_to)]]
@@ -172,7 +176,27 @@ class View:
         name += "" if self.relative_to is None else f" minus that of {self.relative_to}"
         return f"{name} ({unit})" if unit else name
 
+    def limits(self, metric: str) -> tuple[float, float]:
+        """What the mean cannot pass. A quantity whose samples all have one sign is taken to keep it."""
+        values, most = self.means(metric), 1 if metric in SHARES else np.inf
+        if self.relative_to is not None or metric == "radiated_dbm":
+            return -most, most
+        return (0, most) if metric in SHARES or not (values < 0).any() else (-np.inf, most if (values > 0).any() else 0)
+
+    @cached_property
+    def infeasible(self) -> np.ndarray:
+        """The share of such designs, [point, method]."""
+        return per_sample(self.arrays, "infeasible").mean(-1)
+
+    def withheld(self, metric: str) -> np.ndarray:
+        """[point, method]: where the metric is no result, so that no method wins by breaking a rule."""
+        mostly = (self.infeasible > MOSTLY) & (metric not in OF_ANY_DESIGN)
+        return mostly if self.relative_to is None else mostly | mostly[:, [self.titles.index(self.relative_to)]]
+
     def label(self, method: int, points: list[int]) -> str:
-        """So that no method wins by overspending."""
-        cheats = per_sample(self.arrays, "infeasible")[points, method].any()
-        return self.titles[method] + " (some infeasible)" * bool(cheats)
+        shares = self.infeasible[points, method]
+        if not shares.any():
+            return self.titles[method]
+        most = shares.max()
+        share = f"{min(100 * most, 99):.2g}%" if most < 1 else "100%"
+        return f"{self.titles[method]} ({'up to ' * bool(shares.min() < most)}{share} infeasible)"
