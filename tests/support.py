@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchhybrid as th
-from torchhybrid.channels import draw_scenario
+from torchhybrid.channels import Band, draw_scenario
 from torchhybrid.engine.job import plan
 from torchhybrid.engine.normalised import normalise
 from torchhybrid.engine.task import make_task
@@ -104,6 +104,18 @@ def assert_realisable(end, chains, wiring, bits, slack):
         np.testing.assert_allclose(analog[..., np.asarray(wiring)] ** 2**bits, 1, atol=1e-4)
 
 
+def _network(end, hardware):
+    """[..., subcarrier or 1, antennas, chains]."""
+    analog = _array(end.analog)
+    if end.delays is None:
+        return analog[..., None, :, :]
+    delays, wired = end.delays.numpy(force=True), analog != 0
+    assert ((delays >= 0) & (delays <= hardware.max_delay)).all()
+    delayer = (wired.cumsum(-2) - 1).clip(0) * hardware.delayers // wired.sum(-2, keepdims=True)
+    each = np.take_along_axis(delays, delayer, -2)[..., None, :, :]
+    return analog[..., None, :, :] * np.exp(-2j * np.pi * end.frequencies.numpy(force=True)[:, None, None] * each)
+
+
 def assert_keeps_promises(design, scenario, hardware):
     """Feasible, with an honest rate under the bound, in the scenario's precision and on its device."""
     slack = 1e-6 if scenario.dtype == torch.complex128 else 1e-4
@@ -119,7 +131,7 @@ def assert_keeps_promises(design, scenario, hardware):
             chains = end.analog.shape[-1] if scenario.multiuser and index == 0 else chains
             assert_realisable(end, chains, *(o[index] if isinstance(o, tuple) else o for o in options), slack)
         baseband = _array(end.baseband) if scenario.wideband else _array(end.baseband)[..., None, :, :]
-        matrices.append(_array(end.analog)[..., None, :, :] @ baseband)
+        matrices.append(_network(end, hardware) @ baseband)
     precoder, combiner = matrices
     assert np.isfinite(precoder).all()
     assert np.isfinite(combiner).all()
@@ -181,3 +193,19 @@ def stop_when(words, ready, stop):
         process.send_signal(getattr(signal, stop))
         errors = process.communicate()[1]
     return process.returncode, errors
+
+
+_SQUINTED = {"band": Band(2, carrier=100e9, bandwidth=20e9)}
+_DELAYERS = th.Hardware(1, delayers=2, max_delay=1e-10)
+# What "joint" does beyond the sum rate through phase shifters: how a cell is drawn, its further fields, the hardware.
+FURTHER = {
+    "delayers": (_SQUINTED, {}, _DELAYERS),
+    "max-min": ({}, {"objective": "max-min"}, th.Hardware(1)),
+    "least power": ({}, {"objective": "min-power", "min_rates": 0.2}, th.Hardware(1, connectivity="subarray")),
+    "fair delayers": (_SQUINTED, {"objective": "proportional-fair"}, _DELAYERS),
+}
+
+
+def further(case, samples=3, **settings):
+    draw, fields, hardware = FURTHER[case]
+    return cell(samples, **draw | settings).replace(**fields), hardware

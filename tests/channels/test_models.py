@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.autograd import gradcheck
 
+import torchhybrid as th
 from tests.support import gaussian, small
 from torchhybrid import channels as ch
 
@@ -89,3 +90,19 @@ def test_gains_as_given_do_not_depend_on_padding_and_delays_can_be_seconds():
     expected = 2e-5 * torch.tensor([1j, 1, -1j], dtype=torch.complex128)[:, None, None].expand(3, 2, 3)
     for padding in ([], [0.0] * 17):
         torch.testing.assert_close(channel([2e-5, *padding], [0.25e-6, *padding]), expected, atol=1e-15, rtol=0)
+
+
+def test_true_paths_do_not_outlive_their_channel():
+    truth = th.channels.draw_scenario(2, tx=8, rx=2, band=th.channels.Band(2, carrier=1e9, bandwidth=1e8))
+    other, louder = truth.replace(channel=truth.channel.flip(-1)), truth.replace(channel=3 * truth.channel)
+    assert (other.tx_codebook, other.rx_codebook, dict(other.extras)) == (None, None, {})
+    assert torch.equal(louder.tx_codebook, truth.tx_codebook)
+
+
+def test_unseeded_estimates_differ_between_batches_and_repeat():
+    def error(seed):
+        truth = th.channels.draw_scenario(4, tx=16, rx=4, seed=seed)
+        return (th.channels.estimate_scenario(truth, 0.3).channel - truth.channel).flatten()
+
+    assert torch.cosine_similarity(error(0).real, error(1).real, 0).abs() < 0.3
+    assert torch.equal(error(0), error(0))

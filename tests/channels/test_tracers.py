@@ -84,3 +84,24 @@ def test_an_array_in_memory_keeps_its_gradient():
 def test_inspect_suggests_the_preset(cli, preset, name):
     np.save("h.npy", TRACED[name])
     assert preset in cli("inspect", "h.npy")[1]
+
+
+@pytest.mark.parametrize("convention", ["paper", "tracer"])
+def test_everything_that_takes_an_angle_follows_the_channels_convention(convention):
+    paths = th.channels.Paths([1.0], [0.0], [0.5])
+    channel = th.channels.multipath_channel(paths, 1, 16, normalise=False, convention=convention)
+    guard = th.channels.array_response(16, [0.5], convention=convention).mH
+    covariance = th.objectives.sensing_covariance(16, [0.5], convention=convention)
+    times = th.channels.antenna_delays(16, 1e9, [0.5], convention=convention)
+    assert float((channel @ guard.mH.to(channel)).abs()) == pytest.approx(4, rel=1e-5)
+    assert float((channel @ covariance.to(channel) @ channel.mH).real) == pytest.approx(16, rel=1e-5)
+    assert float((channel @ torch.exp(2j * torch.pi * 1e9 * times).to(channel)).abs()) == pytest.approx(16, rel=1e-5)
+    assert th.plots.beam_pattern(channel.mH, torch.tensor([-0.5, 0.5]), convention=convention).argmax() == 1
+
+
+def test_degrees_and_an_unnamed_convention_are_noticed():
+    for call in (th.channels.array_response, th.objectives.sensing_covariance):
+        with pytest.warns(UserWarning, match="in degrees"):
+            call(16, [45.0])
+    with pytest.warns(UserWarning, match="convention"):
+        th.channels.antenna_delays(16, 1e9, [0.5])

@@ -148,3 +148,8 @@ def test_objects_are_never_unpickled(tmp_path):
         with pytest.raises(ValueError, match=r"[Oo]bjects"):
             th.load_channels(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
+
+
+def test_antennas_on_two_axes_are_flattened():
+    stored = np.arange(24).reshape(3, 4, 2) * 1j
+    np.testing.assert_array_equal(th.load_channels(stored, axes="batch tx tx"), stored.reshape(3, 1, 8))

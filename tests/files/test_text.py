@@ -82,3 +82,10 @@ def test_a_locked_hdf5_file_is_not_called_damaged():
         printed = subprocess.run([sys.executable, "-c", read], capture_output=True, text=True, check=True).stdout
     assert "locked" in printed
     assert "damaged" not in printed
+
+
+def test_a_title_and_a_named_index_are_skipped(tmp_path):
+    (tmp_path / "titled.csv").write_text("Measured channel\n\n1+2i,3\n4,5i\n")
+    (tmp_path / "indexed.csv").write_text("rx,a_re,a_im,b_re,b_im\n1,1.0,2.0,3.0,0.0\n2,4.0,0.0,0.0,5.0\n")
+    for name, axes in [("titled.csv", None), ("indexed.csv", "rx (tx reim)")]:
+        assert th.load_channels(tmp_path / name, axes=axes).reshape(2, 2).tolist() == [[1 + 2j, 3], [4, 5j]]

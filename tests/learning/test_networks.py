@@ -188,3 +188,12 @@ def test_trainer_test_scores_held_out_channels():
     trainer = Trainer(logger=False, enable_progress_bar=False, accelerator="cpu")
     (found,) = trainer.test(module, th.learning.ScenarioData(scenario), verbose=False)
     assert found["test/rate"] == pytest.approx(float(th.solve(scenario[8:], ONE, "learned").rate.mean()), rel=1e-5)
+
+
+def test_no_poor_design_is_called_converged_and_no_seed_is_set(monkeypatch):
+    monkeypatch.delattr(torch, "manual_seed")
+    UplinkNetwork(1)
+    scenario = draw_scenario(24, tx=64, rx=1, users=4, snr_db=10, max_interference=0.03)
+    with pytest.warns(UserWarning, match="two thirds of the bound"):
+        design = th.solve(scenario, ONE, "learned")
+    assert torch.equal(design.status == th.Status.CONVERGED, design.rate >= 2 / 3 * design.bound)

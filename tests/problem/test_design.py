@@ -84,3 +84,8 @@ def test_a_beam_pattern_peaks_where_it_points_and_marks_the_primary():
     pattern, mark = th.plots.plot_beam_pattern(steered, to_primary=primary).lines
     assert pattern.get_xdata()[pattern.get_ydata().argmax()] == pytest.approx(np.degrees(0.5), abs=0.3)
     assert mark.get_xdata()[0] == pytest.approx(np.degrees(-0.3), abs=0.3)
+
+
+def test_a_count_of_chains_from_other_hardware_is_kept():
+    hardware = th.Hardware(2, tx_chains=th.Hardware(4).tx_chains)
+    assert th.solve(th.Scenario(torch.eye(8)), hardware, "omp").precoder.analog.shape == (8, 4)

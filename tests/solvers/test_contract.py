@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, METHODS, assert_keeps_promises, gaussian, margin, quick, small
+from tests.support import FLEXIBLE, FURTHER, METHODS, assert_keeps_promises, further, gaussian, margin, quick, small
 from torchhybrid.channels import Band, Geometric, worst_case_error
 from torchhybrid.problem.batches import select
 
@@ -99,6 +99,19 @@ def test_grad_mode_does_not_change_the_result(method, mode):
     with mode():
         inside = quick(small(), HARDWARE, method)
     torch.testing.assert_close(inside.rate, quick(small(), HARDWARE, method).rate)
+
+
+@pytest.mark.parametrize("case", FURTHER)
+def test_delayers_and_other_objectives_keep_the_promises(case, dtype, device):
+    scenario, hardware = further(case, dtype=dtype, device=device)
+    state, design = torch.get_rng_state(), quick(scenario, hardware, "joint")
+    assert_keeps_promises(design, scenario, hardware)
+    torch.testing.assert_close(design.objective, th.evaluate(design, scenario).objective)
+    twin = quick(in_other_units(scenario, 2.0**-20, 2.0**8, 2.0**-4), hardware, "joint")
+    torch.testing.assert_close(twin.rate, design.rate)
+    louder = quick(scenario.replace(noise_power=scenario.noise_power * torch.tensor([9, 1, 0.1])), hardware, "joint")
+    torch.testing.assert_close(louder.rate[1], design.rate[1], rtol=margin(dtype), atol=0)
+    assert torch.equal(state, torch.get_rng_state())
 
 
 def _changed(**changes):

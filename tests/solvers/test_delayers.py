@@ -7,8 +7,12 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.support import cell, quick, small
+from tests.support import cell, gaussian, quick, small, task_of
 from torchhybrid.channels import Band, Geometric, NearField
+from torchhybrid.solvers.base import Ends
+from torchhybrid.solvers.uplink.ascent import Blend, first_guess
+from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.solvers.uplink.objective import gradient, operate
 
 BAND = Band(4, carrier=1e11, bandwidth=3e10)
 ONE = th.Hardware(1, delayers=4, max_delay=1.6e-10)
@@ -159,3 +163,28 @@ def test_the_commands_take_delayers(cli):
 def test_bad_input_is_refused_with_the_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(users())
+
+
+@pytest.mark.parametrize("wiring", ["full", "subarray"])
+def test_the_ascents_gradient_in_the_delays_is_autograds(wiring):
+    scenario = cell(2, band=Band(3, carrier=100e9, bandwidth=20e9))
+    task = task_of(scenario, th.Hardware(1, connectivity=wiring, delayers=2, max_delay=1e-10))
+    uplink = Uplink.of(task.problem, task.tx, task.rx, 1, torch.complex128)
+    analog, delays = Ends(gaussian(2, 12, 3), gaussian(6, 2, 1)), 1e-10 * gaussian(2, 2, 3).real.sigmoid()
+    variables, blend = first_guess(uplink, analog, Blend.of(task.optimum.multipliers), delays=delays)
+    at = operate(uplink, variables.requires_grad_(), blend.weights)
+    (expected,) = torch.autograd.grad(at.rate.value.sum(), variables)
+    assert expected[..., -6:].abs().min() > 0
+    torch.testing.assert_close(-2 * gradient(uplink, at), expected)
+
+
+def test_a_starts_delays_do_not_reach_its_neighbour():
+    frequencies = torch.linspace(85e9, 115e9, 8, dtype=torch.float64)
+    sines = torch.tensor([0.8, -0.7])[:, None, None, None]
+    channel = torch.exp(1j * torch.pi * (frequencies / 100e9)[:, None, None] * torch.arange(32) * sines)
+    scenario = th.Scenario(channel, wideband=True, frequencies=frequencies)
+    hardware = th.Hardware(1, delayers=8, max_delay=3e-10)
+    good = th.solve(scenario, hardware)
+    mixed = th.Beamformer(good.precoder.analog, delays=good.precoder.delays * torch.tensor([0, 1])[:, None, None])
+    again = th.solve(scenario, hardware, start=th.complete(scenario, hardware, mixed))
+    torch.testing.assert_close(again.rate, good.rate, rtol=0.01, atol=0)

@@ -11,7 +11,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, METHODS, MULTIUSER, cell, quick, small, task_of
+from tests.support import FLEXIBLE, FURTHER, METHODS, MULTIUSER, cell, further, quick, small, task_of
 from torchhybrid.channels import Band, draw_scenario, estimate_scenario
 from torchhybrid.engine import chunks
 from torchhybrid.engine.job import plan
@@ -58,6 +58,21 @@ def test_nor_for_several_users(method):
     with torch.device("meta"):
         found = rate()
     torch.testing.assert_close(found, rate())
+
+
+@pytest.mark.parametrize("case", FURTHER)
+def test_nor_for_delayers_and_other_objectives_whose_operators_cuda_repeats(case):
+    def rate():
+        scenario, hardware = further(case, 2)
+        design = quick(scenario.replace(channel=scenario.channel.requires_grad_()), hardware, "joint", history=True)
+        design.objective.sum().backward()
+        return design.rate.detach()
+
+    with torch.device("meta"):
+        found = rate()
+    with Operators() as seen:
+        torch.testing.assert_close(found, rate())
+    assert not [name for name in seen.calls if "scatter_add" in name or "index_add" in name]
 
 
 def _task(settings, hardware):

@@ -1,8 +1,10 @@
+import warnings
+
 import pytest
 import torch
 
 import torchhybrid as th
-from tests.support import FLEXIBLE, gaussian, quick, small
+from tests.support import FLEXIBLE, cell, gaussian, quick, small
 from torchhybrid.channels import Band, Geometric
 
 INPUTS = ["channel", "to_primary", "from_primary", "noise_power", "max_power", "max_interference"]
@@ -111,3 +113,46 @@ def test_gradients_stay_finite_on_degenerate_samples(method, unroll, hardware, d
     (design.rate + design.bound).sum().backward()
     assert all(leaf.grad.isfinite().all() for leaf in (channel, leak, jammer))
     assert channel.grad[0].abs().sum() > 0
+
+
+def test_a_rate_that_would_drop_out_of_a_loss_says_so():
+    truth = small()
+    design = th.solve(truth.replace(channel=truth.channel.clone().requires_grad_()), th.Hardware(2), iterations=3)
+    with pytest.warns(UserWarning, match="unroll="):
+        th.evaluate(design, truth)
+    with warnings.catch_warnings(action="error"):
+        th.evaluate(design.detach(), truth)
+
+
+def test_an_infeasible_samples_missing_gradient_is_named():
+    scenario = cell(2, rx=1).replace(objective="min-power", min_rates=[[0.1], [30]])
+    channel = scenario.channel.clone().requires_grad_()
+    design = th.solve(scenario.replace(channel=channel), th.Hardware(1), "digital", iterations=60)
+    with pytest.warns(UserWarning, match="1 of 2 samples are INFEASIBLE"):
+        design.objective.sum().backward()
+    assert channel.grad.flatten(1).any(1).tolist() == [True, False]
+
+
+def test_a_filled_in_combiner_warns_only_of_its_matrices():
+    truth = small()
+    known = truth.replace(channel=truth.channel.clone().requires_grad_())
+    design = th.complete(known, th.Hardware(2), th.Beamformer(truth.channel.mH[..., :2].sgn()))
+    with warnings.catch_warnings(action="error"):
+        design.rate.sum().backward(retain_graph=True)
+    with pytest.warns(UserWarning, match="Give complete a combiner"):
+        th.evaluate(design, truth).rate.sum().backward()
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "max-min"])
+def test_torch_func_grad_agrees_with_backward(objective):
+    scenario = cell(1, rx=1).replace(objective=objective)
+
+    def value(limit):
+        return th.solve(
+            scenario.replace(max_interference=limit), th.Hardware(1), iterations=30, backend="torch"
+        ).objective.sum()
+
+    limit = torch.tensor(0.1, dtype=torch.float64)
+    torch.testing.assert_close(
+        torch.func.grad(value)(limit), torch.autograd.grad(value(limit.requires_grad_()), limit)[0]
+    )

@@ -268,3 +268,11 @@ def test_ctrl_c_stops_kernels_in_every_thread(tmp_path):
         " iterations=10**9, check_every=10**9)"
     )
     assert "KeyboardInterrupt" in stop_when(["-c", code], (tmp_path / "begun").exists, "SIGINT")[1]
+
+
+@pytest.mark.parametrize("settings", [{}, {"users": 3, "rx": 1}, {"max_interference": 1e-3}])
+def test_the_default_stopping_rule_ends_alike_on_both_back_ends(settings):
+    scenario, hardware = small(6, **settings), th.Hardware(1)
+    ours, theirs = (th.solve(scenario, hardware, backend=backend) for backend in ("compiled", "torch"))
+    torch.testing.assert_close(ours.rate, theirs.rate, rtol=1e-3, atol=0)
+    assert torch.equal(ours.status, theirs.status)

@@ -275,7 +275,7 @@ def test_an_error_inside_the_objective_keeps_its_traceback():
         ({"objective": EnergyEfficiency}, "pass an instance"),
         ({"objective": Sensing(np.eye(3))}, "8 transmit antennas"),
         ({"min_rates": [1, 1]}, r"\[..., user\]"),
-        ({"max_antenna_power": 0}, "positive"),
+        ({"max_antenna_power": -1}, "max_antenna_power must be"),
         ({"budgets": "bands"}, "Did you mean 'band'"),
         ({"extras": {"x": torch.ones(5, 2)}}, "must begin with the batch axes"),
     ],

@@ -1,6 +1,8 @@
 """What a paper needs of a sweep: metrics, designs, figures and tables."""
 
 import itertools
+import shutil
+import subprocess
 from pathlib import Path
 
 import matplotlib
@@ -14,6 +16,7 @@ from tests.support import cell, quick, small
 from torchhybrid.solvers.registry import METHODS
 from torchhybrid.sweeps.config import Method
 from torchhybrid.sweeps.latex import latex
+from torchhybrid.sweeps.report import plain_console, report
 from torchhybrid.sweeps.styles import styles
 
 
@@ -182,3 +185,57 @@ def test_the_labels_of_a_logarithmic_axis_stand_apart(budgets, choices):
     assert axes.get_xscale() == "log"
     assert len(boxes) >= 2
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+@pytest.fixture(scope="module")
+def frugal(tmp_path_factory):
+    sizes = {"tx": 6, "rx": 1, "users": 2, "streams": 1, "primaries": 0, "samples": 3, "snr_db": 10, "device": "cpu"}
+    methods = [{"name": "digital", "label": "ΑΒο ≤ $β ≥ x²$ µW ± 5°"}]
+    asked = {"objective": "min-power", "sweep": {"min_rates": [1, 2, 30]}, "output": tmp_path_factory.mktemp("runs")}
+    return th.sweep(sizes | asked, methods=methods, quiet=True)
+
+
+def test_a_mean_of_infeasible_designs_is_no_result(frugal, capsys):
+    axes = panel(frugal, "objective")
+    assert np.isnan(axes.lines[0].get_ydata()).tolist() == [False, False, True]
+    assert axes.get_legend().texts[0].get_text().endswith("(up to 100% infeasible)")
+    assert panel(frugal, "infeasible").lines[0].get_ydata().tolist() == [0, 0, 1]
+    assert r"& infeasible \\" in frugal.table()
+    report(frugal, plain_console())
+    printed = capsys.readouterr().out
+    assert f"({frugal.rate[2].mean():.3f})" in printed
+    assert "converged" in printed
+
+
+def test_the_radiated_power_is_the_mean_in_dbm(frugal):
+    expected = 10 * np.log10(-1e3 * frugal.objective[:2, 0].mean(-1))
+    np.testing.assert_allclose(panel(th.load_results(frugal.folder), "radiated_dbm").lines[0].get_ydata()[:2], expected)
+    np.testing.assert_allclose(frugal.radiated_dbm, 10 * np.log10(-1e3 * frugal.objective))
+
+
+def test_the_objectives_curve_holds_only_what_is_achieved(frugal):
+    curve = panel(frugal, "objective", kind="convergence").lines[0].get_ydata()
+    assert curve[-1] == pytest.approx(frugal.objective[0].mean())
+    assert np.nanmax(curve) == pytest.approx(curve[-1], rel=1e-3)
+    assert np.isfinite(curve).sum() > 3
+
+
+def test_bands_stay_in_range_and_labels_on_the_page(results):
+    for metric, most in [("ber", 1), ("interference", np.inf), ("share_of_bound", 1)]:
+        heights = np.concatenate([band.get_paths()[0].vertices[:, 1] for band in panel(results, metric).collections])
+        assert 0 <= heights.min() <= heights.max() <= most
+    figure = results.figure(["violations"], at={"users": 2}, size=(3.5, 2.4))
+    figure.draw_without_rendering()
+    box = figure.axes[0].yaxis.label.get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= figure.bbox.height
+
+
+def test_a_table_holds_only_what_latex_knows(frugal, tmp_path):
+    table = frugal.table()
+    assert table.isascii()
+    assert r"$\mathrm{A}$$\mathrm{B}$$\mathrm{o}$ $\leq$ $\beta  \geq  x{}^{2} $ $\mu$W" in table
+    with pytest.warns(UserWarning, match="cannot set"):
+        latex("波束")
+    if program := shutil.which("pdflatex"):
+        (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}")
+        subprocess.run([program, "-halt-on-error", "t.tex"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)

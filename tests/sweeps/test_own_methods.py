@@ -229,7 +229,7 @@ class TestSweeps:
         assert [
             row["infeasible"] for row in csv.DictReader(Path("runs/sweep/summary.csv").read_text().splitlines())
         ] == ["0", "0.5"] * 2
-        assert results.plot().get_legend().texts[1].get_text() == "greedy (some infeasible)"
+        assert results.plot().get_legend().texts[1].get_text() == "greedy (50% infeasible)"
 
     def test_editing_a_file_invalidates_the_results_of_its_methods(self, cli):
         def run():

@@ -220,3 +220,19 @@ def test_a_misspelt_option_of_an_own_method_fails_before_any_work():
     with pytest.raises(ValueError, match="Did you mean 'slope'"):
         th.sweep(TINY, methods=["omp", {"name": method, "options": {"slop": 1}}])
     assert not Path("runs").exists()
+
+
+def test_an_edited_hdf5_file_is_noticed(tmp_path):
+    h5py = pytest.importorskip("h5py")
+
+    def stored(scenario, hardware):
+        with h5py.File(tmp_path / "phases.h5") as file:
+            return th.Beamformer(file[str(scenario.channel.shape[-1])][:])
+
+    rates = []
+    for slope in (0, 1):
+        with h5py.File(tmp_path / "phases.h5", "w") as file:
+            file["4"], file["8"] = np.ones((4, 1)), np.exp(1j * slope * np.arange(8))[:, None]
+        keys = {"samples": 2, "rx": 1, "streams": 1, "primaries": 0, "sweep": {"tx": [4, 8]}, "output": tmp_path}
+        rates.append(th.sweep(keys, methods=[stored], quiet=True).rate)
+    assert (rates[0] == rates[1]).all(-1)[:, 0].tolist() == [True, False]

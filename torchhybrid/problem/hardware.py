@@ -109,7 +109,7 @@ def _own_mask(wiring: Any, end: str, chains: int | None) -> Tensor:
 
 def sized(hardware: Hardware, users: int, rx: int, tx: int) -> Hardware:
     """The hardware with the chains that it has on these arrays."""
-    counts = {}
+    counts: dict[str, Any] = {}
     for end, wiring, antennas, streams in zip(
         _ENDS, _pair(hardware.connectivity), (tx, rx), (users * hardware.streams, hardware.streams), strict=True
     ):

@@ -22,6 +22,7 @@ from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
 from torchhybrid.solvers.general.parametrisation import Realised, Space, realise, user_rates
 from torchhybrid.solvers.general.preconditioner import precondition
 from torchhybrid.solvers.goal import Goal, Prices, Values
+from torchhybrid.solvers.joint.few_bits import pin
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner
 
@@ -58,7 +59,8 @@ class Point(NamedTuple):
 
 class _Seen(NamedTuple):
     values: Values
-    achieved: Tensor
+    rate: Tensor  # of the point once it is inside the budgets; NaN while its phases are off the grid
+    objective: Tensor  # of the best such point so far that meets the demands
 
 
 class Best(NamedTuple):
@@ -251,11 +253,15 @@ class Search:
 
         def snapshot(data: Data, state: State) -> _Seen:
             at, part = realise(data.space, state.point.variables), goal_of(data.rows)
-            rate = _values(part, data, at, part.limits.shrinkage(at.precoder)).rate
-            return _Seen(state.point.values, rate * torch.nan if data.space.layout.has_grid else rate)
+            safe = _values(part, data, at, part.limits.shrinkage(at.precoder))
+            now = Merit.of(part, safe)
+            best = choose(now.beats(state.best.merit), now, state.best.merit)
+            loose = (pin(data.space.layout, state.point.variables, data.free, 1)[1] != data.free).any((1, 2))
+            objective = best.objective.masked_fill(loose | (best.miss > 0), torch.nan)
+            return _Seen(state.point.values, safe.rate.masked_fill(loose, torch.nan), objective)
 
         def measure(seen: _Seen) -> dict[str, Tensor]:
-            return curves(seen.values) | {"achieved": seen.achieved}
+            return curves(seen.values) | {"achieved": seen.rate, "achieved_objective": seen.objective}
 
         state, _ = iterate(
             step=partial(self.step, goal_of),

@@ -70,8 +70,12 @@ class General(Solver):
             stages = better(task, Stages(sender.with_delays(task.tx.delayers), receiver), stages)
         if task.monitor:
             with torch.no_grad():
-                last = curves(stage_values(task, stages))
-            task.monitor.amend("general", last | {"converged": stages.precoder.converged})
+                values = stage_values(task, stages)
+            assert task.goal is not None
+            met = values.terms.amin(1).masked_fill(task.goal.miss(values) > 0, torch.nan)
+            task.monitor.amend(
+                "general", curves(values) | {"achieved_objective": met, "converged": stages.precoder.converged}
+            )
         return stages
 
     def _design(self, task: Task) -> Stages:
