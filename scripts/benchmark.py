@@ -23,10 +23,10 @@ import torch
 from matplotlib.figure import Figure
 from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure, speed_ratios
 
-from torchhybrid.ops.backend import is_compiled
+from torchhybrid.runtime.backend import is_compiled
 from torchhybrid.solvers.registry import presets
-from torchhybrid.sweeps.config import Method
-from torchhybrid.sweeps.styles import styles
+from torchhybrid.sweeps.config.keys import Method
+from torchhybrid.sweeps.report.styles import styles
 
 Results = dict[tuple[str, str, bool], Measurement]
 
@@ -101,7 +101,7 @@ def compiling(base: Case, _: Path) -> Iterator[str]:
     yield table("Seconds in which the default solve waits for its kernels", "Empty cache", "Next process")
     code = (
         "import torchhybrid as th; th.solve(th.channels.draw_scenario(1), th.Hardware(4), backend='compiled');"
-        "print(round(th.ops.backend.compiling_seconds, 1))"
+        "print(round(th.runtime.backend.compiling_seconds, 1))"
     )
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}

@@ -14,12 +14,11 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, energy_efficiency, evaluate
 from torchhybrid.problem.power import PowerModel
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchhybrid.sweeps.results import Results, load_results
-    from torchhybrid.sweeps.sweep import sweep
-
-__version__ = "0.5.0"
+    from torchhybrid.sweeps.report.results import Results, load_results
+    from torchhybrid.sweeps.run.sweep import sweep
 
 __all__ = [
     "Beamformer",
@@ -48,7 +47,7 @@ __all__ = [
     "sweep",
 ]
 
-_LOADED_ON_USE = {"sweep": "sweep", "load_results": "results", "Results": "results"}
+_LOADED_ON_USE = {"sweep": "run.sweep", "load_results": "report.results", "Results": "report.results"}
 
 
 def __getattr__(name: str) -> Any:

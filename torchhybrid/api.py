@@ -9,10 +9,10 @@ from torchhybrid.engine.job import EVERY_ITERATION, checked_plan
 from torchhybrid.engine.own import own_options, run_method
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import is_checkpoint, load_solver
-from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import require_count
 from torchhybrid.solvers.base import Component, Solver
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import build

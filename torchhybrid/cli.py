@@ -12,27 +12,27 @@ from typing import Any
 import torch
 from rich.console import Console
 
-from torchhybrid import __version__
 from torchhybrid.channels.arrays import CONVENTIONS
 from torchhybrid.commands import evaluate as evaluate_file
 from torchhybrid.commands import solve as solve_file
 from torchhybrid.commands.inspect import inspect_file
 from torchhybrid.commands.plot import plot_run
 from torchhybrid.files.tree import ChannelNotice
-from torchhybrid.ops.checks import require_count
-from torchhybrid.ops.own_code import OWN_ERROR
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
 from torchhybrid.problem.scenario import BUDGETS
+from torchhybrid.runtime.checks import require_count
+from torchhybrid.runtime.own_code import OWN_ERROR
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
-from torchhybrid.sweeps.config import DemandKeys, Sweep, Training
-from torchhybrid.sweeps.config_file import load_config, validated
-from torchhybrid.sweeps.link_files import Grid, LinkNames
-from torchhybrid.sweeps.quantities import hertz, seconds, watts
-from torchhybrid.sweeps.report import plain_console
-from torchhybrid.sweeps.sweep import run_sweep
-from torchhybrid.sweeps.view import KINDS
+from torchhybrid.sweeps.config.keys import DemandKeys, Sweep, Training
+from torchhybrid.sweeps.config.link_files import Grid, LinkNames
+from torchhybrid.sweeps.config.loading import load_config, validated
+from torchhybrid.sweeps.config.quantities import hertz, seconds, watts
+from torchhybrid.sweeps.report.view import KINDS
+from torchhybrid.sweeps.report.writing import plain_console
+from torchhybrid.sweeps.run.sweep import run_sweep
+from torchhybrid.version import __version__
 
 _DEVICE_HELP = "cpu, cuda, cuda:N, or auto (the default): a GPU if there is one"
 _FILE_HELP = ".npy, .npz, .mat, HDF5, .pt, .csv or .txt"

@@ -2,7 +2,8 @@
 
 import sys
 
-from torchhybrid.sweeps import config, results, workers
+from torchhybrid.sweeps import config, results
+from torchhybrid.sweeps.run import workers
 
 __path__: list[str] = []
 

@@ -16,7 +16,9 @@ from torchhybrid.channels.arrays import (
     warn_of_degrees,
     wavelength,
 )
-from torchhybrid.ops.checks import (
+from torchhybrid.ops.linalg import energy, squared
+from torchhybrid.problem.design import Design
+from torchhybrid.runtime.checks import (
     as_frequencies,
     as_matrices,
     as_real,
@@ -25,8 +27,6 @@ from torchhybrid.ops.checks import (
     require_count,
     suggestion,
 )
-from torchhybrid.ops.linalg import energy, squared
-from torchhybrid.problem.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -132,8 +132,8 @@ def test_two_processes_end_with_the_same_weights(cli, config, tmp_path):
     (tmp_path / "ranks.py").write_text(
         "import torch\n"
         "from rich.console import Console\n"
-        "from torchhybrid.sweeps.config import Training\n"
-        "from torchhybrid.sweeps.config_file import load_config\n"
+        "from torchhybrid.sweeps.config.keys import Training\n"
+        "from torchhybrid.sweeps.config.loading import load_config\n"
         "from torchhybrid.commands.train import run_training\n"
         "module = run_training(load_config(Training, 'net.yaml', ['devices=2']), Console())\n"
         "torch.save(module.solver.state_dict(), f'rank{module.global_rank}.pt')\n"

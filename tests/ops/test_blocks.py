@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 from tests.support import gaussian, true_rate
 from torchhybrid.ops import nearest_phases, project_onto_budgets, rate, water_filling
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.padding import pad
+from torchhybrid.ops.linalg import pad
 from torchhybrid.ops.projection import project, project_baseband
 from torchhybrid.ops.waterfilling import fill
 

@@ -23,7 +23,7 @@ from torchhybrid.solvers.baselines.altmin import AltMinState, Fitting, MoAltMinP
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
-from torchhybrid.sweeps.workers import Workers
+from torchhybrid.sweeps.run.workers import Workers
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ import torchhybrid as th
 from tests.support import METHODS, ROOT, assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import draw_scenario
 from torchhybrid.learning import FeasibilityLayer
-from torchhybrid.ops.modes import full_precision
+from torchhybrid.runtime.modes import full_precision
 
 TWO = th.Hardware(2)
 PHASES = gaussian(12, 2).real, gaussian(6, 2, seed=1).real

@@ -13,19 +13,19 @@ import torch
 import torchhybrid as th
 from tests.support import ROOT, cell, command, gaussian, posix_only, quick, small, stop_when, task_of
 from torchhybrid.channels import Band
-from torchhybrid.ops import backend
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.ops.wmmse import Iterate, Links, improve, sum_rate
+from torchhybrid.runtime import backend
 from torchhybrid.solvers.joint.few_bits import Grid, Pass, gumbel_noise, refine_combiner, sweep_ends
 from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
 from torchhybrid.solvers.uplink.ascent import Ascent, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
 
 pytest.importorskip("numba")
+from torchhybrid.compiled import arrays
+from torchhybrid.compiled.twins import Twins
 from torchhybrid.kernels.cache import cache_key, prune
-from torchhybrid.solvers.compiled import arrays
-from torchhybrid.solvers.compiled.twins import Twins
 
 H = th.Hardware
 CASES = {
@@ -257,7 +257,7 @@ def test_ctrl_c_stops_kernels_in_every_thread(tmp_path):
     quick(small(), H(2), "joint", backend="compiled")
     code = (
         "import pathlib, torch, torchhybrid as th\n"
-        "from torchhybrid.solvers.compiled import twins\n"
+        "from torchhybrid.compiled import twins\n"
         "advance = twins.advance\n"
         "def endless(kernel, until, work, *arguments):\n"
         "    if kernel is twins.ascent.ascend:\n"

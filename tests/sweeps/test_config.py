@@ -4,10 +4,10 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support import ROOT
-from torchhybrid.sweeps.config import Sweep, Training
-from torchhybrid.sweeps.config_file import load_config
-from torchhybrid.sweeps.quantities import watts
-from torchhybrid.sweeps.source import FileCache, Source
+from torchhybrid.sweeps.config.keys import Sweep, Training
+from torchhybrid.sweeps.config.loading import load_config
+from torchhybrid.sweeps.config.quantities import watts
+from torchhybrid.sweeps.config.source import FileCache, Source
 
 TEXT = "# Müller's run\nname: '010'\nmax_interference: 0.0001\nsamples: 1000\nsweep:\n  snr_db: [-10, 0]\n"
 

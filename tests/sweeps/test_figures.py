@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 import torchhybrid as th
 from tests.support import cell, quick, small
 from torchhybrid.solvers.registry import METHODS
-from torchhybrid.sweeps.config import Method
-from torchhybrid.sweeps.latex import latex
-from torchhybrid.sweeps.report import plain_console, report
-from torchhybrid.sweeps.styles import styles
+from torchhybrid.sweeps.config.keys import Method
+from torchhybrid.sweeps.report.latex import latex
+from torchhybrid.sweeps.report.styles import styles
+from torchhybrid.sweeps.report.writing import plain_console, report
 
 
 def peak(design, scenario):

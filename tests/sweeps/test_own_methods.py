@@ -14,8 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchhybrid as th
 from tests.support import assert_keeps_promises, cell, gaussian, quick, small
 from torchhybrid.channels import Band
-from torchhybrid.sweeps.cache import Cache
-from torchhybrid.sweeps.digest import method_digest
+from torchhybrid.sweeps.config.digest import method_digest
+from torchhybrid.sweeps.run.cache import Cache
 
 TWO = th.Hardware(2)
 SIZES = {"tx": 12, "rx": 6, "streams": 2, "primary_rx": 3, "samples": 6, "chunk_size": 4, "device": "cpu"}

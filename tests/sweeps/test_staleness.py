@@ -13,7 +13,7 @@ import torch
 
 import torchhybrid as th
 from tests.support import gaussian, small
-from torchhybrid.sweeps.cache import Cache
+from torchhybrid.sweeps.run.cache import Cache
 
 pytestmark = pytest.mark.usefixtures("cli")
 TINY = {"samples": 4, "chunk_size": 2, "tx": 8, "rx": 2, "streams": 1, "primaries": 0, "device": "cpu"}
@@ -208,7 +208,7 @@ def test_a_console_without_greek_breaks_nothing(monkeypatch):
     "body", ["weights: [" + "1, " * 250_000 + "1]", "methods:\n" + "- omp\n" * 130_000], ids=["flow", "block"]
 )
 def test_a_huge_config_is_refused_before_it_is_parsed(body, cli, monkeypatch):
-    monkeypatch.setattr("torchhybrid.sweeps.config_file.YAML", None)
+    monkeypatch.setattr("torchhybrid.sweeps.config.loading.YAML", None)
     Path("big.yaml").write_text(body)
     assert "more than 40,000 values" in cli("run", "big.yaml")[1]
 

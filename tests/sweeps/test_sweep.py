@@ -159,7 +159,7 @@ def test_a_failed_write_of_curves_names_the_place(cli, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr("torchhybrid.sweeps.events.RecordWriter.write", full)
+    monkeypatch.setattr("torchhybrid.sweeps.report.events.RecordWriter.write", full)
     code, printed = cli("run", "s.yaml")
     assert code == 2
     assert "Cannot write runs/s/tensorboard" in printed

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import LOWEST_FREQUENCY, as_real, device_of, require_count, require_range, suggestion
 from torchhybrid.ops.phases import phasor
+from torchhybrid.runtime.checks import LOWEST_FREQUENCY, as_real, device_of, require_count, require_range, suggestion
 
 Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
 

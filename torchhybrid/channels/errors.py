@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchhybrid.channels.models import Dice, seed_of
 from torchhybrid.ops.autograd import recording
-from torchhybrid.ops.checks import as_level, as_matrices, complex_dtype, device_of, require_range, require_type
 from torchhybrid.ops.linalg import energy, thin_qr, triangle
 from torchhybrid.ops.loop import over
-from torchhybrid.ops.modes import exact
 from torchhybrid.problem.extras import ANTENNA_DELAYS
 from torchhybrid.problem.scenario import Scenario, listed, same_form
+from torchhybrid.runtime.checks import as_level, as_matrices, complex_dtype, device_of, require_range, require_type
+from torchhybrid.runtime.modes import exact
 
 
 def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, seed: int | None = None) -> Scenario:

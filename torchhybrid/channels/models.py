@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, antenna_count, wavelength
 from torchhybrid.channels.paths import Band, Paths, require_band, sum_of_paths
-from torchhybrid.ops.checks import (
+from torchhybrid.ops.phases import phasor
+from torchhybrid.runtime.checks import (
     require_count,
     require_range,
 )
-from torchhybrid.ops.phases import phasor
 
 Device = torch.device | str
 

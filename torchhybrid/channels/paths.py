@@ -16,7 +16,9 @@ from torchhybrid.channels.arrays import (
     warn_of_degrees,
     wavelength,
 )
-from torchhybrid.ops.checks import (
+from torchhybrid.ops.loop import map_tensors
+from torchhybrid.ops.phases import phasor
+from torchhybrid.runtime.checks import (
     as_real,
     as_tensor,
     common_batch,
@@ -26,9 +28,7 @@ from torchhybrid.ops.checks import (
     require_range,
     require_type,
 )
-from torchhybrid.ops.loop import map_tensors
-from torchhybrid.ops.modes import exact
-from torchhybrid.ops.phases import phasor
+from torchhybrid.runtime.modes import exact
 
 LEAST_BANDWIDTH = 1e3  # hertz; anything lower is in another unit
 _ANGLES = ("arrival", "departure", "arrival_zenith", "departure_zenith")

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchhybrid.channels.arrays import Array, antenna_count, steering_vectors, travel_times, wavelength
 from torchhybrid.channels.models import Device, Dice, Geometric, Model, carrier_of, draw_link, require_complex
 from torchhybrid.channels.paths import Band, Paths
-from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.ops.linalg import left_singular
 from torchhybrid.problem.extras import ANTENNA_DELAYS
 from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.runtime.checks import require_count, require_range
 
 
 def _travel_times(paths: Paths, tx: Array, carrier: float) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.channels.arrays import Array, array_response
-from torchhybrid.ops.checks import as_level, as_real, require_finite, require_range
+from torchhybrid.runtime.checks import as_level, as_real, require_finite, require_range
 
 LOBE_POINTS = 33  # directions across a main lobe
 

@@ -16,13 +16,13 @@ from torchhybrid.engine.own import complete
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import entries
 from torchhybrid.files.tree import Array, complex_type, explained
-from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.design import Beamformer, Design, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.sweeps.link_files import LinkFiles
-from torchhybrid.sweeps.source import pick_device, require_fit
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.sweeps.config.link_files import LinkFiles
+from torchhybrid.sweeps.config.source import pick_device, require_fit
 
 # Each matrix's name in a design file, and the papers' names for it, without case or underscores.
 NAMES = {

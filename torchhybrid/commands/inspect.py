@@ -17,7 +17,7 @@ from torchhybrid.files.contents import Entry, Ragged
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import SHOWN, arrays_of, candidates, describe, entries
 from torchhybrid.files.tree import Array, ChannelNotice, explained
-from torchhybrid.sweeps.report import print_table
+from torchhybrid.sweeps.report.writing import print_table
 
 MEASURED_ENTRIES = 2**24
 MAX_ROWS = 200

@@ -5,10 +5,10 @@ import argparse
 from rich.console import Console
 
 from torchhybrid.files.atomic import atomic_write
-from torchhybrid.sweeps.config_file import assignments
-from torchhybrid.sweeps.figure import save_figure
-from torchhybrid.sweeps.results import load_results
-from torchhybrid.sweeps.run_folder import newer_run
+from torchhybrid.sweeps.config.loading import assignments
+from torchhybrid.sweeps.report.figure import save_figure
+from torchhybrid.sweeps.report.results import load_results
+from torchhybrid.sweeps.run.folder import newer_run
 
 
 def plot_run(args: argparse.Namespace, console: Console) -> None:

@@ -19,11 +19,11 @@ from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.sweeps.config import DemandKeys
-from torchhybrid.sweeps.demands import Demands
-from torchhybrid.sweeps.link_files import LinkFiles, LinkNames, finite_samples
-from torchhybrid.sweeps.own_code import evaluating
-from torchhybrid.sweeps.source import chunk_seed, pick_device, require_fit, seeded
+from torchhybrid.sweeps.config.demands import Demands
+from torchhybrid.sweeps.config.keys import DemandKeys
+from torchhybrid.sweeps.config.link_files import LinkFiles, LinkNames, finite_samples
+from torchhybrid.sweeps.config.own_code import evaluating
+from torchhybrid.sweeps.config.source import chunk_seed, pick_device, require_fit, seeded
 
 READ_ENTRIES = 2**19
 SHOWN_SAMPLES = 50

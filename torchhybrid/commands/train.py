@@ -23,14 +23,14 @@ from torchhybrid.files.atomic import atomic_write
 from torchhybrid.learning.checkpoint import NETWORKS, load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
 from torchhybrid.learning.uplink_network import UplinkNetwork
-from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.sweeps.config import Training
-from torchhybrid.sweeps.demands import Demands
-from torchhybrid.sweeps.digest import method_digest
-from torchhybrid.sweeps.run_folder import claim
-from torchhybrid.sweeps.source import FileCache, Source, pick_device, require_fit, seeded
-from torchhybrid.sweeps.workers import slurm_tasks
+from torchhybrid.runtime.own_code import own_code
+from torchhybrid.sweeps.config.demands import Demands
+from torchhybrid.sweeps.config.digest import method_digest
+from torchhybrid.sweeps.config.keys import Training
+from torchhybrid.sweeps.config.source import FileCache, Source, pick_device, require_fit, seeded
+from torchhybrid.sweeps.run.folder import claim
+from torchhybrid.sweeps.run.workers import slurm_tasks
 
 GRADIENT_CLIP = 0.3
 

@@ -11,12 +11,12 @@ from torchhybrid.engine.task import goal_of
 from torchhybrid.ops.autograd import inner_autograd
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import energy, generic_phases, whiten
-from torchhybrid.ops.own_code import OWN_ERROR
 from torchhybrid.ops.rate import information
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import BATCH_HINT, constraint_values, objective_terms
 from torchhybrid.problem.trial import Trial
+from torchhybrid.runtime.own_code import OWN_ERROR
 
 SAMPLES = 3
 ALIKE = 1e-3  # a sample's values alone and in a batch; single precision rounds them differently

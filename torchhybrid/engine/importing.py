@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchhybrid.ops.checks import suggestion
-from torchhybrid.ops.own_code import own_code
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.runtime.own_code import own_code
 
 
 def is_own(method: str) -> bool:

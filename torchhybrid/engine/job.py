@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import refuse_transforms
-from torchhybrid.ops.backend import is_compiled
-from torchhybrid.ops.checks import as_real, require_finite
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.hardware import LONGEST_DELAY, Hardware, shifters, sized, with_delayers
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.backend import is_compiled
+from torchhybrid.runtime.checks import as_real, require_finite
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, maximises_rate, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.cone import ConeLink, is_cone_program

@@ -16,16 +16,16 @@ from torchhybrid.engine.chunks import map_chunks
 from torchhybrid.engine.job import checked_delays, fitted, plan, require_shape
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.autograd import recording, refuse_transforms
-from torchhybrid.ops.checks import as_real, suggestion
 from torchhybrid.ops.linalg import finite
 from torchhybrid.ops.loop import map_tensors
-from torchhybrid.ops.modes import exact
-from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.batches import cloned, over_batch, select, unflatten
 from torchhybrid.problem.design import Beamformer, Design, Status, phases, warn_if_held_fixed
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import as_real, suggestion
+from torchhybrid.runtime.modes import exact
+from torchhybrid.runtime.own_code import own_code
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.monitor import Monitor

@@ -20,12 +20,12 @@ from torchhybrid.engine.safety import fit_budgets, in_units, with_rows_clipped
 from torchhybrid.engine.scoring import Scores, score
 from torchhybrid.engine.task import Solved, solve_task
 from torchhybrid.ops.autograd import first_order
-from torchhybrid.ops.backend import using
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.loop import map_tensors
-from torchhybrid.ops.modes import exact, without_autograd
 from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.design import Beamformer, Design, Status
+from torchhybrid.runtime.backend import using
+from torchhybrid.runtime.modes import exact, without_autograd
 from torchhybrid.solvers.base import Stages, maximises_rate
 
 
@@ -147,7 +147,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
 def _twins(job: Job) -> object:
     if not is_compiled_job(job):
         return None
-    from torchhybrid.solvers.compiled.twins import Twins  # which imports Numba
+    from torchhybrid.compiled.twins import Twins  # which imports Numba
 
     return Twins()
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchhybrid.files.tree import Array, ChannelNotice, complex_type
-from torchhybrid.ops.checks import suggestion
+from torchhybrid.runtime.checks import suggestion
 
 NAMES = ("batch", "user", "subcarrier", "rx", "tx", "reim")
 

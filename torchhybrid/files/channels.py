@@ -15,7 +15,7 @@ from torchhybrid.files.axes import NAMES, Axes, as_vector, boxes, merged, name_a
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import find
 from torchhybrid.files.tree import Array, ChannelNotice, Node, complex_type, explained
-from torchhybrid.ops.checks import as_tensor, complex_dtype, require_type
+from torchhybrid.runtime.checks import as_tensor, complex_dtype, require_type
 
 MAX_READ_ENTRIES = 2**32
 

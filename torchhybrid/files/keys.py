@@ -9,7 +9,7 @@ import numpy as np
 from torchhybrid.files.axes import Axes, layouts, preset
 from torchhybrid.files.contents import Entry, Ragged, Walk, halves, indices, join_contents, merged, prefixed
 from torchhybrid.files.tree import Array, Cell, Node, Other, Struct, explained
-from torchhybrid.ops.checks import suggestion
+from torchhybrid.runtime.checks import suggestion
 
 SHOWN = 12
 _SUBSCRIPT = re.compile(r"[{(]\s*(:|\d+(?:\s*,\s*\d+)*)\s*[})]")

@@ -17,7 +17,7 @@ from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from torchhybrid.kernels.cache import cache_folder, turn
-from torchhybrid.ops import backend
+from torchhybrid.runtime import backend
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = np.ndarray

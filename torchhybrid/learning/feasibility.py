@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from torchhybrid.engine.job import checked_delays, checked_start, plan
 from torchhybrid.engine.pipeline import run
-from torchhybrid.ops.checks import as_tensor, require_finite, require_type
-from torchhybrid.ops.modes import exact
 from torchhybrid.ops.phases import phasor
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import as_tensor, require_finite, require_type
+from torchhybrid.runtime.modes import exact
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.completion import Completion
 

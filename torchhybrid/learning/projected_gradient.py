@@ -10,11 +10,9 @@ from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.task import goal_of
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.autograd import inner_autograd, recording
-from torchhybrid.ops.checks import require_count, require_range
 from torchhybrid.ops.factorisation import baseband_step, initial_analog, product
 from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy, shifted, spectrum, squared, whiten
-from torchhybrid.ops.modes import exact
 from torchhybrid.ops.rate import NATS_PER_BIT, information, separate
 from torchhybrid.problem.batches import cloned, flat_rows
 from torchhybrid.problem.design import Beamformer
@@ -22,6 +20,8 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import Sensing
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms
+from torchhybrid.runtime.checks import require_count, require_range
+from torchhybrid.runtime.modes import exact
 from torchhybrid.solvers.completion import Completion
 
 ZERO_FORCING_LIFT = 1e-6  # of the users' mean gain, for more streams than antennas

@@ -14,11 +14,11 @@ from torchhybrid.engine.own import call_method
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
 from torchhybrid.learning.uplink_network import UplinkNetwork
-from torchhybrid.ops.checks import require_count, require_range, require_type
 from torchhybrid.problem.batches import select
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import require_count, require_range, require_type
 from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.goal import has_demands
 

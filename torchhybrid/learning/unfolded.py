@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchhybrid.ops.checks import require_count
 from torchhybrid.ops.linalg import energy
+from torchhybrid.runtime.checks import require_count
 from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, Tuning

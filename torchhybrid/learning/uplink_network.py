@@ -5,10 +5,10 @@ from torch import nn
 from torchhybrid.engine.job import checked_plan
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.unfolded import MAX_LAYERS
-from torchhybrid.ops.checks import require_count
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import require_count
 from torchhybrid.solvers.learned.layers import Layers
 from torchhybrid.solvers.learned.solver import SHIPPED_LAYERS, Learned, shipped_weights
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchhybrid.runtime.modes import transforming
+
 
 def tangent(tensor: Tensor) -> Tensor:
     """Zero, carrying the gradient of `tensor`. What is built on it is right to first order only."""
@@ -101,11 +103,6 @@ class _Refusing(_Unsupported):
 def first_order(result: Tensor, warning: str | None = None) -> Tensor:
     """`result`, whose second derivative raises an error and whose first gives `warning`, if any."""
     return _FirstOrder.apply(result, warning) if recording(result) else result
-
-
-def transforming() -> bool:
-    """Whether a transform of `torch.func` is running, whose tensors have no memory of their own."""
-    return torch._C._are_functorch_transforms_active()
 
 
 @contextmanager

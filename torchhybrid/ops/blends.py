@@ -10,12 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.budgets import apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, GAIN_FLOOR
-from torchhybrid.ops.linalg import diagonal, safe_reciprocal, spectrum
+from torchhybrid.ops.linalg import diagonal, pad, safe_reciprocal, spectrum
 from torchhybrid.ops.multipliers import TOLERANCE, Dual, search
-from torchhybrid.ops.padding import pad
+from torchhybrid.runtime.backend import twinned
 
 LEAST_POWER_WEIGHT = 1e-11  # a blend must stay definite
 POWER_FALL = 30  # the most by which one step divides the power's weight

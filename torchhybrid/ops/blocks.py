@@ -8,7 +8,12 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import first_order, refuse_transforms
 from torchhybrid.ops.budgets import Budgets, stack_primaries
-from torchhybrid.ops.checks import (
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.phases import MAX_PHASE_BITS, unit_modulus
+from torchhybrid.ops.projection import project
+from torchhybrid.ops.rate import combined_rate, separate
+from torchhybrid.ops.waterfilling import fill
+from torchhybrid.runtime.checks import (
     as_level,
     as_matrices,
     as_tensor,
@@ -18,12 +23,7 @@ from torchhybrid.ops.checks import (
     require_count,
     require_finite,
 )
-from torchhybrid.ops.linalg import DOUBLE
-from torchhybrid.ops.modes import exact
-from torchhybrid.ops.phases import MAX_PHASE_BITS, unit_modulus
-from torchhybrid.ops.projection import project
-from torchhybrid.ops.rate import combined_rate, separate
-from torchhybrid.ops.waterfilling import fill
+from torchhybrid.runtime.modes import exact
 
 
 def _amplitude(name: str, level: Any, like: Tensor) -> Tensor:

@@ -18,11 +18,11 @@ from torchhybrid.ops.linalg import (
     identity,
     inverse_root,
     left_singular,
+    pad,
     shifted,
     thin_qr,
     trace,
 )
-from torchhybrid.ops.padding import pad
 
 
 def apply(operator: Tensor, matrix: Tensor) -> Tensor:

@@ -228,3 +228,13 @@ def fix_column_phases(matrix: Tensor) -> Tensor:
     """Remove the arbitrary phase that an eigensolver leaves on each column."""
     anchor = generic_phases(matrix.shape[-2], 1, matrix).mT @ matrix
     return matrix * anchor.sgn().conj()
+
+
+def pad(values: Tensor, widths: tuple[int, ...], value: float = 0) -> Tensor:
+    """`torch.nn.functional.pad` with a constant. PyTorch 2.6 refuses to leave a padded axis empty."""
+    if values.numel():
+        return torch.nn.functional.pad(values, widths, value=value)
+    shape = list(values.shape)
+    for index, width in enumerate(widths):
+        shape[-1 - index // 2] += width
+    return values.new_full(shape, value) + values.sum(dtype=values.dtype)  # the empty sum keeps the graph

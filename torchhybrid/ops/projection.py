@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets, apply, apply_adjoint, blend_costs, root_of
-from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, inverse_root, regular_gram
+from torchhybrid.ops.linalg import DOUBLE, adjoint_times, energy, inverse_root, pad, regular_gram
 from torchhybrid.ops.multipliers import LEAST_CURVATURE, Dual, implicit_shift, newton_step, newton_target, search
-from torchhybrid.ops.padding import pad
 
 TRACKING_LENGTH = 0.9  # below 1, it keeps two budgets that repeat each other from swinging
 

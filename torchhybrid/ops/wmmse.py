@@ -9,15 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
-from torchhybrid.ops.linalg import energy, shifted, spectrum, squared, trace, whiten
+from torchhybrid.ops.linalg import energy, pad, shifted, spectrum, squared, trace, whiten
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.multipliers import search
-from torchhybrid.ops.padding import pad
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
 from torchhybrid.ops.rate import information, matched_filter, separate
+from torchhybrid.runtime.backend import twinned
 
 INERTIA = 3  # rounds after which the extrapolation is half the last move
 LIFT = 1e-13  # of the curvature's trace, so that the search can start with every multiplier at 0

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import require_type
 from torchhybrid.ops.linalg import DOUBLE, safe_reciprocal, safe_sqrt, squared
-from torchhybrid.ops.modes import exact
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.metrics import by_subcarrier, matrices
 from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.runtime.checks import require_type
+from torchhybrid.runtime.modes import exact
 
 ORDERS = (4, 16, 64, 256, 1024, 4096)
 

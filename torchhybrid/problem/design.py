@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torchhybrid.files.designs import PER_SAMPLE, StoredArrays, read_design_arrays, write_design_arrays
 from torchhybrid.ops.autograd import recording
-from torchhybrid.ops.checks import as_matrices, as_real, device_of
 from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE, identity
-from torchhybrid.ops.modes import exact
 from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
+from torchhybrid.runtime.checks import as_matrices, as_real, device_of
+from torchhybrid.runtime.modes import exact
 
 
 class Status(enum.IntEnum):

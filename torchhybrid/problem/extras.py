@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_tensor, require_type
+from torchhybrid.runtime.checks import as_tensor, require_type
 
 ANTENNA_DELAYS = "antenna_delays"  # the name of the paths' travel times
 

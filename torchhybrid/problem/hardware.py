@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_tensor, require_count, require_range, suggestion
 from torchhybrid.ops.delays import Delayers, delayer_of
 from torchhybrid.ops.phases import MAX_PHASE_BITS, Shifters
+from torchhybrid.runtime.checks import as_tensor, require_count, require_range, suggestion
 
 
 class _Default(int):

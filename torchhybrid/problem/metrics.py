@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.blocks import user_rates
-from torchhybrid.ops.checks import require_type
 from torchhybrid.ops.linalg import DOUBLE, energy, finite, squared, whiten
 from torchhybrid.ops.loop import over
-from torchhybrid.ops.modes import exact
 from torchhybrid.ops.rate import information
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design, warn_if_held_fixed
@@ -20,6 +18,8 @@ from torchhybrid.problem.rules import antenna_limits, broken, explain, hardware_
 from torchhybrid.problem.scenario import Scenario, listed
 from torchhybrid.problem.scoring import objective_terms, shortfalls
 from torchhybrid.problem.trial import Trial
+from torchhybrid.runtime.checks import require_type
+from torchhybrid.runtime.modes import exact
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_level, as_matrices, require_finite, require_type, suggestion
 from torchhybrid.ops.linalg import DOUBLE, energy
 from torchhybrid.problem.power import PowerModel, watts_drawn
 from torchhybrid.problem.trial import Trial
+from torchhybrid.runtime.checks import as_level, as_matrices, require_finite, require_type, suggestion
 
 Objective = Callable[[Trial], Tensor]
 

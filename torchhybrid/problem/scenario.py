@@ -10,7 +10,11 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import refuse_transforms
-from torchhybrid.ops.checks import (
+from torchhybrid.ops.linalg import energy, squared
+from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
+from torchhybrid.problem.extras import ANTENNA_DELAYS, Extras, checked_extras
+from torchhybrid.problem.objectives import Sensing, function_of, held_axes, holding
+from torchhybrid.runtime.checks import (
     as_frequencies,
     as_level,
     as_tensor,
@@ -20,11 +24,7 @@ from torchhybrid.ops.checks import (
     require_type,
     suggestion,
 )
-from torchhybrid.ops.linalg import energy, squared
-from torchhybrid.ops.modes import exact
-from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
-from torchhybrid.problem.extras import ANTENNA_DELAYS, Extras, checked_extras
-from torchhybrid.problem.objectives import Sensing, function_of, held_axes, holding
+from torchhybrid.runtime.modes import exact
 
 
 def listed(value: Any) -> list[Any]:

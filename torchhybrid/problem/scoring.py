@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.objectives import Least, Objective, function_of
 from torchhybrid.problem.trial import Trial
+from torchhybrid.runtime.own_code import own_code
 
 BATCH_HINT = "A tensor with a value for each sample belongs in the scenario's extras, which follow the trial's samples."
 

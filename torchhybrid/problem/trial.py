@@ -1,16 +1,13 @@
 """The design that an objective or a constraint is asked about."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 from torch import Tensor
 
 from torchhybrid.ops.linalg import energy
 from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.power import Parts
-
-if TYPE_CHECKING:
-    from torchhybrid.problem.scenario import Scenario
 
 
 class Trial:
@@ -32,7 +29,7 @@ class Trial:
         torch.Size([8])
     """
 
-    def __init__(self, scenario: "Scenario", precoder: Tensor, user_rates: Tensor, parts: Parts) -> None:
+    def __init__(self, scenario: Any, precoder: Tensor, user_rates: Tensor, parts: Parts) -> None:
         self.scenario, self.user_rates = scenario, user_rates.to(scenario.dtype.to_real())
         self._precoder, self._parts = precoder, parts  # F always has a subcarrier axis here
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.checks import require_count, suggestion
 from torchhybrid.ops.delays import Delayers, delayed
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
@@ -18,6 +17,7 @@ from torchhybrid.ops.loop import take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
+from torchhybrid.runtime.checks import require_count, suggestion
 from torchhybrid.solvers.goal import Goal, Prices
 from torchhybrid.solvers.monitor import Monitor
 

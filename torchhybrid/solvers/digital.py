@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchhybrid.ops.backend import BACKENDS
 from torchhybrid.ops.phases import Shifters
+from torchhybrid.runtime.backend import BACKENDS
 from torchhybrid.solvers.base import Combiner, Precoder, Stage, Stages, Task, Transceiver, always
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend
 from torchhybrid.solvers.uplink.baseband import between_combiners, mmse_stage

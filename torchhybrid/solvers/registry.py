@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from torchhybrid.ops.checks import suggestion
+from torchhybrid.runtime.checks import suggestion
 from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.algorithm3 import FrobeniusPrecoder

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import energy, generic_phases, safe_reciprocal, spectrum, squared
-from torchhybrid.ops.padding import pad
+from torchhybrid.ops.linalg import energy, generic_phases, pad, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import Ends, Stage, Task
 from torchhybrid.solvers.general.parametrisation import Space, Variables, frame_of

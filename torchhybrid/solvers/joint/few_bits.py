@@ -16,12 +16,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, trace
-from torchhybrid.ops.padding import pad
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, pad, shifted, trace
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
 from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, GRAM_LIFT, MARGIN, MAX_LEVELS, STAY
+from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.base import Ends, Task
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
 from torchhybrid.solvers.uplink.layout import Layout, Uplink

@@ -9,12 +9,12 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.backend import BACKENDS
 from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.tuning import OVERTIME
+from torchhybrid.runtime.backend import BACKENDS
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task, always
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.joint.delays import centred, delayed_starts

@@ -9,7 +9,6 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.blends import guess_blend
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
@@ -18,6 +17,7 @@ from torchhybrid.ops.loop import iterate, map_tensors
 from torchhybrid.ops.phases import Shifters, dft
 from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.ops.wmmse import sum_rate
+from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stages, Task

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.floors import POWER_FLOOR
-from torchhybrid.ops.padding import pad
+from torchhybrid.ops.linalg import pad
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import Solver, Stage, Task, always
 from torchhybrid.solvers.learned.layers import Layers

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops import lbfgs
-from torchhybrid.ops.backend import twinned
 from torchhybrid.ops.blends import water_fill
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
@@ -41,6 +40,7 @@ from torchhybrid.ops.tuning import (
     STEADY,
     SWINGING,
 )
+from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.curves import Seen, ascent_observer

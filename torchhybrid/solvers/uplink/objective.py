@@ -20,8 +20,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
-from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
-from torchhybrid.ops.padding import pad
+from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, pad, safe_reciprocal, safe_sqrt
 from torchhybrid.solvers.uplink.layout import Uplink
 
 

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
-from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, shifted, squared
-from torchhybrid.ops.padding import pad
+from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, pad, shifted, squared
 from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
 from torchhybrid.solvers.uplink.objective import Operation

@@ -16,13 +16,13 @@ from torchhybrid.ops.linalg import (
     energy,
     finite,
     fix_column_phases,
+    pad,
     shifted,
     squared,
     thin_qr,
     trace,
 )
 from torchhybrid.ops.loop import choose, detach, map_tensors, put, take
-from torchhybrid.ops.padding import pad
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import Iterate, Links, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem

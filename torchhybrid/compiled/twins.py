@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhybrid.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
 from torchhybrid.kernels import ascent, blends, few_bits, fit, objective, wmmse
 from torchhybrid.ops.blends import Link, Streams, guess_blend
 from torchhybrid.ops.linalg import DOUBLE, gram_lift
@@ -17,7 +18,6 @@ from torchhybrid.ops.tuning import GAIN_LEFT
 from torchhybrid.ops.wmmse import Iterate, Links
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import Task
-from torchhybrid.solvers.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
 from torchhybrid.solvers.joint.few_bits import Pass, grid_turns
 from torchhybrid.solvers.joint.starts import LONGEST_FIT, Fit
 from torchhybrid.solvers.monitor import Monitor

@@ -9,12 +9,12 @@ from typing import Any
 from torchhybrid.api import resolve
 from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.engine.own import check_own_options, own_options
+from torchhybrid.files.atomic import file_digest
 from torchhybrid.learning.checkpoint import is_checkpoint
 from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.registry import build, option_names, presets
-from torchhybrid.sweeps.config import Method, Point
-from torchhybrid.sweeps.own_code import enlist
-from torchhybrid.sweeps.run_folder import file_digest
+from torchhybrid.sweeps.config.keys import Method, Point
+from torchhybrid.sweeps.config.own_code import enlist
 
 
 def describe(method: Callable[..., Any]) -> dict[str, str]:

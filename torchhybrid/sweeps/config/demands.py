@@ -11,7 +11,7 @@ from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.power import PowerModel
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.sweeps.config import DemandKeys
+from torchhybrid.sweeps.config.keys import DemandKeys
 
 
 class Demands:

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhybrid.sweeps.own_files import source_of, with_imports
-from torchhybrid.sweeps.run_folder import file_digest
+from torchhybrid.files.atomic import file_digest
+from torchhybrid.sweeps.config.own_files import source_of, with_imports
 
 MOST_OBJECTS = 10**6
 _PLAIN = bytes | str | int | float | complex | None

@@ -13,8 +13,8 @@ from torchhybrid.channels.models import Clustered, Geometric, Model, NearField, 
 from torchhybrid.channels.paths import Band
 from torchhybrid.channels.scenarios import draw_scenario
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.sweeps.config import MAX_ANTENNAS, Setting
-from torchhybrid.sweeps.link_files import Grid, LinkFiles, LinkNames, finite_samples, one_or_list
+from torchhybrid.sweeps.config.keys import MAX_ANTENNAS, Setting
+from torchhybrid.sweeps.config.link_files import Grid, LinkFiles, LinkNames, finite_samples, one_or_list
 
 MAX_BATCH_ENTRIES = 2**29
 CHUNK_ENTRIES = 2**24

@@ -17,7 +17,7 @@ _INSTALLED: list[Any] = [
     *site.getsitepackages(),
     site.getusersitepackages(),
     sysconfig.get_path("stdlib"),
-    Path(__file__).parents[1],
+    Path(__file__).parents[2],
     *("/proc", "/sys", "/etc"),
 ]
 _opened: ContextVar[dict[str, bool] | None] = ContextVar("opened", default=None)

@@ -108,3 +108,8 @@ def without_autograd(device: torch.device) -> AbstractContextManager[Any]:
     product, and a dispatch mode, such as a FLOP counter, would see composite operators and not their parts.
     """
     return torch.inference_mode() if device.type == "cpu" and not is_in_torch_dispatch_mode() else torch.no_grad()
+
+
+def transforming() -> bool:
+    """Whether a transform of `torch.func` is running, whose tensors have no memory of their own."""
+    return torch._C._are_functorch_transforms_active()

@@ -15,17 +15,17 @@ from rich.progress import track
 from torchhybrid.files.atomic import PARTIAL
 from torchhybrid.problem.power import Parts, watts_drawn
 from torchhybrid.problem.scenario import listed
-from torchhybrid.sweeps.cache import Cache, read_chunk
-from torchhybrid.sweeps.config import Sweep
-from torchhybrid.sweeps.config_file import load_config
-from torchhybrid.sweeps.events import arrange_curves
-from torchhybrid.sweeps.methods import describe
-from torchhybrid.sweeps.plan import Given, Piece, Plan
-from torchhybrid.sweeps.report import plain_console, report
-from torchhybrid.sweeps.results import Results
-from torchhybrid.sweeps.run_folder import claim, edited, keep_earlier, record
-from torchhybrid.sweeps.summary import MEASURES
-from torchhybrid.sweeps.workers import Workers
+from torchhybrid.sweeps.config.keys import Sweep
+from torchhybrid.sweeps.config.loading import load_config
+from torchhybrid.sweeps.config.methods import describe
+from torchhybrid.sweeps.config.names import MEASURES
+from torchhybrid.sweeps.report.events import arrange_curves
+from torchhybrid.sweeps.report.results import Results
+from torchhybrid.sweeps.report.writing import plain_console, report
+from torchhybrid.sweeps.run.cache import Cache, read_chunk
+from torchhybrid.sweeps.run.folder import claim, edited, keep_earlier, record
+from torchhybrid.sweeps.run.plan import Given, Piece, Plan
+from torchhybrid.sweeps.run.workers import Workers
 
 _FILE_KEYS = {"file", "key", "to_primary", "from_primary", "frequencies"}
 # Each piece answers for these itself, so they may change within one folder.

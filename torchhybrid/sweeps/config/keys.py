@@ -23,13 +23,14 @@ from torchhybrid.channels.models import NearField
 from torchhybrid.engine.importing import is_own
 from torchhybrid.learning.checkpoint import NETWORKS
 from torchhybrid.learning.unfolded import MAX_LAYERS
-from torchhybrid.ops.checks import suggestion
 from torchhybrid.problem.bit_errors import require_qam
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
 from torchhybrid.problem.power import PowerModel
-from torchhybrid.sweeps.metrics import NAMED_METRICS, metric_label
-from torchhybrid.sweeps.quantities import (
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.sweeps.config.metrics import NAMED_METRICS, metric_label
+from torchhybrid.sweeps.config.names import QUANTITIES, RESERVED, shown
+from torchhybrid.sweeps.config.quantities import (
     Hertz,
     Power,
     Real,
@@ -40,7 +41,6 @@ from torchhybrid.sweeps.quantities import (
     expand_ranges,
     number,
 )
-from torchhybrid.sweeps.summary import QUANTITIES, RESERVED, shown
 
 RUN_FORMAT = 4
 MAX_ANTENNAS = 2**14

@@ -12,8 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from torchhybrid.ops.autograd import transforming
-from torchhybrid.ops.checks import suggestion
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.runtime.modes import transforming
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
-from torchhybrid.sweeps.config import Method
+from torchhybrid.sweeps.config.keys import Method
 
 # Okabe and Ito's colours, then Tol's, which colour-blind readers can tell apart. In grey, the markers do it.
 _BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"

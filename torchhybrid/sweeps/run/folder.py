@@ -11,17 +11,12 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from torchhybrid import __version__
-from torchhybrid.files.atomic import atomic_write
-from torchhybrid.sweeps.config import RUN_FORMAT, Run
+from torchhybrid.files.atomic import atomic_write, file_digest
+from torchhybrid.sweeps.config.keys import RUN_FORMAT, Run
+from torchhybrid.version import __version__
 
 MANIFEST = "run.json"
 REPORT = ("config.yaml", "results.npz", "times.npz", "summary.csv", "figure.png")
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def fingerprint(*parts: Any) -> str:

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
-from torchhybrid.ops.checks import suggestion
-from torchhybrid.sweeps.config import Setting, Strict, Sweep
-from torchhybrid.sweeps.quantities import is_range
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.sweeps.config.keys import Setting, Strict, Sweep
+from torchhybrid.sweeps.config.quantities import is_range
 
 Config = TypeVar("Config", bound=Strict)
 
@@ -22,7 +22,7 @@ MAX_ENTRIES = 4 * 10**4  # as written, before aliases; the parser takes seconds 
 MAX_TEXT = 10**4
 _TEXT_KEYS = ("name", "label", "output")
 _PATH_KEYS = ("file", "key", "device", "objective", "constraints")
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 
 
 def locate(config: str) -> Path:

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import torch
 
 from torchhybrid.engine.job import checked_plan
-from torchhybrid.ops.backend import is_compiled
-from torchhybrid.ops.checks import suggestion
+from torchhybrid.files.atomic import file_digest
 from torchhybrid.problem.bit_errors import bit_error_rate
-from torchhybrid.sweeps.config import MAX_SAMPLES, Setting, Sweep
-from torchhybrid.sweeps.demands import Demands, own_names
-from torchhybrid.sweeps.methods import Entrant
-from torchhybrid.sweeps.metrics import NAMED_METRICS, OF_THE_PRIMARY, Metric
-from torchhybrid.sweeps.own_code import enlist
-from torchhybrid.sweeps.run_folder import file_digest, fingerprint
-from torchhybrid.sweeps.source import FileCache, Source
-from torchhybrid.sweeps.summary import folder_name, point_label
+from torchhybrid.runtime.backend import is_compiled
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.sweeps.config.demands import Demands, own_names
+from torchhybrid.sweeps.config.keys import MAX_SAMPLES, Setting, Sweep
+from torchhybrid.sweeps.config.methods import Entrant
+from torchhybrid.sweeps.config.metrics import NAMED_METRICS, OF_THE_PRIMARY, Metric
+from torchhybrid.sweeps.config.own_code import enlist
+from torchhybrid.sweeps.config.source import FileCache, Source
+from torchhybrid.sweeps.report.summary import folder_name, point_label
+from torchhybrid.sweeps.run.folder import fingerprint
 
 DRAWN_SAMPLES = 100
 MAX_PIECES = 10**6

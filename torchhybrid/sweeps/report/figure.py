@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchhybrid.files.atomic import atomic_write
-from torchhybrid.ops.checks import require_count
-from torchhybrid.sweeps.latex import has_maths, latex
-from torchhybrid.sweeps.styles import dashes, styles
-from torchhybrid.sweeps.summary import interval, shown
-from torchhybrid.sweeps.view import Places, Scale, View, is_number, scale_of
+from torchhybrid.runtime.checks import require_count
+from torchhybrid.sweeps.config.names import shown
+from torchhybrid.sweeps.report.latex import has_maths, latex
+from torchhybrid.sweeps.report.styles import dashes, styles
+from torchhybrid.sweeps.report.summary import interval
+from torchhybrid.sweeps.report.view import Places, Scale, View, is_number, scale_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

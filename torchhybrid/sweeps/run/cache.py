@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchhybrid.files.atomic import atomic_write
+from torchhybrid.files.atomic import atomic_write, file_digest
 from torchhybrid.problem.design import Design, design_arrays
-from torchhybrid.sweeps.config import RUN_FORMAT
-from torchhybrid.sweeps.events import EventFile
-from torchhybrid.sweeps.measure import links_of, measure, warm_up
-from torchhybrid.sweeps.own_files import files_read
-from torchhybrid.sweeps.plan import Piece, Plan
-from torchhybrid.sweeps.run_folder import file_digest
+from torchhybrid.sweeps.config.keys import RUN_FORMAT
+from torchhybrid.sweeps.config.own_files import files_read
+from torchhybrid.sweeps.report.events import EventFile
+from torchhybrid.sweeps.run.measure import links_of, measure, warm_up
+from torchhybrid.sweeps.run.plan import Piece, Plan
 
 SAME = 1e-9  # the relative difference between two solves of one chunk
 

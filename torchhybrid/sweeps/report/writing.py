@@ -13,11 +13,12 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchhybrid.files.atomic import atomic_write
-from torchhybrid.sweeps.config import RUN_FORMAT
-from torchhybrid.sweeps.events import EventFile
-from torchhybrid.sweeps.figure import save_figure
-from torchhybrid.sweeps.results import Results
-from torchhybrid.sweeps.summary import MEASURES, MOSTLY, OF_ANY_DESIGN, folder_name, point_label, says_more, shown
+from torchhybrid.sweeps.config.keys import RUN_FORMAT
+from torchhybrid.sweeps.config.names import MEASURES, shown
+from torchhybrid.sweeps.report.events import EventFile
+from torchhybrid.sweeps.report.figure import save_figure
+from torchhybrid.sweeps.report.results import Results
+from torchhybrid.sweeps.report.summary import MOSTLY, OF_ANY_DESIGN, folder_name, point_label, says_more
 
 
 class _Forgiving:

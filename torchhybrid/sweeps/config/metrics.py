@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.checks import as_tensor
-from torchhybrid.ops.own_code import own_code
 from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import as_tensor
+from torchhybrid.runtime.own_code import own_code
 
 Metric = Callable[[Design, Scenario], Any]
 

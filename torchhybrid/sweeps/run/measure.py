@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torchhybrid.api import solve
 from torchhybrid.channels.errors import estimate_scenario
-from torchhybrid.ops import backend
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
 from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.runtime import backend
 from torchhybrid.solvers.base import Solver
-from torchhybrid.sweeps.demands import sensing
-from torchhybrid.sweeps.metrics import measured
-from torchhybrid.sweeps.plan import Piece, Plan
-from torchhybrid.sweeps.source import chunk_seed, seeded
+from torchhybrid.sweeps.config.demands import sensing
+from torchhybrid.sweeps.config.metrics import measured
+from torchhybrid.sweeps.config.source import chunk_seed, seeded
+from torchhybrid.sweeps.run.plan import Piece, Plan
 
 WARM_UP_SAMPLES = 2
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchhybrid.sweeps.source import pick_device
+from torchhybrid.sweeps.config.source import pick_device
 
 Value = TypeVar("Value")
 

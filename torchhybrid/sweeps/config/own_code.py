@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torchhybrid.sweeps.digest import MOST_OBJECTS, method_digest, reachable
+from torchhybrid.sweeps.config.digest import MOST_OBJECTS, method_digest, reachable
 
 _before_running: dict[str, str] = {}  # what code does to its own state, such as counting its calls, is no edit
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchhybrid.ops.checks import suggestion
-from torchhybrid.sweeps.config import Sweep
-from torchhybrid.sweeps.config_file import validated
-from torchhybrid.sweeps.summary import MOSTLY, OF_ANY_DESIGN, QUANTITIES, SHARES, dbm, per_sample, shown
+from torchhybrid.runtime.checks import suggestion
+from torchhybrid.sweeps.config.keys import Sweep
+from torchhybrid.sweeps.config.loading import validated
+from torchhybrid.sweeps.config.names import QUANTITIES, shown
+from torchhybrid.sweeps.report.summary import MOSTLY, OF_ANY_DESIGN, SHARES, dbm, per_sample
 
 KINDS = ("mean", "cdf", "convergence")
 _KEYS = {

@@ -7,40 +7,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from torchhybrid.problem.design import Status
+from torchhybrid.sweeps.config.names import MEASURES, shown
 
-MEASURES = ("rate", "bound", "power", "interference", "efficiency", "status", "weakest", "objective", "sensing_error")
-QUANTITIES = {  # what a figure can show, with its unit
-    "rate": ("Rate", "bit/s/Hz"),
-    "bound": ("Bound on the rate", "bit/s/Hz"),
-    "weakest": ("Rate of the weakest user", "bit/s/Hz"),
-    "user_rates": ("Rate of a user", "bit/s/Hz"),
-    "share_of_bound": ("Share of the bound", ""),
-    "power": ("Share of the power budget in use", ""),
-    "interference": ("Share of the primary's budget in use", ""),
-    "violations": ("Share of samples over the primary's budget", ""),
-    "infeasible": ("Share of infeasible designs", ""),
-    "converged": ("Share of converged designs", ""),
-    "efficiency": ("Energy efficiency", "bit/s/Hz/W"),
-    "objective": ("Objective", ""),
-    "sensing_error": ("Squared error of the sensing covariance", ""),
-    "seconds": ("Time for one channel", "s"),
-    "ber": ("Bit error rate", ""),
-    "primary_rate": ("Rate of the primary user", "bit/s/Hz"),
-    "primary_rate_alone": ("Rate of the primary user alone", "bit/s/Hz"),
-    "primary_loss": ("Rate that the primary user loses", "bit/s/Hz"),
-}
-RESERVED = (*QUANTITIES, *MEASURES, "method", "sample", "samples", "feasible", "format_version")
-QUANTITIES |= {"radiated_dbm": ("Radiated power", "dBm")}  # not reserved: a user's metric of this name comes first
 SHARES = ("share_of_bound", "violations", "infeasible", "converged", "ber")  # which cannot pass 1
 OF_ANY_DESIGN = ("bound", "power", "interference", "violations", "infeasible", "converged", "seconds")
 MOSTLY = 0.5  # above this share of infeasible designs, a mean that is not `OF_ANY_DESIGN` is no result
 OVER_BUDGET = 1 + 1e-4
-
-
-def shown(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return "/".join(map(shown, value))
-    return "none" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def point_label(values: dict[str, Any]) -> str:

@@ -7,8 +7,9 @@ import warnings
 
 import numpy as np
 
-from torchhybrid.sweeps.summary import interval, shown
-from torchhybrid.sweeps.view import View, scale_of
+from torchhybrid.sweeps.config.names import shown
+from torchhybrid.sweeps.report.summary import interval
+from torchhybrid.sweeps.report.view import View, scale_of
 
 _SPECIAL = {mark: f"\\{mark}" for mark in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",

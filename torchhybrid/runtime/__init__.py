@@ -1,0 +1,1 @@
+"""What surrounds the numerics: checks of arguments, PyTorch's modes, the back end, and users' own code."""

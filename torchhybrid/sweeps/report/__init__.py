@@ -1,0 +1,1 @@
+"""A finished sweep: results, figures and tables."""

@@ -1,0 +1,1 @@
+"""Solving a sweep: its plan, its cache, its workers and its folder."""
