@@ -81,12 +81,12 @@ def _each(value):
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def true_rate(channel, precoder, combiner, jammer, noise):
+def true_rate(channel, precoder, combiner, interference, noise):
     basis, strengths, _ = np.linalg.svd(combiner, full_matrices=False)
     basis = basis[:, strengths > 1e-10 * strengths[0]]
     if not basis.size:
         return 0.0
-    heard = basis.conj().T @ jammer
+    heard = basis.conj().T @ interference
     root = np.linalg.cholesky(heard @ heard.conj().T + noise * np.eye(basis.shape[1]))
     gains = np.linalg.svd(np.linalg.solve(root, basis.conj().T @ channel @ precoder), compute_uv=False)
     return np.log1p(gains**2).sum() / np.log(2)
@@ -152,11 +152,17 @@ def assert_keeps_promises(design, scenario, hardware):
     rates, streams = np.zeros((*precoder.shape[:-2], scenario.users)), precoder.shape[-1] // scenario.users
     for user in range(scenario.users):
         channel, own = link(scenario.channel, user), np.arange(precoder.shape[-1]) // streams == user
-        others = [channel @ precoder[..., ~own], *(link(jammer, user) for jammer in _each(scenario.from_primary))]
-        jammer, receiver = np.concatenate(others, -1), combiner[..., user, :, :, :] if scenario.multiuser else combiner
+        others = [
+            channel @ precoder[..., ~own],
+            *(link(interference, user) for interference in _each(scenario.from_primary)),
+        ]
+        interference, receiver = (
+            np.concatenate(others, -1),
+            combiner[..., user, :, :, :] if scenario.multiuser else combiner,
+        )
         for i in np.ndindex(rates.shape[:-1]):
             rates[i][user] = true_rate(
-                channel[i], precoder[i][:, own], receiver[i], jammer[i], level(scenario.noise_power)[i]
+                channel[i], precoder[i][:, own], receiver[i], interference[i], level(scenario.noise_power)[i]
             )
     weights = 1 if scenario.weights is None else scenario.weights.numpy(force=True)
     np.testing.assert_allclose(design.rate.numpy(force=True), (rates.mean(-2) * weights).sum(-1), rtol=1e-5, atol=1e-9)

@@ -82,15 +82,17 @@ def test_one_stream_mixes_two_tied_directions():
 
 
 def test_the_rate_depends_on_the_combiners_span_alone():
-    channel, precoder, combiner, jammer = (
+    channel, precoder, combiner, interference = (
         gaussian(4, 5),
         gaussian(5, 2, seed=1),
         gaussian(4, 1, seed=2),
         gaussian(4, 2, seed=3),
     )
-    expected = true_rate(*(m.numpy() for m in (channel, precoder, combiner, jammer)), 0.3)
+    expected = true_rate(*(m.numpy() for m in (channel, precoder, combiner, interference)), 0.3)
     repeated = torch.cat([combiner, 2j * combiner], -1)
-    assert float(rate(channel, precoder, repeated, noise_power=0.3, from_primary=jammer)) == pytest.approx(expected)
+    assert float(rate(channel, precoder, repeated, noise_power=0.3, from_primary=interference)) == pytest.approx(
+        expected
+    )
 
 
 def _level(value):

@@ -12,7 +12,7 @@ from torchhybrid.channels import Band, Geometric, NearField
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.uplink.ascent import Blend, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
-from torchhybrid.solvers.uplink.objective import gradient, operate
+from torchhybrid.solvers.uplink.objective import evaluate_uplink, packed_gradient
 
 BAND = Band(4, carrier=1e11, bandwidth=3e10)
 ONE = th.Hardware(1, delayers=4, max_delay=1.6e-10)
@@ -172,10 +172,10 @@ def test_the_ascents_gradient_in_the_delays_is_autograds(wiring):
     uplink = Uplink.of(task.problem, task.tx, task.rx, 1, torch.complex128)
     analog, delays = Ends(gaussian(2, 12, 3), gaussian(6, 2, 1)), 1e-10 * gaussian(2, 2, 3).real.sigmoid()
     variables, blend = first_guess(uplink, analog, Blend.of(task.optimum.multipliers), delays=delays)
-    at = operate(uplink, variables.requires_grad_(), blend.weights)
+    at = evaluate_uplink(uplink, variables.requires_grad_(), blend.weights)
     (expected,) = torch.autograd.grad(at.rate.value.sum(), variables)
     assert expected[..., -6:].abs().min() > 0
-    torch.testing.assert_close(-2 * gradient(uplink, at), expected)
+    torch.testing.assert_close(-2 * packed_gradient(uplink, at), expected)
 
 
 def test_a_starts_delays_do_not_reach_its_neighbour():

@@ -106,12 +106,12 @@ def test_gradients_stay_finite_on_degenerate_samples(method, unroll, hardware, d
     scenario = small(4, model=Geometric(1), dtype=dtype)
     channel = (scenario.channel * torch.tensor([1, 0, 1, 1])[:, None, None]).requires_grad_()
     leak = (scenario.to_primary * torch.tensor([1, 1, 0, 1e-3])[:, None, None]).requires_grad_()
-    jammer = scenario.from_primary.requires_grad_()
+    interference = scenario.from_primary.requires_grad_()
     design = quick(
-        scenario.replace(channel=channel, to_primary=leak, from_primary=jammer), hardware, method, unroll=unroll
+        scenario.replace(channel=channel, to_primary=leak, from_primary=interference), hardware, method, unroll=unroll
     )
     (design.rate + design.bound).sum().backward()
-    assert all(leaf.grad.isfinite().all() for leaf in (channel, leak, jammer))
+    assert all(leaf.grad.isfinite().all() for leaf in (channel, leak, interference))
     assert channel.grad[0].abs().sum() > 0
 
 

@@ -15,7 +15,7 @@ from tests.support import ROOT, cell, command, gaussian, posix_only, quick, smal
 from torchhybrid.channels import Band
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.waterfilling import fill
-from torchhybrid.ops.wmmse import Iterate, Links, improve, sum_rate
+from torchhybrid.ops.wmmse import Iterate, WmmseLinks, improve, sum_rate
 from torchhybrid.runtime import backend
 from torchhybrid.solvers.joint.few_bits import Grid, Pass, gumbel_noise, refine_combiner, sweep_ends
 from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
@@ -63,7 +63,7 @@ def both(call):
 def setting(case, dtype=DOUBLE, **changes):
     scenario, hardware = CASES[case]
     task = task_of(scenario(), replace(hardware, **changes))
-    problem = task.problem._replace(budgets=task.problem.budgets._replace(ridge=task.problem.budgets.ridge + 0.1))
+    problem = task.problem._replace(budgets=task.problem.budgets._replace(loading=task.problem.budgets.loading + 0.1))
     task, ends = (
         replace(task, problem=problem),
         [None if end.digital or end.antennas == 1 else end for end in (task.tx, task.rx)],
@@ -114,7 +114,7 @@ class TestTwins:
 @pytest.mark.parametrize("rx", [1, 3])
 def test_wmmse_against_its_twin(rx):
     problem = task_of(cell(rx=rx, tx=6, max_interference=[0.3, 0.1], weights=[1.0, 2.0, 0.5]), H(1)).problem
-    links = Links(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
+    links = WmmseLinks(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
     precoder = problem.budgets.saturate(gaussian(3, 1, 6, 3 * min(rx, 2)))
     start = Iterate(precoder, torch.ones(3, 1, 3, dtype=torch.float64), sum_rate(*links[:2], precoder))
     for steps in (1, 2, 7):

@@ -50,8 +50,10 @@ def test_the_stream_limit_beats_cutting_the_unlimited_solution():
 def test_the_digital_combiner_is_the_mmse_formula():
     scenario = small(snr_db=7, max_power=3.0)
     design = th.solve(scenario, th.Hardware(2), "digital")
-    signal, jammer = scenario.channel @ design.precoder.matrix, scenario.from_primary
-    covariance = signal @ signal.mH + jammer @ jammer.mH + scenario.noise_power * torch.eye(6, dtype=torch.float64)
+    signal, interference = scenario.channel @ design.precoder.matrix, scenario.from_primary
+    covariance = (
+        signal @ signal.mH + interference @ interference.mH + scenario.noise_power * torch.eye(6, dtype=torch.float64)
+    )
     torch.testing.assert_close(design.combiner.matrix, torch.linalg.solve(covariance, signal))
 
 
@@ -96,8 +98,8 @@ def test_a_paper_iteration_of_algorithm_2_is_its_equation():
     solver = AdmmCombiner(penalty=1.0, scale_free=False, random_start=True)
     data, state = solver.prepare(task, task.optimum.precoder)
     state = state._replace(multiplier=gaussian(3, 1, 6, 2))
-    signal, jammer, eye = channel @ task.optimum.precoder[:, 0], scenario.from_primary, torch.eye(6).double()
-    covariance = signal @ signal.mH + jammer @ jammer.mH + 0.1 * eye
+    signal, interference, eye = channel @ task.optimum.precoder[:, 0], scenario.from_primary, torch.eye(6).double()
+    covariance = signal @ signal.mH + interference @ interference.mH + 0.1 * eye
     expected = torch.linalg.solve(covariance + eye, signal - state.multiplier[:, 0] + state.hybrid[:, 0])
     torch.testing.assert_close(solver.step(data, state, 0).auxiliary[:, 0], expected)
 
@@ -284,6 +286,6 @@ def test_the_objectives_gradient_is_autograds(users, ends):
     )
     count = uplink.layout.phases + 2 * math.prod(uplink.layout.basebands)
     variables = gaussian(3, 1, count).real.clone().requires_grad_()
-    at = objective.operate(uplink, variables, torch.tensor([0.5, 0.3, 0.2]).double().expand(3, 2, -1))
+    at = objective.evaluate_uplink(uplink, variables, torch.tensor([0.5, 0.3, 0.2]).double().expand(3, 2, -1))
     (expected,) = torch.autograd.grad(at.rate.value.sum(), variables)
-    torch.testing.assert_close(-2 * objective.gradient(uplink, at), expected)
+    torch.testing.assert_close(-2 * objective.packed_gradient(uplink, at), expected)

@@ -13,7 +13,7 @@ from tests.support import MULTIUSER, assert_keeps_promises, cell, gaussian, marg
 from torchhybrid.channels import Band, Rayleigh, worst_case_error
 from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.wmmse import Iterate, Links, wmmse_step
+from torchhybrid.ops.wmmse import Iterate, WmmseLinks, wmmse_step
 
 ONE = th.Hardware(1)
 every_method = pytest.mark.parametrize("method", MULTIUSER)
@@ -284,7 +284,7 @@ def test_a_baseband_that_is_called_converged_cannot_be_improved():
     design = FeasibilityLayer(th.Hardware(1, 4))(scenario, phases)
     frame = torch.linalg.qr(design.precoder.analog).Q
     channel = (scenario.channel @ frame[:, None]) / scenario.noise_power.sqrt()
-    links = Links(channel, torch.ones(32, 4), Budgets.of((scenario.to_primary @ frame)[:, None] / 0.1**0.5))
+    links = WmmseLinks(channel, torch.ones(32, 4), Budgets.of((scenario.to_primary @ frame)[:, None] / 0.1**0.5))
     state = Iterate(frame.mH @ design.precoder.matrix, torch.ones(32, 2, dtype=torch.float64), design.rate)
     for _ in range(20):
         state = wmmse_step(*links, state)

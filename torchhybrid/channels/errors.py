@@ -42,12 +42,12 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
         return link + (over(deviation, link) * noise).to(link.dtype), deviation * cap
 
     leaks = [blur(link, 1, user) for user, link in enumerate(listed(truth.to_primary))]
-    jammers = [blur(link, 2, user)[0] for user, link in enumerate(listed(truth.from_primary))]
+    interferers = [blur(link, 2, user)[0] for user, link in enumerate(listed(truth.from_primary))]
     bounds: Any = same_form(truth.to_primary, [bound for _, bound in leaks]) if robust else None
     return truth.replace(
         channel=blur(truth.channel, 0)[0],
         to_primary=same_form(truth.to_primary, [link for link, _ in leaks]),
-        from_primary=same_form(truth.from_primary, jammers),
+        from_primary=same_form(truth.from_primary, interferers),
         to_primary_error=bounds,
         tx_codebook=None,
         rx_codebook=None,

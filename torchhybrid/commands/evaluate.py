@@ -11,7 +11,7 @@ import torch
 from rich.console import Console
 from torch import Tensor
 
-from torchhybrid.commands.solve import Links, check_output, describe_links
+from torchhybrid.commands.solve import OpenLinks, check_output, describe_links
 from torchhybrid.engine.own import complete
 from torchhybrid.files.formats import open_tree
 from torchhybrid.files.keys import entries
@@ -40,7 +40,7 @@ _PARTS = ("analog", "baseband", "delays")
 
 @dataclass(frozen=True)
 class Request:
-    links: Links
+    links: OpenLinks
     design: Path
     names: list[str]  # such as F_BB=F_D
     samples_axis: str | None

@@ -31,7 +31,7 @@ _BLANKS = dict.fromkeys(("rate", "bound", "user_rates", "objective"), np.nan) | 
 
 
 @dataclass(frozen=True)
-class Links:
+class OpenLinks:
     """The files of a scenario, and what the command line adds to them."""
 
     names: LinkNames
@@ -52,7 +52,7 @@ class Links:
 
 @dataclass(frozen=True)
 class Request:
-    links: Links
+    links: OpenLinks
     hardware: Hardware
     output: Path
     overwrite: bool

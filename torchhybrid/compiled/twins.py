@@ -11,11 +11,11 @@ from torch import Tensor
 from torchhybrid.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
 from torchhybrid.kernels import ascent, blends, few_bits, fit, objective, wmmse
 from torchhybrid.ops.blends import Link, Streams, guess_blend
-from torchhybrid.ops.linalg import DOUBLE, gram_lift
+from torchhybrid.ops.linalg import DOUBLE, gram_loading
 from torchhybrid.ops.multipliers import TOLERANCE, Dual
 from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.tuning import GAIN_LEFT
-from torchhybrid.ops.wmmse import Iterate, Links
+from torchhybrid.ops.wmmse import Iterate, WmmseLinks
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import Task
 from torchhybrid.solvers.joint.few_bits import Pass, grid_turns
@@ -37,33 +37,33 @@ def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
     layout, batch = uplink.layout, len(uplink.weights)
     (subcarriers, users, rx_chains, streams), (primaries, primary_rx) = layout.basebands, layout.primaries
     tx, rx = (end.antennas if end else 0 for end in (layout.tx, layout.rx))
-    chains, jammers = (
+    chains, interferers = (
         layout.tx.chains if layout.tx else uplink.links.shape[-1],
-        0 if uplink.jammer is None else uplink.jammer.shape[-1],
+        0 if uplink.interference is None else uplink.interference.shape[-1],
     )
-    roots = _root_rows(subcarriers * primaries * primary_rx, tx), _root_rows(subcarriers * jammers, rx)
+    roots = _root_rows(subcarriers * primaries * primary_rx, tx), _root_rows(subcarriers * interferers, rx)
     if max(chains, users * streams, rx_chains) > LARGEST_MATRIX or max(roots) > LARGEST_ROOT:
         return None
     real = np.float64 if layout.dtype == DOUBLE else np.float32
-    links, jammer = np.empty((batch, 0, 0, 2, 0), real), np.empty((batch, users, subcarriers, 0, 2, rx), real)
+    links, interference = np.empty((batch, 0, 0, 2, 0), real), np.empty((batch, users, subcarriers, 0, 2, rx), real)
     through, costs = np.empty((batch, 0, 0, 0), complex), np.empty((batch, 0, 0, 0, 0), complex)
     if uplink.costs is None:
         links = planes(uplink.by_subcarrier.numpy(force=True))
     else:
         through, costs = array(uplink.links.flatten(2, 3)), array(uplink.costs.expand(batch, subcarriers, -1, -1, -1))
-    if uplink.jammer is not None:
-        jammer = planes(uplink.jammer.numpy(force=True).transpose(0, 2, 1, 4, 3)).astype(real, copy=False)
-    ridge = np.zeros((batch, subcarriers, primaries))
-    ridge += 0 if uplink.ridge is None else uplink.ridge.numpy(force=True)
+    if uplink.interference is not None:
+        interference = planes(uplink.interference.numpy(force=True).transpose(0, 2, 1, 4, 3)).astype(real, copy=False)
+    loading = np.zeros((batch, subcarriers, primaries))
+    loading += 0 if uplink.loading is None else uplink.loading.numpy(force=True)
     return objective.Uplink(
         links=links,
         through=through,
         costs=costs,
-        jammer=jammer,
-        ridge=ridge,
+        interference=interference,
+        loading=loading,
         weights=array(uplink.weights[:, 0], float),
         wired=np.ones(layout.phases, real) if layout.wired is None else array(layout.wired, real),
-        lift=gram_lift(layout.dtype),
+        gram_loading=gram_loading(layout.dtype),
         sizes=objective.Sizes(
             subcarriers=subcarriers,
             users=users,
@@ -99,8 +99,8 @@ def _first_state(
         blend[:, place] = part.numpy(force=True)
     standings = np.zeros(batch, ascent.STANDING)
     standings["turning"] = vectors[:, ascent.FREE, : sizes.phases].any(1)
-    tx_rows = _root_rows(uplink.ridge[0:1].size * sizes.primary_rx, sizes.tx_antennas)
-    rx_rows = _root_rows(sizes.subcarriers * uplink.jammer.shape[3], sizes.rx_antennas)
+    tx_rows = _root_rows(uplink.loading[0:1].size * sizes.primary_rx, sizes.tx_antennas)
+    rx_rows = _root_rows(sizes.subcarriers * uplink.interference.shape[3], sizes.rx_antennas)
     return ascent.State(
         vectors=vectors,
         blend=blend,
@@ -118,9 +118,9 @@ def _seen(state: ascent.State, standings: np.ndarray) -> Seen:
     usage = state.blend[:, ascent.USAGE]
     with np.errstate(all="ignore"):
         merit = np.fmax(standings["value"] - np.log(usage.max(-1)).mean(1) * standings["unit"], standings["merit"])
-        slope = np.linalg.norm(state.vectors[:, ascent.GRADIENT], axis=-1) * standings["unit"]
+        gradient_norm = np.linalg.norm(state.vectors[:, ascent.GRADIENT], axis=-1) * standings["unit"]
     return Seen(
-        *map(_copy, (state.vectors[:, ascent.POINT, None], state.blend[:, ascent.WEIGHTS], merit, slope, usage))
+        *map(_copy, (state.vectors[:, ascent.POINT, None], state.blend[:, ascent.WEIGHTS], merit, gradient_norm, usage))
     )
 
 
@@ -230,7 +230,7 @@ class Twins:
             limits=array(run.limit(data), float),
             mask=array(shifters.wiring(target.device).mT, terms.target.dtype),
             masked=shifters.mask is not None,
-            lift=gram_lift(target.dtype),
+            gram_loading=gram_loading(target.dtype),
         )
         steps, done = np.zeros(batch, np.int64), np.zeros(batch, bool)
         work = subcarriers * antennas * streams * (factor.shape[-1] + 2 * shifters.chains)
@@ -260,16 +260,16 @@ class Twins:
         return torch.from_numpy(variables[:, None])
 
     def refine_combiner(
-        self, signal: Tensor, jammer: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]
+        self, signal: Tensor, interference: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]
     ) -> Any:
         if max(shifters.chains, signal.shape[-1]) > LARGEST_MATRIX:
             return NotImplemented
-        jammers, signals, rows = array(jammer.mH), array(signal.mH), array(analog.mT, complex).copy()
-        work = 100 * signal.shape[1] * rows.shape[1] * rows.shape[2] * (signal.shape[-1] + jammer.shape[-1])
+        interferers, signals, rows = array(interference.mH), array(signal.mH), array(analog.mT, complex).copy()
+        work = 100 * signal.shape[1] * rows.shape[1] * rows.shape[2] * (signal.shape[-1] + interference.shape[-1])
         for resolution in bits:
             turns = grid_turns(shifters.bits or resolution, analog.device)
             grid = few_bits.Grid(array(turns), np.zeros((*rows.shape[1:], len(turns))))
-            in_slices(few_bits.refine_combiner, len(rows), work, jammers, signals, rows, grid)
+            in_slices(few_bits.refine_combiner, len(rows), work, interferers, signals, rows, grid)
         return torch.from_numpy(rows).mT
 
     def search_blend(self, link: Link, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE) -> Any:
@@ -300,7 +300,7 @@ class Twins:
 
     def improve(
         self,
-        links: Links,
+        links: WmmseLinks,
         start: Iterate,
         steps: int,
         tolerance: float,
@@ -317,7 +317,7 @@ class Twins:
             or max(*sides, links.channel.shape[-2]) > LARGEST_MATRIX
         ):
             return NotImplemented
-        parts = links.channel, links.weights, links.budgets.leaks, links.budgets.ridge, links.budgets.dense_costs()
+        parts = links.channel, links.weights, links.budgets.leaks, links.budgets.loading, links.budgets.dense_costs()
         arrays = wmmse.Links(*(array(part[:, 0]) for part in parts))
         last, settled = [array(part[:, 0]).copy() for part in start], np.zeros(batch, bool)
         work, limits = steps * ORACLE_CALLS * max(sides) ** 3, (int(steps), check_every, float(tolerance))

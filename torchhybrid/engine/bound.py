@@ -30,7 +30,7 @@ def _pooled(channel: Tensor, budgets: Budgets, optimum: Filling) -> Tensor:
     """The bound of one link [batch, subcarrier] in bits, with the envelope theorem's gradient."""
     optimum = detach(optimum)
     bits = optimum.ceiling / NATS_PER_BIT
-    if recording(channel, budgets.leaks, budgets.ridge):
+    if recording(channel, budgets.leaks, budgets.loading):
         free = tangent(information(channel @ optimum.precoder))
         bits = bits + free - budget_term(budgets, optimum.precoder, optimum.multipliers)
     return bits

@@ -65,23 +65,23 @@ def _value(cell: _Cell, inverse: Tensor) -> Tensor:
     return -2 * (cell.steps * diagonal(inverse).log().sum(-1)).sum(-1)
 
 
-def _slopes(cell: _Cell, white: Tensor, inverse: Tensor) -> Tensor:
+def _gradients(cell: _Cell, white: Tensor, inverse: Tensor) -> Tensor:
     """∇_u, [rows, user, rx, rx]."""
     seen = (white.flatten(1, 2)[:, None] @ inverse.mH).unflatten(2, white.shape[1:3])
     return ((seen @ seen.mH) * (cell.steps[..., None] * cell.members)[..., None, None]).sum(1)
 
 
 def _round(cell: _Cell, state: _State, _: int) -> _State:
-    """X ← X + ∇ X / μ, a few times: a user's power grows by the share that its slope is above the mean, μ."""
+    """X ← X + ∇ X / μ, a few times: a user's power grows by the share that its gradient is above the mean, μ."""
     (white, root), roots = _whitened(cell, state.blend.weights), state.roots
     for _step in range(STEPS):
         point, inverse = roots, _covariance_roots(cell, white, roots)
-        slopes = _slopes(cell, white, inverse)
-        pulled = slopes @ point
+        gradients = _gradients(cell, white, inverse)
+        pulled = gradients @ point
         level = (point.conj() * pulled).real.sum((1, 2, 3)).clamp_min(DOUBLE_FLOOR)
         roots = point + pulled / level[:, None, None, None]
         roots = roots * energy(roots).sum(1).rsqrt()[:, None, None, None]
-    steepest = slopes.real[..., 0] if slopes.shape[-1] == 1 else spectrum(slopes.nan_to_num(0, 0, 0))[0]
+    steepest = gradients.real[..., 0] if gradients.shape[-1] == 1 else spectrum(gradients.nan_to_num(0, 0, 0))[0]
     value, gap = _value(cell, inverse), steepest.flatten(1).amax(1) - level
     lowest = choose(value + gap < state.lowest.ceiling, _Point(value + gap, point, state.blend.weights), state.lowest)
     blend, excess = state.blend, torch.zeros_like(gap)

@@ -37,7 +37,7 @@ def _entries(job: Job) -> int:
     chains = min(job.tx.chains, rows) if job.tx.digital else job.tx.chains
     interference = scenario.users * streams * job.rx.antennas
     links = (rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser
-    if job.solver.pursues:  # the search remembers steps in every entry of the baseband
+    if job.solver.optimises_goal:  # the search remembers steps in every entry of the baseband
         links += SEARCH_COPIES * job.tx.antennas * streams
     if job.tx.delayers:  # the analog stage of each subcarrier, and the profiles that are tried together
         links += (job.tx.chains + PROFILES_AT_ONCE // 2) * job.tx.antennas

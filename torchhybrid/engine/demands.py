@@ -43,9 +43,9 @@ def _trial(job: Job, count: int, wants_gradient: bool) -> Trial:
     return Trial(goal.scenario, (precoder * goal.amplitude), rates + 0, goal.parts(None, None))
 
 
-def _require_apart(name: str, together: Tensor, alone: Tensor, slopes: list[Tensor]) -> None:
+def _require_apart(name: str, together: Tensor, alone: Tensor, gradients: list[Tensor]) -> None:
     agree = together.shape[1:] == alone.shape[1:] and torch.allclose(together[:1], alone, ALIKE, 0, equal_nan=True)
-    if not agree or any((slope[1:].abs() > 0).any() for slope in slopes):
+    if not agree or any((gradient[1:].abs() > 0).any() for gradient in gradients):
         raise ValueError(
             f"{name} mixes samples, or is random: one sample's value changes with the others in the trial. Reduce "
             f"over the last axes only, and draw random numbers beforehand. {BATCH_HINT}"
@@ -58,15 +58,15 @@ def _check(name: str, job: Job, count: int) -> None:
     if (values.isnan().any(1) & (trial.user_rates > 0).all(1)).any():
         raise ValueError(f"{name} returned NaN for an ordinary design. Keep logarithms and roots inside their domain.")
     found = torch.autograd.grad(values[0].sum(), inputs, allow_unused=True) if values.requires_grad else []
-    slopes = [slope for slope in found if slope is not None]
-    if not slopes and values.numel():
+    gradients = [gradient for gradient in found if gradient is not None]
+    if not gradients and values.numel():
         raise ValueError(
             f"{name} has no gradient in the trial. Compute it with torch from trial.precoder, rate, user_rates or "
             "power, without detach, item, NumPy or comparisons."
         )
-    if any(slope[0].isnan().any() for slope in slopes) and (trial.user_rates[0] > 0).all():
+    if any(gradient[0].isnan().any() for gradient in gradients) and (trial.user_rates[0] > 0).all():
         raise ValueError(f"{name} has a NaN gradient for an ordinary design, as the root of an exact 0 has.")
-    _require_apart(name, values.detach(), SCORES[name](_trial(job, 1, False)).detach(), slopes)
+    _require_apart(name, values.detach(), SCORES[name](_trial(job, 1, False)).detach(), gradients)
 
 
 def tried(job: Job) -> Job:
@@ -76,7 +76,7 @@ def tried(job: Job) -> Job:
         return job
     with inner_autograd():
         try:
-            for name in names if job.solver.pursues else []:
+            for name in names if job.solver.optimises_goal else []:
                 _check(name, job, count)
             trial = _trial(job, count, False)
             trainable = [score(trial).requires_grad for score in SCORES.values()]

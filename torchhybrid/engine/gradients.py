@@ -68,7 +68,7 @@ def gradient_warnings(job: Job, missed: Tensor) -> Warnings:
     solver = job.solver.inner if isinstance(job.solver, General) else job.solver
     if isinstance(solver, Completion) and solver.find_combiner and not job.rx.digital and job.rx.antennas > 1:
         found = found._replace(baseband=found.baseband or FILLED_IN, combiner=FILLED_IN)
-    if job.solver.pursues and (count := int(missed.sum())):
+    if job.solver.optimises_goal and (count := int(missed.sum())):
         none = (
             f"{count} of {missed.numel()} samples are INFEASIBLE, and their objective has no gradient: it counts as 0."
         )

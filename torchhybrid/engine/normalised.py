@@ -22,18 +22,18 @@ MAX_GAIN = 1e24  # beyond it, the units are surely mixed up
 
 class Links(NamedTuple):
     channel: Tensor  # [batch, subcarrier, users · rx, tx]
-    jammer: Tensor  # [batch, subcarrier, users · rx, all primary streams]
+    interference: Tensor  # [batch, subcarrier, users · rx, all primary streams]
     leaks: Tensor  # [batch, subcarrier, primaries, primary rx, tx]
     radius: Tensor  # [batch, 1, primaries], the bound on the error in each leak
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder back into the user's units
     noise_amplitude: Tensor  # the same shape; a combiner is divided by it
     weights: Tensor  # [batch, users]
-    whitened: Tensor  # each user's channel, whitened by its own jammer
+    whitened: Tensor  # each user's channel, whitened by its own interference
     limits: Limits
     silent: Tensor | None  # [batch, 1, tx], the antennas whose limit is 0
 
     def problem(self, budgets: Budgets) -> Problem:
-        return Problem(self.channel, self.jammer, self.whitened, budgets, self.weights)
+        return Problem(self.channel, self.interference, self.whitened, budgets, self.weights)
 
 
 def normalise(scenario: Scenario, rows: range) -> Links:
@@ -53,18 +53,18 @@ def normalise(scenario: Scenario, rows: range) -> Links:
 
     amplitude, noise = root(scenario.max_power), root(scenario.noise_power)
     channel = (pooled(scenario.channel) * (amplitude / noise)).contiguous()
-    jammers = [(pooled(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
+    interferers = [(pooled(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
     scales = [amplitude / root(limit) for limit in listed(scenario.max_interference)]
     leaks = [link(item) * scale for item, scale in zip(listed(scenario.to_primary), scales, strict=True)]
     radius = amplitude.new_zeros((len(rows), 1, len(leaks)))
     if scenario.to_primary_error is not None:
         errors = [flat_rows(error, batch, 0, rows) for error in listed(scenario.to_primary_error)]
         radius = torch.stack(errors, -1)[:, None] * torch.cat(scales, -1)[:, 0]
-    jammer = torch.cat([channel[..., :0].detach(), *jammers], -1)
+    interference = torch.cat([channel[..., :0].detach(), *interferers], -1)
     stacked = stack_primaries(leaks, channel.shape[:2], channel.shape[-1], channel)
     for name, limit, tensor in [
         ("channel", "noise_power", channel),
-        ("from_primary", "noise_power", jammer),
+        ("from_primary", "noise_power", interference),
         ("to_primary", "max_interference", stacked),
     ]:
         if not (energy(tensor.detach()) < MAX_GAIN).all():
@@ -74,7 +74,7 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         if scenario.weights is None
         else flat_rows(scenario.weights, batch, 1, rows)
     )
-    by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, jammer))
+    by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, interference))
     antennas, silent = scenario.max_antenna_power, None
     if antennas is not None:
         silent = flat_rows(antennas, batch, 1, rows)[:, None] == 0
@@ -87,4 +87,4 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         band=scenario.budgets == "band" and scenario.subcarriers > 1,
     )
     whitened = whiten(*by_user).flatten(2, 3)
-    return Links(channel, jammer, stacked, radius, amplitude, noise, weights, whitened, limits, silent)
+    return Links(channel, interference, stacked, radius, amplitude, noise, weights, whitened, limits, silent)

@@ -49,7 +49,7 @@ class _Result(NamedTuple):
 def run(job: Job) -> Design:
     job = pursuing(job)
     # The search for a goal takes gradients of its own, which tensors made in inference mode refuse.
-    if (job.solver.pursues or own_functions(job.scenario)) and torch.is_inference_mode_enabled():
+    if (job.solver.optimises_goal or own_functions(job.scenario)) and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return _run(_outside_inference(job))
     return _run(job)
@@ -113,7 +113,7 @@ def _wants_gradient(job: Job) -> bool:
 
 def _solve_plainly(job: Job, rows: range) -> _Result:
     """With no gradient, set here because a worker thread inherits no mode. A user's solver may use autograd within."""
-    needs_autograd = job.solver.pursues or own_functions(job.scenario)
+    needs_autograd = job.solver.optimises_goal or own_functions(job.scenario)
     ours = all(type(module).__module__.startswith("torchhybrid.") for module in job.solver.modules())
     with without_autograd(job.scenario.device) if ours and not needs_autograd else torch.no_grad():
         return _solve_rows(job, rows)
@@ -172,7 +172,7 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
 
 def _make_safe(job: Job, rows: range, links: Links, solved: Solved) -> Stages:
     """A baseband that the user gave is kept as it is. A robust split may leave room, which the precoder grows into."""
-    dtype, stages, baseline = job.scenario.dtype, solved.stages, not job.solver.pursues
+    dtype, stages, baseline = job.scenario.dtype, solved.stages, not job.solver.optimises_goal
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         if job.basebands.tx is None:
             precoder = with_rows_clipped(stages, links, solved.problem, optional=baseline)

@@ -11,7 +11,7 @@ from torchhybrid.ops.loop import choose
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.rules import slack
 from torchhybrid.solvers.base import Stages
-from torchhybrid.solvers.general.search import Merit
+from torchhybrid.solvers.general.ascent import Merit
 from torchhybrid.solvers.uplink.baseband import mmse_stage, on_hardware
 
 TIE = 1e-9  # of the objective; a start that is no better than this is the result again

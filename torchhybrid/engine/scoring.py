@@ -32,12 +32,12 @@ def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -
     user_rates = solved.problem.user_rates(sent, stages.combiner.matrix).mean(1)
     rate = (user_rates * links.weights).sum(-1)
     scores = Scores(rate, user_rates, rate, torch.zeros_like(rate, dtype=torch.bool))
-    if job.solver.pursues or has_demands(job.scenario):
+    if job.solver.optimises_goal or has_demands(job.scenario):
         scores = _with_goal(job, rows, links, stages, sent, scores)
     if _has_envelope(job) and recording(rate):
         rate = _envelope_rate(job, links, solved, stages)
         return scores._replace(rate=rate, objective=rate if job.scenario.objective == "sum-rate" else scores.objective)
-    if job.solver.pursues or job.unroll is not None or not recording(rate, links.leaks, links.radius):
+    if job.solver.optimises_goal or job.unroll is not None or not recording(rate, links.leaks, links.radius):
         return scores
     multipliers = design_multipliers(solved.task, *stages, sent)
     # Only the weighted sum of the users' rates is at an optimum.
@@ -72,7 +72,7 @@ def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor
         missed = sum(misses, torch.zeros_like(scores.rate)) > 0
     plain = job.scenario.objective == "sum-rate"
     objective = scores.rate if plain else objective_terms(trial).amin(1)
-    if job.solver.pursues and (objective.isnan() & (scores.rate > 0)).any():
+    if job.solver.optimises_goal and (objective.isnan() & (scores.rate > 0)).any():
         raise ValueError("objective returned NaN for every design that was tried on some samples.")
     if prices is not None and torch.is_grad_enabled():
         # Where a demand is missed, its multiplier is a cap and not a price.

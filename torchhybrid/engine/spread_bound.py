@@ -22,14 +22,14 @@ from torchhybrid.ops.rate import NATS_PER_BIT
 ROUNDS, CHECK_EVERY = 120, 6
 FIRST_EXPONENT, MOST_EXPONENT, STEADY, SWINGING = 0.5, 30.0, 1.3, 0.4
 LONGEST_MOVE = 2  # of a weight's log
-LEAST_WEIGHT = 1e-9  # keeps M definite
+WEIGHT_FLOOR = 1e-9  # keeps M definite
 GAP = 1e-4  # the share by which a budget may be overdrawn, when a sample stops
 
 
 class _Link(NamedTuple):
     channel: Tensor  # [batch, subcarrier, rx, tx], whitened
     leaks: Tensor
-    ridge: Tensor
+    loading: Tensor
     antennas: Tensor | None
 
 
@@ -47,7 +47,7 @@ class _State(NamedTuple):
 def _dual(link: _Link, weights: Tensor, streams: int) -> _Dual:
     primaries, subcarriers = link.leaks.shape[2], link.channel.shape[1]
     power, leaked, each = weights.tensor_split([1, 1 + primaries], -1)
-    diagonal = power + (leaked * link.ridge).sum(-1, keepdim=True)
+    diagonal = power + (leaked * link.loading).sum(-1, keepdim=True)
     scale = (diagonal if link.antennas is None else diagonal + each / link.antennas).rsqrt()[..., None, :]
     channel = steered = link.channel * scale
     if primaries:  # the Woodbury identity
@@ -66,19 +66,19 @@ def _dual(link: _Link, weights: Tensor, streams: int) -> _Dual:
             (steered * scale).mH @ vectors[..., :streams] * (powers * safe_reciprocal(gains)).sqrt()[..., None, :]
         )
         total = energy(precoder)[..., None]
-        usage = [total, energy(link.leaks @ precoder[:, :, None]) + link.ridge * total]
+        usage = [total, energy(link.leaks @ precoder[:, :, None]) + link.loading * total]
         usage += [] if link.antennas is None else [squared(precoder).sum(-1) / link.antennas]
     return _Dual(weights, nats, torch.cat(usage, -1).unflatten(1, (weights.shape[1], group)).mean(2))
 
 
 def spread_ceiling(channel: Tensor, budgets: Budgets, limits: Limits, streams: int, multipliers: Tensor) -> Tensor:
     """[batch, subcarrier or 1] in bits, with the envelope gradient. The search starts from the plain `multipliers`."""
-    link = _Link(channel, budgets.leaks, budgets.ridge, limits.antennas)
+    link = _Link(channel, budgets.leaks, budgets.loading, limits.antennas)
 
     def step(link: _Link, state: _State, _: int) -> _State:
         old, exponent = state
         moves = (exponent[..., None] * old.usage.clamp_min(DOUBLE_FLOOR).log()).clamp(-LONGEST_MOVE, LONGEST_MOVE)
-        weights = (old.weights * moves.exp()).clamp_min(LEAST_WEIGHT)
+        weights = (old.weights * moves.exp()).clamp_min(WEIGHT_FLOOR)
         new = _dual(link, weights / weights.sum(-1, keepdim=True), streams)
         lower = new.nats <= old.nats
         return _State(

@@ -61,7 +61,7 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
         unroll=job.unroll,
         monitor=job.monitor,
         goal=goal_of(job, rows, links).detach()
-        if job.solver.pursues or has_other_budgets(scenario) or job.tx.delayers
+        if job.solver.optimises_goal or has_other_budgets(scenario) or job.tx.delayers
         else None,
         delays=None if job.delays is None else flat_rows(job.delays, scenario.batch_shape, 2, rows),
     )
@@ -76,7 +76,7 @@ def solve_task(job: Job, rows: range, links: Links, budgets: Budgets, start: Sta
         if job.unroll and job.solver.iterates:
             seen = task.problem
             watch_amplification(
-                inputs=[seen.channel, seen.jammer, seen.whitened, seen.budgets.leaks],
+                inputs=[seen.channel, seen.interference, seen.whitened, seen.budgets.leaks],
                 outputs=[precoder.analog, precoder.baseband, combiner.analog, combiner.baseband],
                 samples=len(rows),
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchhybrid.kernels.compiling import Array, Kernel, loop, plain
 from torchhybrid.kernels.matrices import finite
-from torchhybrid.kernels.objective import Operation, Uplink, operate, sample_of
+from torchhybrid.kernels.objective import Uplink, UplinkEvaluation, evaluate_uplink, sample_of
 from torchhybrid.kernels.planes import assign, dot, plus
 from torchhybrid.kernels.preconditioner import Preconditioner, apply, precondition
 from torchhybrid.ops import tuning
@@ -96,14 +96,14 @@ def update_best(state: State, now: Any) -> None:
 
 
 @plain
-def scale_gradient(at: Operation, state: State, now: Any) -> None:
+def scale_gradient(at: UplinkEvaluation, state: State, now: Any) -> None:
     scale, free = at.gradient.dtype.type(-2 / (len(at.level) * now.unit)), state.vectors[FREE]
     for n in range(len(free)):
         at.gradient[n] *= scale * free[n]
 
 
 @loop
-def accept(at: Operation, state: State, now: Any) -> None:
+def accept(at: UplinkEvaluation, state: State, now: Any) -> None:
     now.value = at.value
     assign(state.vectors[GRADIENT], 1.0, at.gradient)
     assign(state.blend[USAGE].ravel(), 1.0, at.usage.ravel())
@@ -144,7 +144,7 @@ def remember(state: State, count: int, move: Array, gradient: Array, least_curva
 
 
 @loop
-def refresh(at: Operation, state: State, now: Any) -> None:
+def refresh(at: UplinkEvaluation, state: State, now: Any) -> None:
     """Take the evaluation under a new blend. The first call sets the state up."""
     before = now.value
     if not now.begun:
@@ -176,7 +176,7 @@ def propose(state: State, now: Any, tx_phases: int) -> tuple[Array, Array]:
 
 
 @loop
-def step(trial: Operation, move: Array, variables: Array, state: State, now: Any, settings: Settings) -> None:
+def step(trial: UplinkEvaluation, move: Array, variables: Array, state: State, now: Any, settings: Settings) -> None:
     index, interval, length = now.steps, settings.check_every, now.length
     scale_gradient(trial, state, now)
     remember(state, index, move, trial.gradient, settings.least_curvature)
@@ -235,14 +235,14 @@ def ascend(batch: Uplink, states: State, standings: Array, settings: Settings, u
                     update_best(state, now)
                 if now.begun and state.blend.shape[2] > 1:
                     update_blend(state.blend)
-                at = operate(uplink, state.vectors[POINT], weights, now.turning)
+                at = evaluate_uplink(uplink, state.vectors[POINT], weights, now.turning)
                 refresh(at, state, now)
                 if renew:
                     out = Preconditioner(state.tx_root, state.rx_root, state.vectors[GAIN])
                     precondition(out, uplink, at, weights, state.vectors[FREE], now.unit, now.turning)
             if index < settings.iterations:
                 move, variables = propose(state, now, batch.sizes.tx_phases)
-                step(operate(uplink, variables, weights, now.turning), move, variables, state, now, settings)
+                step(evaluate_uplink(uplink, variables, weights, now.turning), move, variables, state, now, settings)
             if now.steps % settings.check_every == 0 or now.steps == settings.iterations:
                 now.done = finished(state, now, settings)
                 if now.done or now.steps == settings.iterations:

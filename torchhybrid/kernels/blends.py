@@ -134,7 +134,7 @@ def fill_blend(link: Link, weights: Array) -> Dual:
                 used += powers[s] * (costed[i, s] * directions[i, s].conjugate()).real
         usage[j] = max(used, 0.0) if value > 0 else 1.0
         add(rows[j * count : (j + 1) * count], 1.0, adjoint(apply(root, costed)))
-    floor[0] = max(blend[0] / twin.POWER_FALL, twin.LEAST_POWER_WEIGHT)
+    floor[0] = max(blend[0] / twin.POWER_FALL, twin.DEFINITE_POWER_WEIGHT)
     return Dual(blend, floor, value, usage, _hessian(streams, values, rows, white, vectors), streams, True)
 
 

@@ -18,10 +18,17 @@ from torchhybrid.kernels.matrices import (
     times,
     trace,
 )
-from torchhybrid.kernels.objective import Operation, Uplink, by_user, downlink_baseband, operate, sample_of
+from torchhybrid.kernels.objective import (
+    Uplink,
+    UplinkEvaluation,
+    by_user,
+    downlink_baseband,
+    evaluate_uplink,
+    sample_of,
+)
 from torchhybrid.kernels.planes import as_matrix, assign, dot, inner
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, GRAM_LIFT, MARGIN, STAY
+from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, COLUMN_LOADING, MARGIN, STAY
 
 
 class End(NamedTuple):
@@ -45,7 +52,7 @@ def column_forms(end: End, k: int, analog: Array, chain: int, rows: Array, error
             others[n, other] = analog[other + (other >= chain), n]
     costed = add(times(adjoint(times(end.factor[k], others)), end.factor[k]), end.base[k], adjoint(others))
     gram = times(costed, others)
-    root = inverse_root(shift(gram, 0.0, GRAM_LIFT * trace(gram) + DOUBLE_FLOOR))
+    root = inverse_root(shift(gram, 0.0, COLUMN_LOADING * trace(gram) + DOUBLE_FLOOR))
     spanned, seen = times(root, costed), times(times(end.link[k], others), adjoint(root))
     error_root = inverse_root(shift(times(seen, adjoint(seen)), 0.0, 1.0))
     residual = times(error_root, add(times(seen, spanned), -1.0, end.link[k]))
@@ -127,14 +134,14 @@ def sweep_end(end: End, analog: Array, grid: Grid) -> Array:
 
 
 @loop
-def _transmit_end(uplink: Uplink, at: Operation, blend: Array) -> End:
+def _transmit_end(uplink: Uplink, at: UplinkEvaluation, blend: Array) -> End:
     sizes, analog = uplink.sizes, as_matrix(at.rx)
     rows = uplink.links.shape[1] - sizes.receivers
     factor = np.zeros((sizes.subcarriers, rows, sizes.tx_antennas), np.complex128)
     link = np.zeros((sizes.subcarriers, len(uplink.weights), sizes.tx_antennas), np.complex128)
     base = np.empty(sizes.subcarriers)
     for k in range(sizes.subcarriers):
-        links, base[k] = as_matrix(uplink.links[k]), blend[k, 0] + dot(blend[k, 1:], uplink.ridge[k])
+        links, base[k] = as_matrix(uplink.links[k]), blend[k, 0] + dot(blend[k, 1:], uplink.loading[k])
         filters = by_user(at.receivers[k], analog, sizes.users) if sizes.rx_antennas else at.receivers[k]
         add(link[k], 1.0, by_user(filters, links[: sizes.receivers], sizes.users))
         for row in range(rows):
@@ -144,19 +151,19 @@ def _transmit_end(uplink: Uplink, at: Operation, blend: Array) -> End:
 
 
 @loop
-def _receive_end(uplink: Uplink, at: Operation, user: int) -> End:
-    sizes, jammers = uplink.sizes, uplink.jammer.shape[2]
+def _receive_end(uplink: Uplink, at: UplinkEvaluation, user: int) -> End:
+    sizes, interferers = uplink.sizes, uplink.interference.shape[2]
     heard = slice(user * sizes.rx_antennas, (user + 1) * sizes.rx_antennas)
     factor = np.zeros(
-        (sizes.subcarriers, jammers + len(uplink.weights) - sizes.streams, sizes.rx_antennas), np.complex128
+        (sizes.subcarriers, interferers + len(uplink.weights) - sizes.streams, sizes.rx_antennas), np.complex128
     )
     link = np.zeros((sizes.subcarriers, sizes.streams, sizes.rx_antennas), np.complex128)
     for k in range(sizes.subcarriers):
         through = inner(uplink.links[k, heard], at.tx) if sizes.tx_antennas else uplink.through[k, heard]
         signal, others = separate(times(through, downlink_baseband(uplink, at, k)), user, sizes.streams)
         add(link[k], 1.0, adjoint(signal))
-        add(factor[k], 1.0, conjugate(as_matrix(uplink.jammer[user, k])))
-        add(factor[k, jammers:], 1.0, adjoint(others))
+        add(factor[k], 1.0, conjugate(as_matrix(uplink.interference[user, k])))
+        add(factor[k, interferers:], 1.0, adjoint(others))
     return End(np.ones(sizes.subcarriers), factor, link, uplink.weights[:0])
 
 
@@ -174,10 +181,10 @@ def sweep_ends(batch: Uplink, variables: Array, blends: Array, tx: Grid, rx: Gri
     for i in range(first, stop):
         uplink, own = sample_of(batch, i), variables[i]
         if len(tx.turns):
-            at = operate(uplink, own, blends[i], False)
+            at = evaluate_uplink(uplink, own, blends[i], False)
             _pack(own, sweep_end(_transmit_end(uplink, at, blends[i]), as_matrix(at.tx), tx), 1.0)
         if len(rx.turns):
-            at = operate(uplink, own, blends[i], False)
+            at = evaluate_uplink(uplink, own, blends[i], False)
             for user in range(sizes.users):
                 analog = conjugate(as_matrix(at.rx[user * sizes.rx_chains : (user + 1) * sizes.rx_chains]))
                 _pack(
@@ -192,7 +199,7 @@ def sweep_ends(batch: Uplink, variables: Array, blends: Array, tx: Grid, rx: Gri
 
 
 @Kernel
-def refine_combiner(jammers: Array, signals: Array, analog: Array, grid: Grid, first: int, stop: int) -> None:
+def refine_combiner(interferers: Array, signals: Array, analog: Array, grid: Grid, first: int, stop: int) -> None:
     """One pass for each user, whose links come as their adjoints."""
     for i in range(first, stop):
-        sweep_end(End(np.ones(signals.shape[1]), jammers[i], signals[i], np.empty(0)), analog[i], grid)
+        sweep_end(End(np.ones(signals.shape[1]), interferers[i], signals[i], np.empty(0)), analog[i], grid)

@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
     limits: Array  # [batch], on the residual that a primary user receives
     mask: Array  # [chains, antennas]
     masked: bool
-    lift: float
+    gram_loading: float
 
 
 @loop
@@ -98,12 +98,12 @@ def analog_step(error: Array, analog: Array, baseband: Array, mask: Array, maske
 
 
 @loop
-def baseband_step(error: Array, state: State, lift: float, penalty: float) -> None:
+def baseband_step(error: Array, state: State, gram_loading: float, penalty: float) -> None:
     """And the multiplier's."""
     hybrid, multiplier = state.hybrid.ravel(), state.multiplier.ravel()
     plus(error.ravel(), 1.0, hybrid)
     rows = conjugated(state.analog)
-    baseband = solve(shift(inner(rows, state.analog), lift, SINGLE_FLOOR), inner(rows, error))[0]
+    baseband = solve(shift(inner(rows, state.analog), gram_loading, SINGLE_FLOOR), inner(rows, error))[0]
     for chain in range(len(rows)):
         for column in range(len(error)):
             state.baseband[chain, column] = baseband[chain, column]
@@ -145,7 +145,7 @@ def fit(batch: Terms, states: State, schedule: Schedule, steps: Array, done: Arr
                 return False
             error = auxiliary_step(terms, adjoints, state, schedule.penalties[steps[i]])
             analog_step(error, state.analog, state.baseband, schedule.mask, schedule.masked)
-            baseband_step(error, state, schedule.lift, schedule.penalties[steps[i]])
+            baseband_step(error, state, schedule.gram_loading, schedule.penalties[steps[i]])
             done[i] = schedule.checks[steps[i]] and leaked(terms, adjoints, state) <= schedule.limits[i]
             steps[i] += 1
     return True

@@ -97,9 +97,9 @@ def searching(oracle: Callable[[Any, Array], Dual]) -> Callable[[Any, Array, int
         for _ in range(steps):
             trial = oracle(data, newton_step(best, length))
             if trial.value <= best.value * (1 + twin.ROUNDING):
-                best, length = trial, min(twin.LONGER * length, 1.0)
+                best, length = trial, min(twin.NEWTON_GROWTH * length, 1.0)
             else:
-                length *= twin.SHORTER
+                length *= twin.NEWTON_BACK_OFF
             if violation(best) < tolerance or length < twin.SHORTEST:
                 break
         return best

@@ -46,15 +46,15 @@ class Uplink(NamedTuple):
     links: Array  # [batch, subcarrier, rows, 2, tx]: H above every G_j
     through: Array  # H [batch, subcarrier, receivers, tx] and the costs, for a digital transmitter
     costs: Array
-    jammer: Array  # J^T [batch, user, subcarrier, columns, 2, rx]
-    ridge: Array  # [batch, subcarrier, primaries]
+    interference: Array  # J^T [batch, user, subcarrier, columns, 2, rx]
+    loading: Array  # [batch, subcarrier, primaries]
     weights: Array  # [batch, all streams]
     wired: Array  # [phases], for all samples
-    lift: float
+    gram_loading: float
     sizes: Sizes
 
 
-class Operation(NamedTuple):
+class UplinkEvaluation(NamedTuple):
     value: float
     gradient: Array  # minus half that of Σ R
     usage: Array  # [subcarrier, budgets], when the blend's is 1
@@ -73,11 +73,11 @@ def sample_of(batch: Uplink, i: int) -> Uplink:
         batch.links[i],
         batch.through[i],
         batch.costs[i],
-        batch.jammer[i],
-        batch.ridge[i],
+        batch.interference[i],
+        batch.loading[i],
         batch.weights[i],
         batch.wired,
-        batch.lift,
+        batch.gram_loading,
         batch.sizes,
     )
 
@@ -89,11 +89,11 @@ def transmit(uplink: Uplink, k: int, tx: Array, power: Array) -> tuple[Array, Ar
     if not sizes.tx_antennas:
         return uplink.through[k], uplink.costs[k]
     product = inner(uplink.links[k], tx)
-    costs = np.zeros((1 + uplink.ridge.shape[1], len(tx), len(tx)), np.complex128)
+    costs = np.zeros((1 + uplink.loading.shape[1], len(tx), len(tx)), np.complex128)
     add(costs[0], 1.0, power)
     for j in range(1, len(costs)):
         leaked = product[sizes.receivers + (j - 1) * sizes.primary_rx : sizes.receivers + j * sizes.primary_rx]
-        add(add(costs[j], uplink.ridge[k, j - 1], power), 1.0, times(adjoint(leaked), leaked))
+        add(add(costs[j], uplink.loading[k, j - 1], power), 1.0, times(adjoint(leaked), leaked))
     return product, costs
 
 
@@ -103,15 +103,15 @@ def receive(uplink: Uplink, k: int, rx: Array, rx_conjugate: Array, product: Arr
     sizes = uplink.sizes
     chains, antennas = sizes.rx_chains, sizes.rx_antennas
     white, roots = blank(len(rx), sizes.tx_chains), blank(len(rx), chains)
-    jammed = blank(len(rx), uplink.jammer.shape[2])
+    interfered = blank(len(rx), uplink.interference.shape[2])
     for user in range(sizes.users):
         own = slice(user * chains, (user + 1) * chains)
-        heard = add(jammed[own], 1.0, inner(rx[own], uplink.jammer[user, k]))
+        heard = add(interfered[own], 1.0, inner(rx[own], uplink.interference[user, k]))
         noise = add(inner(rx[own], rx_conjugate[own]), 1.0, times(heard, adjoint(heard)))
-        root = add(roots[own], 1.0, inverse_root(shift(noise, uplink.lift, 0.0)))
+        root = add(roots[own], 1.0, inverse_root(shift(noise, uplink.gram_loading, 0.0)))
         through = columns_as_planes(product[user * antennas : (user + 1) * antennas], rx)
         add(white[own], 1.0, times(root, inner(rx[own], through)))
-    return white, roots, jammed
+    return white, roots, interfered
 
 
 @loop
@@ -145,57 +145,57 @@ def adjoints(blocks: Array, users: int) -> Array:
 def uplink_rate(link: Array, cost: Array, weights: Array, single: bool) -> tuple[float, Array, Array, Array]:
     filter_ = solve(cost, adjoint(link))[0]
     error, value = solve(shift(times(link, filter_), 0.0, 1.0), identity(len(link)))
-    slope = times(error, adjoint(filter_))
+    gradient = times(error, adjoint(filter_))
     if single:
-        return value, filter_, error, slope
+        return value, filter_, error, gradient
     value = 0.0
     for s in range(len(link)):
         value -= weights[s] * math.log(error[s, s].real)
         for chain in range(link.shape[1]):
-            slope[s, chain] *= weights[s] / error[s, s].real
-    return value, filter_, error, times(error, slope)
+            gradient[s, chain] *= weights[s] / error[s, s].real
+    return value, filter_, error, times(error, gradient)
 
 
 @loop
-def receive_slope(
-    slope: Array,
+def receive_gradient(
+    gradient: Array,
     rx_conjugate: Array,
     through: Array,
-    jammer: Array,
+    interference: Array,
     in_white: Array,
     in_root: Array,
     root: Array,
-    jammed: Array,
+    interfered: Array,
 ) -> None:
-    """Add one user's slope. `in_root` is the slope in X times X^H."""
+    """Add one user's gradient. `in_root` is the gradient in X times X^H."""
     for i in range(len(root)):
         in_root[i, i] = in_root[i, i].real
         for j in range(i):
             in_root[i, j] = in_root[j, i].conjugate()
     in_noise = times(times(adjoint(root), in_root), root)
-    combine(slope, 1.0, conjugate(in_white), columns_as_planes(through, slope))
-    combine(slope, -1.0, conjugate(in_noise), rx_conjugate)
-    combine(slope, -1.0, conjugate(times(in_noise, jammed)), jammer)
+    combine(gradient, 1.0, conjugate(in_white), columns_as_planes(through, gradient))
+    combine(gradient, -1.0, conjugate(in_noise), rx_conjugate)
+    combine(gradient, -1.0, conjugate(times(in_noise, interfered)), interference)
 
 
 @loop
-def leak_slope(uplink: Uplink, k: int, slope: Array, product: Array, covariance: Array, blend: Array) -> float:
-    """Add the primaries' part of the adjoint of the slope in A. Returns the multiple of I in M."""
+def leak_gradient(uplink: Uplink, k: int, gradient: Array, product: Array, covariance: Array, blend: Array) -> float:
+    """Add the primaries' part of the adjoint of the gradient in A. Returns the multiple of I in M."""
     sizes, weight = uplink.sizes, blend[0]
     for j in range(1, len(blend)):
         rows = slice(sizes.receivers + (j - 1) * sizes.primary_rx, sizes.receivers + j * sizes.primary_rx)
-        combine(slope, -blend[j], adjoint(times(product[rows], covariance)), uplink.links[k, rows])
-        weight += blend[j] * uplink.ridge[k, j - 1]
+        combine(gradient, -blend[j], adjoint(times(product[rows], covariance)), uplink.links[k, rows])
+        weight += blend[j] * uplink.loading[k, j - 1]
     return weight
 
 
 @plain
-def in_phases(gradient: Array, rows: Array, slope: Array) -> None:
-    """Im(a · conj(slope)) for each entry a, from the slope's conjugate."""
+def in_phases(packed: Array, rows: Array, gradient: Array) -> None:
+    """Im(a · conj(gradient)) for each entry a, from the gradient's conjugate."""
     for row in range(len(rows)):
-        own = gradient[row * rows.shape[2] :]
+        own = packed[row * rows.shape[2] :]
         for n in range(rows.shape[2]):
-            own[n] = rows[row, 0, n] * slope[row, 1, n] + rows[row, 1, n] * slope[row, 0, n]
+            own[n] = rows[row, 0, n] * gradient[row, 1, n] + rows[row, 1, n] * gradient[row, 0, n]
 
 
 @loop
@@ -211,7 +211,7 @@ def baseband_of(variables: Array, sizes: Sizes, k: int) -> tuple[Array, float]:
 
 
 @loop
-def operate(uplink: Uplink, variables: Array, blend: Array, turning: bool) -> Operation:
+def evaluate_uplink(uplink: Uplink, variables: Array, blend: Array, turning: bool) -> UplinkEvaluation:
     """The objective under `blend` [subcarrier, budgets]. Unless they are `turning`, the phases get no gradient."""
     sizes = uplink.sizes
     users, chains, streams, antennas = sizes.users, sizes.rx_chains, sizes.streams, sizes.rx_antennas
@@ -219,29 +219,29 @@ def operate(uplink: Uplink, variables: Array, blend: Array, turning: bool) -> Op
     rx = phasors(
         variables[sizes.tx_phases :], uplink.wired[sizes.tx_phases :], users * chains * (antennas > 0), antennas
     )
-    tx_conjugate, rx_conjugate, tx_slope, rx_slope = (
+    tx_conjugate, rx_conjugate, tx_gradient, rx_gradient = (
         conjugated(tx),
         conjugated(rx),
         np.zeros_like(tx),
         np.zeros_like(rx),
     )
-    power, in_power = shift(inner(tx_conjugate, tx), uplink.lift, 0.0), blank(len(tx), len(tx))
-    gradient, usage, levels = np.zeros_like(variables), np.empty_like(blend), np.empty(sizes.subcarriers)
+    power, in_power = shift(inner(tx_conjugate, tx), uplink.gram_loading, 0.0), blank(len(tx), len(tx))
+    packed, usage, levels = np.zeros_like(variables), np.empty_like(blend), np.empty(sizes.subcarriers)
     receivers = np.zeros((sizes.subcarriers, users * streams, chains), np.complex128)
     filters = np.zeros((sizes.subcarriers, sizes.tx_chains, users * streams), np.complex128)
     errors = np.zeros((sizes.subcarriers, users * streams, users * streams), np.complex128)
     total, tx_load = 0.0, np.zeros(len(tx))
     for k in range(sizes.subcarriers):
         product, costs = transmit(uplink, k, tx, power)
-        white = roots = jammed = product[: sizes.receivers]
+        white = roots = interfered = product[: sizes.receivers]
         if antennas:
-            white, roots, jammed = receive(uplink, k, rx, rx_conjugate, product)
+            white, roots, interfered = receive(uplink, k, rx, rx_conjugate, product)
         baseband, norm = baseband_of(variables, sizes, k)
         rows = adjoints(baseband, users)
-        value, filter_, error, slope = uplink_rate(
+        value, filter_, error, gradient = uplink_rate(
             by_user(rows, white, users), blend_costs(costs, blend[k]), uplink.weights, users == 1
         )
-        covariance, level = times(filter_, slope), 0.0
+        covariance, level = times(filter_, gradient), 0.0
         for j in range(len(costs)):
             usage[k, j] = overlap(costs[j], covariance)
             level += blend[k, j] * usage[k, j]
@@ -254,45 +254,47 @@ def operate(uplink: Uplink, variables: Array, blend: Array, turning: bool) -> Op
         add(filters[k], 1.0, filter_)
         add(errors[k], 1.0, error)
 
-        in_baseband = by_user(white, adjoints(slope, users), users)
+        in_baseband = by_user(white, adjoints(gradient, users), users)
         place = sizes.phases + 2 * k * baseband.size
         for i in range(len(baseband)):
             for s in range(streams):
                 tangential = (level * baseband[i, s] - in_baseband[i, s]) * (1 / norm)
-                gradient[place], gradient[place + 1], place = tangential.real, tangential.imag, place + 2
+                packed[place], packed[place + 1], place = tangential.real, tangential.imag, place + 2
         if not turning:
             continue
-        in_white = by_user(adjoints(own_receivers, users), slope, users)
+        in_white = by_user(adjoints(own_receivers, users), gradient, users)
         for user in range(users * (antennas > 0)):
             own, heard = slice(user * chains, (user + 1) * chains), slice(user * antennas, (user + 1) * antennas)
             in_root = times(in_baseband[own], adjoint(baseband[own]))
-            receive_slope(
-                rx_slope[own],
+            receive_gradient(
+                rx_gradient[own],
                 rx_conjugate[own],
                 product[heard],
-                uplink.jammer[user, k],
+                uplink.interference[user, k],
                 in_white[own],
                 in_root,
                 roots[own],
-                jammed[own],
+                interfered[own],
             )
             if len(tx):
                 in_through = np.zeros((len(tx), 2, antennas), tx.dtype)
                 combine(in_through, 1.0, adjoint(in_white[own]), rx[own])
-                combine(tx_slope, 1.0, as_matrix(in_through), uplink.links[k, heard])
+                combine(tx_gradient, 1.0, as_matrix(in_through), uplink.links[k, heard])
         if len(tx):
             if not antennas:
-                combine(tx_slope, 1.0, adjoint(in_white), uplink.links[k, : sizes.receivers])
-            add(in_power, leak_slope(uplink, k, tx_slope, product, covariance, blend[k]), covariance)
+                combine(tx_gradient, 1.0, adjoint(in_white), uplink.links[k, : sizes.receivers])
+            add(in_power, leak_gradient(uplink, k, tx_gradient, product, covariance, blend[k]), covariance)
     if turning:
-        combine(tx_slope, -1.0, in_power, tx_conjugate)
-        in_phases(gradient, tx, tx_slope)
-        in_phases(gradient[sizes.tx_phases :], rx, rx_slope)
-    return Operation(total / sizes.subcarriers, gradient, usage, levels, tx_load, tx, rx, receivers, filters, errors)
+        combine(tx_gradient, -1.0, in_power, tx_conjugate)
+        in_phases(packed, tx, tx_gradient)
+        in_phases(packed[sizes.tx_phases :], rx, rx_gradient)
+    return UplinkEvaluation(
+        total / sizes.subcarriers, packed, usage, levels, tx_load, tx, rx, receivers, filters, errors
+    )
 
 
 @loop
-def downlink_baseband(uplink: Uplink, at: Operation, k: int) -> Array:
+def downlink_baseband(uplink: Uplink, at: UplinkEvaluation, k: int) -> Array:
     unit = 1 / math.sqrt(at.level[k]) if at.level[k] > 1e-150 else 0.0
     if uplink.sizes.users == 1:
         return scaled(unit, times(at.filter[k], cholesky(at.error[k])))
@@ -304,7 +306,7 @@ def downlink_baseband(uplink: Uplink, at: Operation, k: int) -> Array:
 
 
 @loop
-def rx_load(uplink: Uplink, at: Operation) -> Array:
+def rx_load(uplink: Uplink, at: UplinkEvaluation) -> Array:
     """[users · receive chains], the mean of μ ‖V‖² in each row."""
     sizes = uplink.sizes
     load = np.zeros(len(at.rx))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchhybrid.kernels.compiling import Array, loop, plain
-from torchhybrid.kernels.objective import Operation, Uplink, rx_load
+from torchhybrid.kernels.objective import Uplink, UplinkEvaluation, rx_load
 from torchhybrid.kernels.planes import assign, dot
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
@@ -114,7 +114,7 @@ def _in_double(target: Array, factor: float, planes: Array) -> None:
 
 
 @loop
-def _transmitter(uplink: Uplink, at: Operation, blend: Array) -> tuple[float, Array]:
+def _transmitter(uplink: Uplink, at: UplinkEvaluation, blend: Array) -> tuple[float, Array]:
     """The multiple of I in the curvature, and V."""
     sizes, primaries = uplink.sizes, blend.shape[1] - 1
     base, rows = 0.0, sizes.primary_rx
@@ -125,7 +125,7 @@ def _transmitter(uplink: Uplink, at: Operation, blend: Array) -> tuple[float, Ar
         for j in range(primaries):
             own, first = factor[(k * primaries + j) * rows : (k * primaries + j + 1) * rows], sizes.receivers + j * rows
             _in_double(own, math.sqrt(blend[k, j + 1] * share), uplink.links[k, first : first + rows])
-            base += blend[k, j + 1] * share * uplink.ridge[k, j]
+            base += blend[k, j + 1] * share * uplink.loading[k, j]
     leaked = dot(factor.ravel(), factor.ravel())
     base = max(base, DOUBLE_FLOOR, leaked / TX_SPREAD)
     assign(factor.ravel(), 1 / math.sqrt(base), factor.ravel())
@@ -134,7 +134,7 @@ def _transmitter(uplink: Uplink, at: Operation, blend: Array) -> tuple[float, Ar
 
 @loop
 def precondition(
-    out: Preconditioner, uplink: Uplink, at: Operation, blend: Array, free: Array, unit: float, turning: bool
+    out: Preconditioner, uplink: Uplink, at: UplinkEvaluation, blend: Array, free: Array, unit: float, turning: bool
 ) -> None:
     sizes = uplink.sizes
     if sizes.tx_antennas and turning:
@@ -144,10 +144,10 @@ def precondition(
             phase_root(out.tx, at.tx, free, factor)
     if sizes.rx_antennas and turning:
         phase_gain(out.gain[sizes.tx_phases :], rx_load(uplink, at), 1 / unit, sizes.rx_antennas)
-        for user in range(sizes.users * (uplink.jammer.shape[2] > 0)):
+        for user in range(sizes.users * (uplink.interference.shape[2] > 0)):
             own = slice(user * sizes.rx_chains, (user + 1) * sizes.rx_chains)
-            factor = np.empty((sizes.subcarriers * uplink.jammer.shape[2], 2, sizes.rx_antennas))
-            _in_double(factor, 1 / math.sqrt(sizes.subcarriers), uplink.jammer[user].reshape(factor.shape))
+            factor = np.empty((sizes.subcarriers * uplink.interference.shape[2], 2, sizes.rx_antennas))
+            _in_double(factor, 1 / math.sqrt(sizes.subcarriers), uplink.interference[user].reshape(factor.shape))
             phase_root(out.rx[own], at.rx[own], free[sizes.tx_phases + own.start * sizes.rx_antennas :], factor)
     each = 2 * sizes.users * sizes.rx_chains * sizes.streams
     phase_gain(out.gain[sizes.phases :], at.level, 2 / (sizes.subcarriers * unit), each)

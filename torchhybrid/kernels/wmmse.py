@@ -28,7 +28,7 @@ from torchhybrid.kernels.planes import assign
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.multipliers import MAX_STEPS, TOLERANCE
 from torchhybrid.ops.rate import NATS_PER_BIT
-from torchhybrid.ops.wmmse import FIRST_POWER_MULTIPLIER, INERTIA, LIFT
+from torchhybrid.ops.wmmse import CURVATURE_LOADING, FIRST_POWER_MULTIPLIER, INERTIA
 
 
 class Links(NamedTuple):
@@ -37,7 +37,7 @@ class Links(NamedTuple):
     channel: Array  # [batch, user, rx, tx]
     weights: Array  # [batch, user]
     leaks: Array  # [batch, primaries, primary rx, tx]
-    ridge: Array
+    loading: Array
     costs: Array  # [batch, budgets, tx, tx]
 
 
@@ -68,8 +68,8 @@ _search = searching(quadratic_dual)
 @loop
 def _whitened(links: Links, precoder: Array, user: int) -> tuple[Array, Array]:
     """A user's signal with its noise made white, and what makes it so."""
-    signal, jammer = separate(times(links.channel[user], precoder), user, precoder.shape[1] // len(links.weights))
-    whitener = inverse_of_lower(identity_plus_gram_root(jammer))
+    signal, interference = separate(times(links.channel[user], precoder), user, precoder.shape[1] // len(links.weights))
+    whitener = inverse_of_lower(identity_plus_gram_root(interference))
     return times(whitener, signal), whitener
 
 
@@ -88,8 +88,8 @@ def saturate(links: Links, precoder: Array) -> Array:
     fullest = power = energy(precoder)
     if not power < np.inf:
         return blank(precoder.shape[0], precoder.shape[1])
-    for j in range(len(links.ridge)):
-        fullest = max(fullest, energy(times(links.leaks[j], precoder)) + links.ridge[j] * power)
+    for j in range(len(links.loading)):
+        fullest = max(fullest, energy(times(links.leaks[j], precoder)) + links.loading[j] * power)
     return scaled(1 / math.sqrt(max(fullest, POWER_FLOOR)), precoder)
 
 
@@ -107,7 +107,7 @@ def wmmse_step(links: Links, precoder: Array, multipliers: Array) -> tuple[Array
         add(curvature, links.weights[user], times(adjoint(steered), steered))
         add(target[user * streams : (user + 1) * streams], links.weights[user], times(root, steered))
     unit, start = max(unit, DOUBLE_FLOOR), multipliers.copy()
-    curvature = shift(scaled(1 / unit, curvature), 0.0, LIFT * trace(curvature) / unit + SINGLE_FLOOR)
+    curvature = shift(scaled(1 / unit, curvature), 0.0, CURVATURE_LOADING * trace(curvature) / unit + SINGLE_FLOOR)
     assign(start, 1 / unit, multipliers)
     start[0] = max(start[0], FIRST_POWER_MULTIPLIER)
     dual = _search(Quadratic(curvature, scaled(1 / unit, adjoint(target)), links.costs), start, MAX_STEPS, TOLERANCE)
@@ -137,7 +137,7 @@ def improve(
     """With momentum. `limits` are the steps, the steps between checks and the tolerance."""
     steps, check_every, tolerance = limits
     for i in range(first, stop):
-        links = Links(batch.channel[i], batch.weights[i], batch.leaks[i], batch.ridge[i], batch.costs[i])
+        links = Links(batch.channel[i], batch.weights[i], batch.leaks[i], batch.loading[i], batch.costs[i])
         move, streak = np.zeros_like(precoders[i]), 0
         for count in range(1, steps + 1):
             ahead = add(scaled(streak / (streak + INERTIA), move), 1.0, precoders[i])

@@ -24,7 +24,7 @@ from torchhybrid.runtime.checks import require_count, require_range
 from torchhybrid.runtime.modes import exact
 from torchhybrid.solvers.completion import Completion
 
-ZERO_FORCING_LIFT = 1e-6  # of the users' mean gain, for more streams than antennas
+ZERO_FORCING_LOADING = 1e-6  # of the users' mean gain, for more streams than antennas
 
 
 def _user_rates(links: Links, precoder: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ def _start(job: Job, links: Links) -> tuple[Tensor, Tensor]:
     """The phases of each user's strongest modes, and the baseband nearest to zero-forcing."""
     channel = links.whitened.unflatten(2, (job.scenario.users, -1))
     modes = (spectrum(channel @ channel.mH)[1][..., : job.streams].mH @ channel).flatten(2, 3)
-    gram = shifted(modes @ modes.mH, ZERO_FORCING_LIFT * energy(modes) / modes.shape[-2] + POWER_FLOOR)
+    gram = shifted(modes @ modes.mH, ZERO_FORCING_LOADING * energy(modes) / modes.shape[-2] + POWER_FLOOR)
     analog = initial_analog(modes.mH, job.tx)
     return analog, _filled(links, analog, baseband_step(torch.linalg.solve_ex(gram, modes).result.mH, analog))
 
@@ -94,7 +94,7 @@ class ProjectedGradient(nn.Module):
             weight = flat_rows(sensing.weight, job.scenario.batch_shape, 0, rows).to(links.amplitude)
             damping = damping * (1 + 2 * weight[:, None, None, None] * links.amplitude**4)
 
-        def slope(index: int) -> Tensor:
+        def gradient(index: int) -> Tensor:
             """The derivative in the conjugate of one of the two matrices."""
             with inner_autograd():
                 point = [end if place != index else end.clone().requires_grad_() for place, end in enumerate(ends)]
@@ -104,7 +104,7 @@ class ProjectedGradient(nn.Module):
 
         for *analog_steps, last_step in self.log_steps.to(links.channel.device, DOUBLE.to_real()).exp():
             for step in analog_steps:
-                ends[0] = job.tx.project(ends[0] + step * slope(0), reach=0)
-            ends[1] = _filled(links, ends[0], ends[1] + last_step / damping * slope(1))
+                ends[0] = job.tx.project(ends[0] + step * gradient(0), reach=0)
+            ends[1] = _filled(links, ends[0], ends[1] + last_step / damping * gradient(1))
         analog = job.tx.project(ends[0])
         return analog, _filled(links, analog, ends[1]) * links.amplitude

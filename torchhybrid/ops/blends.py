@@ -16,7 +16,7 @@ from torchhybrid.ops.linalg import diagonal, pad, safe_reciprocal, spectrum
 from torchhybrid.ops.multipliers import TOLERANCE, Dual, search
 from torchhybrid.runtime.backend import twinned
 
-LEAST_POWER_WEIGHT = 1e-11  # a blend must stay definite
+DEFINITE_POWER_WEIGHT = 1e-11  # a blend must stay definite
 POWER_FALL = 30  # the most by which one step divides the power's weight
 HIGHEST_LEVEL = 1e7  # at a lower SNR the water level would drown the Hessian's other terms
 LEAST_GAP = 1e-12  # of the largest eigenvalue, so that a tie gives a large curvature and not an infinite one
@@ -97,7 +97,7 @@ def fill_blend(count: int, link: Link, blend: Tensor) -> Dual:
     usage = (costed.flatten(-2) @ (streams.directions * streams.powers[..., None, :]).flatten(-2)[..., None, :].mH).real
     usage = usage[..., 0].clamp_min(0).masked_fill(value[..., None] <= 0, 1)
     # The blend must stay definite, so the power's weight only ever approaches 0.
-    floor = pad((blend[..., :1] / POWER_FALL).clamp_min(LEAST_POWER_WEIGHT), (0, blend.shape[-1] - 1))
+    floor = pad((blend[..., :1] / POWER_FALL).clamp_min(DEFINITE_POWER_WEIGHT), (0, blend.shape[-1] - 1))
     hessian = _hessian(streams, values, apply(root[..., None, :, :], costed), white, vectors)
     return Dual(blend, floor, value, usage, hessian, streams, ratio_only=True)
 

@@ -139,13 +139,15 @@ def water_filling(
     return first_order((fill(scaled, budgets, streams).precoder * amplitude).to(complex_dtype([channel])))
 
 
-def user_rates(channel: Tensor, precoder: Tensor, combiner: Tensor, jammer: Tensor | None, noise: Tensor) -> Tensor:
+def user_rates(
+    channel: Tensor, precoder: Tensor, combiner: Tensor, interference: Tensor | None, noise: Tensor
+) -> Tensor:
     """[..., user] in double precision. Links and combiners have a user axis; `noise` is σ [..., 1, 1]."""
     received = channel.to(DOUBLE) @ (precoder.to(DOUBLE) / noise)[..., None, :, :]
-    jammer = received[..., :0] if jammer is None else jammer.to(DOUBLE) / noise[..., None]
-    batch = torch.broadcast_shapes(received.shape[:-2], jammer.shape[:-2])
-    signal, jammer = separate(received.expand(*batch, -1, -1), jammer)
-    return combined_rate(signal, combiner.to(DOUBLE), jammer)
+    interference = received[..., :0] if interference is None else interference.to(DOUBLE) / noise[..., None]
+    batch = torch.broadcast_shapes(received.shape[:-2], interference.shape[:-2])
+    signal, interference = separate(received.expand(*batch, -1, -1), interference)
+    return combined_rate(signal, combiner.to(DOUBLE), interference)
 
 
 @exact

@@ -1,6 +1,6 @@
 """The power budget and each primary user's budget, as quadratic costs with limit 1.
 
-Budget 0 is the power ‖F‖². Budget j is ‖G_j F‖² + ridge_j ‖F‖², where the ridge pays for
+Budget 0 is the power ‖F‖². Budget j is ‖G_j F‖² + ridge_j ‖F‖², where the loading pays for
 uncertainty in G_j. Written as matrices C_j, a stack of *costs* is either complex
 [..., budgets, n, n] or, when all are diagonal, real [..., budgets, n, 1].
 """
@@ -43,13 +43,13 @@ def root_of(operator: Tensor) -> Tensor:
     return inverse_root(operator) if operator.is_complex() else operator.rsqrt()
 
 
-def stack_costs(grams: Tensor, ridge: Tensor, extra: int = 0) -> Tensor:
+def stack_costs(grams: Tensor, loading: Tensor, extra: int = 0) -> Tensor:
     """All costs from the primaries' G_j^H G_j, with `extra` coordinates that reach none of them."""
     if not grams.is_complex():
-        return pad(grams, (0, 0, 0, extra, 1, 0)) + pad(ridge, (1, 0), value=1)[..., None, None]
+        return pad(grams, (0, 0, 0, extra, 1, 0)) + pad(loading, (1, 0), value=1)[..., None, None]
     # A Gram matrix is only definite to rounding; this keeps every blend fit for Cholesky.
-    ridge = torch.add(ridge, trace(grams), alpha=GRAM_ROUNDING)
-    return shifted(pad(grams, (0, extra, 0, extra, 1, 0)), pad(ridge, (1, 0), value=1))
+    loading = torch.add(loading, trace(grams), alpha=GRAM_ROUNDING)
+    return shifted(pad(grams, (0, extra, 0, extra, 1, 0)), pad(loading, (1, 0), value=1))
 
 
 def stack_primaries(leaks: list[Tensor], batch: tuple[int, ...], antennas: int, like: Tensor) -> Tensor:
@@ -67,18 +67,18 @@ class Budgets(NamedTuple):
     """The budgets of a batch. `basis` and `grams` are constants that spare any tx x tx matrix."""
 
     leaks: Tensor  # G_j [..., primaries, primary rx, tx], padded with zero rows
-    ridge: Tensor  # [..., primaries], float64
+    loading: Tensor  # [..., primaries], float64
     basis: Tensor  # [..., tx, m], orthonormal, spanning the rows of every G_j
     grams: Tensor  # each G_j^H G_j in that basis, in double precision
 
     @staticmethod
-    def of(leaks: Tensor, ridge: Tensor | None = None) -> "Budgets":
+    def of(leaks: Tensor, loading: Tensor | None = None) -> "Budgets":
         *batch, primaries, rows, antennas = leaks.shape
-        if ridge is None:
-            ridge = torch.zeros((*batch, primaries), dtype=torch.float64, device=leaks.device)
+        if loading is None:
+            loading = torch.zeros((*batch, primaries), dtype=torch.float64, device=leaks.device)
         columns = leaks.detach().to(DOUBLE).flatten(-3, -2).mH
         if primaries == 0:
-            basis, grams = columns, ridge.new_zeros((*batch, 0, 0, 1))
+            basis, grams = columns, loading.new_zeros((*batch, 0, 0, 1))
         elif primaries == 1:
             basis, strengths = left_singular(columns)
             grams = strengths.square()[..., None, :, None]
@@ -89,27 +89,27 @@ class Budgets(NamedTuple):
                 basis = identity(antennas, columns).expand(*batch, -1, -1)
             roots = columns.unflatten(-1, (primaries, rows)).movedim(-2, -3)
             grams = roots @ roots.mH
-        return Budgets(leaks, ridge, basis.to(leaks.dtype), grams)
+        return Budgets(leaks, loading, basis.to(leaks.dtype), grams)
 
     def to(self, dtype: torch.dtype) -> "Budgets":
         return self._replace(leaks=self.leaks.to(dtype), basis=self.basis.to(dtype))
 
     def within(self, frame: Tensor) -> "Budgets":
         """The budgets on X when the precoder is frame X, for orthonormal columns in `frame`."""
-        return Budgets.of(self.leaks @ frame[..., None, :, :], self.ridge)
+        return Budgets.of(self.leaks @ frame[..., None, :, :], self.loading)
 
     def costs(self, extra: int) -> Tensor:
         """The costs in `basis`, followed by `extra` coordinates outside it."""
-        return stack_costs(self.grams, self.ridge.detach(), extra)
+        return stack_costs(self.grams, self.loading.detach(), extra)
 
     def dense_costs(self) -> Tensor:
         """The costs as matrices [..., budgets, tx, tx], differentiably; for small problems."""
-        return stack_costs(self.leaks.mH @ self.leaks, self.ridge)
+        return stack_costs(self.leaks.mH @ self.leaks, self.loading)
 
     def usage(self, precoder: Tensor) -> Tensor:
         """The share of each budget that a precoder uses, [..., 1 + primaries]."""
         power = energy(precoder)[..., None]
-        leaked = torch.addcmul(energy(self.leaks @ precoder[..., None, :, :]), self.ridge.to(power.dtype), power)
+        leaked = torch.addcmul(energy(self.leaks @ precoder[..., None, :, :]), self.loading.to(power.dtype), power)
         return torch.cat([power, leaked], -1)
 
     def shrink(self, precoder: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ class Budgets(NamedTuple):
 
     def identity_weight(self, blend: Tensor) -> Tensor:
         """The multiple of I in M = Σ w_j C_j."""
-        return blend[..., 0] + (blend[..., 1:] * self.ridge).sum(-1)
+        return blend[..., 0] + (blend[..., 1:] * self.loading).sum(-1)
 
     def times(self, blend: Tensor, matrix: Tensor) -> Tensor:
         """M matrix, differentiable in everything."""

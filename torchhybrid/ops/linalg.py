@@ -15,9 +15,9 @@ from torchhybrid.ops.floors import SINGLE_FLOOR
 DOUBLE = torch.complex128
 EIGH_BATCH = 1024  # CUDA's eigh takes about 1 MB of workspace for each matrix
 BATCHED_SIDE = 32  # of the largest matrices that CUDA's eigh and SVD take together
-LEAST_LIFT = 1e-11  # with less, the inverse of a Gram matrix magnifies rounding into the budgets
+LEAST_LOADING = 1e-11  # with less, the inverse of a Gram matrix magnifies rounding into the budgets
 SUBSPACE_STEPS = 8
-SUBSPACE_LIFT = 1e-5  # of the trace; it keeps the subspace at full rank
+SUBSPACE_LOADING = 1e-5  # of the trace; it keeps the subspace at full rank
 EQUAL_EIGENVALUES = 5e-7  # the relative gap below which single precision cannot tell two apart
 
 
@@ -138,27 +138,27 @@ def identity_plus_gram_root(matrix: Tensor) -> Tensor:
     return upper + tangent(torch.linalg.cholesky_ex(basis.mH @ basis).L).mH @ upper
 
 
-def whiten(signal: Tensor, jammer: Tensor) -> Tensor:
-    """chol(Q)⁻¹ signal for the covariance Q = I + jammer jammer^H."""
-    if jammer.shape[-1] == 0:
+def whiten(signal: Tensor, interference: Tensor) -> Tensor:
+    """chol(Q)⁻¹ signal for the covariance Q = I + interference interference^H."""
+    if interference.shape[-1] == 0:
         return signal
-    return torch.linalg.solve_triangular(identity_plus_gram_root(jammer.mH).mH, signal, upper=False)
+    return torch.linalg.solve_triangular(identity_plus_gram_root(interference.mH).mH, signal, upper=False)
 
 
-def gram_lift(precision: torch.dtype) -> float:
+def gram_loading(precision: torch.dtype) -> float:
     """The share of its diagonal that keeps the Gram matrix of coinciding columns invertible."""
-    return max(100 * torch.finfo(precision).eps, LEAST_LIFT)
+    return max(100 * torch.finfo(precision).eps, LEAST_LOADING)
 
 
 def regular_gram(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
-    """matrix^H matrix, lifted just enough that coinciding columns leave it invertible."""
+    """matrix^H matrix, loaded just enough that coinciding columns leave it invertible."""
     gram = matrix.mH @ matrix
-    diagonal(gram).mul_(1 + gram_lift(precision or matrix.dtype)).add_(SINGLE_FLOOR)
+    diagonal(gram).mul_(1 + gram_loading(precision or matrix.dtype)).add_(SINGLE_FLOOR)
     return gram
 
 
 def gram_root(matrix: Tensor) -> Tensor:
-    """R with R^H R = matrix^H matrix but for its lift. CUDA would take the QR of a tall matrix alone."""
+    """R with R^H R = matrix^H matrix but for its diagonal loading. CUDA would take the QR of a tall matrix alone."""
     return torch.linalg.cholesky_ex(regular_gram(matrix.to(DOUBLE))).L.mH
 
 
@@ -196,10 +196,10 @@ def top_spectrum(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
         values, vectors = spectrum(matrix)
         return values[..., :count], vectors[..., :count]
     double = matrix.to(DOUBLE)
-    lifted = shifted(double * safe_reciprocal(trace(double))[..., None, None], SUBSPACE_LIFT)
+    loaded = shifted(double * safe_reciprocal(trace(double))[..., None, None], SUBSPACE_LOADING)
     basis = generic_phases(matrix.shape[-1], BATCHED_SIDE, double)
     for _ in range(SUBSPACE_STEPS):
-        basis = lifted @ basis
+        basis = loaded @ basis
         basis = torch.linalg.solve_triangular(gram_root(basis), basis, upper=True, left=False)
     values, vectors = spectrum(basis.mH @ double @ basis)
     return values[..., :count].to(matrix.dtype.to_real()), (basis @ vectors[..., :count]).to(matrix.dtype)

@@ -20,10 +20,14 @@ MAX_STEPS = 80
 LEAST_CURVATURE = 1e-49  # gives budgets that repeat each other a long step, and not a NaN
 LEAST_USAGE = 1e-9  # so that an unused budget still asks for a step
 DAMPING, LEAST_DAMPING = 0.03, 3e-10  # on the Hessian's diagonal, for each unit of 1 / length - 1; and at full length
-LONGER, SHORTER, SHORTEST = 4, 0.4, 1e-12  # factors on the length after a trial, and where the search gives up
+NEWTON_GROWTH, NEWTON_BACK_OFF, SHORTEST = (
+    4,
+    0.4,
+    1e-12,
+)  # factors on the length after a trial, and where the search gives up
 ROUNDING = 1e-12  # a dual value that rises by less has not risen
 SLACK = 1e-3  # a budget with more of it unused does not bind
-LIFT = 1e-11  # keeps the Hessian of repeated budgets invertible
+HESSIAN_LOADING = 1e-11  # keeps the Hessian of repeated budgets invertible
 
 
 class Dual(NamedTuple):
@@ -101,10 +105,10 @@ def search(
     def refine(data: Data, state: _Search, _: int = 0) -> _Search:
         best = state.best
         trial = oracle(data, (best.multipliers + newton_step(best, state.length, may_wait)).clamp_min(0))
-        better, longer = trial.value <= best.value * (1 + ROUNDING), (LONGER * state.length).clamp_max(1)
+        better, longer = trial.value <= best.value * (1 + ROUNDING), (NEWTON_GROWTH * state.length).clamp_max(1)
         if may_wait and better.all():
             return _Search(trial, longer)
-        return _Search(choose(better, trial, best), torch.where(better, longer, SHORTER * state.length))
+        return _Search(choose(better, trial, best), torch.where(better, longer, NEWTON_BACK_OFF * state.length))
 
     def finished(_: Data, state: _Search) -> Tensor:
         return (violation(state.best) < tolerance) | (state.length < SHORTEST)
@@ -131,5 +135,5 @@ def search(
 def implicit_shift(dual: Dual, usage_change: Tensor) -> Tensor:
     """The change of multipliers that holds each active budget at its limit: the search's gradient."""
     inactive = (dual.multipliers <= 0) | (dual.usage < 1 - SLACK) | (dual.hessian.amax(-1) <= 0)
-    hessian = dual.hessian * (1 + LIFT * identity(inactive.shape[-1], dual.hessian))
+    hessian = dual.hessian * (1 + HESSIAN_LOADING * identity(inactive.shape[-1], dual.hessian))
     return solve_free(hessian, usage_change.double(), inactive, torch.zeros_like(dual.multipliers))

@@ -66,12 +66,12 @@ def project(
     `multipliers` warm-starts the search and `steps` fixes its length. The gradient is the implicit one.
     """
     if multipliers is None:
-        multipliers = pad(torch.zeros_like(budgets.ridge), (1, 0))
+        multipliers = pad(torch.zeros_like(budgets.loading), (1, 0))
     with torch.no_grad():
         inside, costs = adjoint_times(budgets.basis, matrix), budgets.costs(1)
         dual = search(quadratic_dual, _distance(matrix, inside, costs), multipliers, steps)
         nearest = _shrunk(matrix, inside, budgets.basis, costs, dual.multipliers)
-    if recording(matrix, budgets.leaks, budgets.ridge):
+    if recording(matrix, budgets.leaks, budgets.loading):
 
         def inverse(right: Tensor) -> Tensor:
             return _shrunk(right, adjoint_times(budgets.basis, right), budgets.basis, costs, dual.multipliers)

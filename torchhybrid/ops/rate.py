@@ -1,4 +1,4 @@
-"""Rates and receive filters, for unit noise and the covariance Q = I + jammer jammer^H."""
+"""Rates and receive filters, for unit noise and the covariance Q = I + interference interference^H."""
 
 import math
 
@@ -33,44 +33,44 @@ def information_gradient(signal: Tensor, scale: float = 1.0) -> Tensor:
     return gradient.to(signal.dtype)
 
 
-def combined_rate(signal: Tensor, combiner: Tensor, jammer: Tensor) -> Tensor:
+def combined_rate(signal: Tensor, combiner: Tensor, interference: Tensor) -> Tensor:
     """The paper's R(F, W) for signal = H F. It depends on the span of W alone, of any rank."""
     _, strengths, right = torch.linalg.svd(triangle(combiner), full_matrices=False)
     kept = strengths > LEAST_STRENGTH * strengths[..., :1]
     frame = combiner @ (right.mH * (kept / strengths.clamp_min(POWER_FLOOR))[..., None, :])
     # The Gram matrix is I but for rounding; it is here for its gradient too.
     frame = inverse_root(frame.mH @ frame + torch.diag_embed(~kept)) @ frame.mH
-    return information(whiten(frame @ signal, frame @ jammer))
+    return information(whiten(frame @ signal, frame @ interference))
 
 
-def separate(received: Tensor, jammer: Tensor) -> tuple[Tensor, Tensor]:
-    """Each user's own streams, and all that disturbs them: the jammer and the other users' streams.
+def separate(received: Tensor, interference: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's own streams, and all that disturbs them: the interference and the other users' streams.
 
-    `received` is H_u F [..., user, rx, users · streams], and `jammer` [..., user, rx, columns].
+    `received` is H_u F [..., user, rx, users · streams], and `interference` [..., user, rx, columns].
     """
     users, total = received.shape[-3], received.shape[-1]
     if users == 1:
-        return received, jammer
+        return received, interference
     blocks = received.unflatten(-1, (users, total // users))
     others = blocks * ~torch.eye(users, dtype=torch.bool, device=received.device)[:, None, :, None]
     own = blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-    return own, torch.cat([jammer.expand(*received.shape[:-1], -1), others.flatten(-2)], -1)
+    return own, torch.cat([interference.expand(*received.shape[:-1], -1), others.flatten(-2)], -1)
 
 
-def matched_filter(signal: Tensor, jammer: Tensor) -> tuple[Tensor, Tensor]:
+def matched_filter(signal: Tensor, interference: Tensor) -> tuple[Tensor, Tensor]:
     """W = Q⁻¹ S R⁻¹ and the triangle R, where R^H R = I + S^H Q⁻¹ S.
 
     W spans the MMSE combiner, and the Q-weighted error of a fit to it is, to second order,
     the rate that the fit loses.
     """
-    noise = identity_plus_gram_root(jammer.mH) if jammer.shape[-1] else None
+    noise = identity_plus_gram_root(interference.mH) if interference.shape[-1] else None
     white = signal if noise is None else torch.linalg.solve_triangular(noise.mH, signal, upper=False)
     streams = identity_plus_gram_root(white)
     balanced = torch.linalg.solve_triangular(streams, white, upper=True, left=False)
     return (balanced if noise is None else torch.linalg.solve_triangular(noise, balanced, upper=True)), streams
 
 
-def mmse_combiner(signal: Tensor, jammer: Tensor) -> Tensor:
+def mmse_combiner(signal: Tensor, interference: Tensor) -> Tensor:
     """The paper's W_D = (S S^H + Q)⁻¹ S."""
-    balanced, streams = matched_filter(signal, jammer)
+    balanced, streams = matched_filter(signal, interference)
     return torch.linalg.solve_triangular(streams.mH, balanced, upper=False, left=False)

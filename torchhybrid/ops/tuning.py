@@ -28,6 +28,6 @@ LEAST_LOAD = 0.01  # of the mean: a chain that carries nothing, or a slack power
 
 # The search on a few-bit grid
 STAY = 1e-12  # nats in favour of a shifter's present level, so that rounding moves none
-GRAM_LIFT, MARGIN = 1e-10, 1e-7  # keep the other columns' Gram matrix and p positive when a column repeats another
+COLUMN_LOADING, MARGIN = 1e-10, 1e-7  # keep the other columns' Gram matrix and p positive when a column repeats another
 MAX_LEVELS = 8  # of a finer grid, only the nearest are tried
 ANTENNAS_IN_TURN = 128  # on a larger array one shifter hardly affects another, so several move at once

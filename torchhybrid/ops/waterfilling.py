@@ -136,7 +136,7 @@ def fill(
             dual = _break_ties(link, lowest, tied, streams)
             error = violation(dual).masked_fill(dual.value < lowest.value * (1 - EXACT), 1)
         precoder = _restore(dual, budgets, rest) * dual.solution.powers.sqrt()[..., None, :]
-    if recording(channel, budgets.leaks, budgets.ridge):
+    if recording(channel, budgets.leaks, budgets.loading):
         if mend:  # differentiate behind the receive subspace that broke the tie
             subspace = thin_qr(channel @ precoder)[0]
             channel = torch.where(over(tied, channel), subspace @ (subspace.mH @ channel), channel)

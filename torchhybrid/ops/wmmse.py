@@ -19,7 +19,7 @@ from torchhybrid.ops.rate import information, matched_filter, separate
 from torchhybrid.runtime.backend import twinned
 
 INERTIA = 3  # rounds after which the extrapolation is half the last move
-LIFT = 1e-13  # of the curvature's trace, so that the search can start with every multiplier at 0
+CURVATURE_LOADING = 1e-13  # of the curvature's trace, so that the search can start with every multiplier at 0
 FIRST_POWER_MULTIPLIER = 1e-3  # of all multipliers; from less, Newton's method climbs slowly
 
 
@@ -53,7 +53,9 @@ def wmmse_step(
     steered = (channel.mH @ balanced) * share
     columns, target = (matrix.movedim(-3, -2).flatten(-2) for matrix in (steered, steered @ root * share))
     curvature = columns @ columns.mH
-    problem = Quadratic(shifted(curvature, LIFT * trace(curvature) + SINGLE_FLOOR), target, budgets.dense_costs())
+    problem = Quadratic(
+        shifted(curvature, CURVATURE_LOADING * trace(curvature) + SINGLE_FLOOR), target, budgets.dense_costs()
+    )
     least = pad(FIRST_POWER_MULTIPLIER * torch.ones_like(unit), (0, state.multipliers.shape[-1] - 1))
     dual = search(quadratic_dual, problem, (state.multipliers / unit).maximum(least))
     precoder = budgets.saturate(dual.solution.nan_to_num(0, 0, 0))
@@ -65,7 +67,7 @@ def wmmse_step(
     return choose(trial.rate > state.rate, trial, state)
 
 
-class Links(NamedTuple):
+class WmmseLinks(NamedTuple):
     channel: Tensor
     weights: Tensor
     budgets: Budgets
@@ -80,7 +82,7 @@ class Progress(NamedTuple):
 
 @twinned("improve")
 def improve(
-    links: Links,
+    links: WmmseLinks,
     start: Iterate,
     steps: int,
     tolerance: float,
@@ -93,7 +95,7 @@ def improve(
     With `momentum`, a round starts from Nesterov's extrapolation, which a failed round sets back to none.
     """
 
-    def step(links: Links, state: Progress, _: int) -> Progress:
+    def step(links: WmmseLinks, state: Progress, _: int) -> Progress:
         before, share = state.iterate, (state.streak / (state.streak + INERTIA))[:, None, None, None]
         after = wmmse_step(*links, before, torch.addcmul(before.precoder, share, state.move))
         rise = (after.rate - before.rate).mean(1)
@@ -102,7 +104,7 @@ def improve(
             after, rise.masked_fill(streak < state.streak, torch.inf), after.precoder - before.precoder, streak
         )
 
-    def finished(_: Links, state: Progress) -> Tensor:
+    def finished(_: WmmseLinks, state: Progress) -> Tensor:
         return state.rise <= tolerance * state.iterate.rate.mean(1)
 
     none = torch.zeros_like(start.rate[:, 0])

@@ -189,9 +189,9 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     precoder, combiner = finite(precoder), finite(combiner)
     channel = by_subcarrier(scenario.channel, scenario)
     shape = (*precoder.shape[:-2], *channel.shape[-3:-1], -1)
-    jammers = [by_subcarrier(link, scenario).expand(shape) for link in listed(scenario.from_primary)]
+    heard = [by_subcarrier(link, scenario).expand(shape) for link in listed(scenario.from_primary)]
     noise = scenario.noise_power.sqrt()[..., None, None, None]
-    each = user_rates(channel, precoder, combiner, torch.cat(jammers, -1) if jammers else None, noise).mean(-2)
+    each = user_rates(channel, precoder, combiner, torch.cat(heard, -1) if heard else None, noise).mean(-2)
     each = each.masked_fill(~usable[..., None], torch.nan)
     rate = (each if scenario.weights is None else each * scenario.weights).sum(-1)
 

@@ -36,8 +36,8 @@ class Problem(NamedTuple):
     """Normalised and in complex128. Links are [batch, subcarrier, users · rx, columns], one user above another."""
 
     channel: Tensor
-    jammer: Tensor
-    whitened: Tensor  # each user's channel, whitened by its own jammer
+    interference: Tensor
+    whitened: Tensor  # each user's channel, whitened by its own interference
     budgets: Budgets
     weights: Tensor  # [batch, users]
 
@@ -59,13 +59,13 @@ class Problem(NamedTuple):
 
     def reception(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """Each user as a single link: its signal and all that disturbs it, [batch · users, subcarrier, rx, columns]."""
-        signal, jammer = separate(self.by_user(self.channel @ precoder), self.by_user(self.jammer))
-        return signal.transpose(1, 2).flatten(0, 1), jammer.transpose(1, 2).flatten(0, 1)
+        signal, interference = separate(self.by_user(self.channel @ precoder), self.by_user(self.interference))
+        return signal.transpose(1, 2).flatten(0, 1), interference.transpose(1, 2).flatten(0, 1)
 
     def user_rates(self, precoder: Tensor, combiner: Tensor) -> Tensor:
         """[batch, subcarrier, user] in bits, for combiners [batch · users, subcarrier, rx, streams]."""
-        signal, jammer = self.reception(precoder)
-        return combined_rate(signal, combiner, jammer).unflatten(0, self.weights.shape).mT
+        signal, interference = self.reception(precoder)
+        return combined_rate(signal, combiner, interference).unflatten(0, self.weights.shape).mT
 
     def sum_rate(self, precoder: Tensor, combiner: Tensor) -> Tensor:
         """The weighted sum, [batch, subcarrier]."""
@@ -236,7 +236,7 @@ class Solver(Component):
     always_unrolled: ClassVar[bool] = False
     iterates: ClassVar[bool] = True  # whether an unrolled gradient passes through iterations
     single_threaded: ClassVar[bool] = False
-    pursues: ClassVar[bool] = False  # whether it maximises the task's goal, and keeps that one's budgets itself
+    optimises_goal: ClassVar[bool] = False  # whether it maximises the task's goal, and keeps that one's budgets itself
 
     def streams(self, asked: int, rx: int, tx: int) -> int:
         return asked

@@ -92,7 +92,7 @@ class ConeLink(Solver):
     """What "cvxpy" is for a scenario that `is_cone_program`."""
 
     lacks = frozenset({"start", "unroll"})
-    pursues = single_threaded = True
+    optimises_goal = single_threaded = True
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         assert task.goal is not None

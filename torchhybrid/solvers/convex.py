@@ -32,7 +32,7 @@ def _solve_with_scs(problem: Any) -> None:
         raise SolverError(f'SCS found no solution: {raw["info"]["status"]}. "digital" solves the same problem.')
 
 
-def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, bool]:
+def solve_covariance(channel: np.ndarray, leaks: np.ndarray, loading: np.ndarray) -> tuple[np.ndarray, bool]:
     """The precoder [tx, min(rx, tx)] of the best covariance, and whether the solver called it optimal."""
     import cvxpy as cp
 
@@ -46,7 +46,7 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
     frame = right[strengths > LEAST_STRENGTH * strengths[0]].conj().T
     size = frame.shape[1]
     eye = np.eye(size)
-    costs = [eye, *((g @ frame).conj().T @ (g @ frame) + r * eye for g, r in zip(leaks, ridge, strict=True))]
+    costs = [eye, *((g @ frame).conj().T @ (g @ frame) + r * eye for g, r in zip(leaks, loading, strict=True))]
     # In these coordinates the costs add up to I, so a tight budget is as well scaled as a loose one.
     totals, axes = np.linalg.eigh(sum(costs))
     scaling = axes / np.sqrt(totals.clip(1))
@@ -69,13 +69,13 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, ridge: np.ndarray) 
     return precoder, problem.status == cp.OPTIMAL
 
 
-def _with_antennas(leaks: np.ndarray, ridge: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:
+def _with_antennas(leaks: np.ndarray, loading: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:
     """Each antenna's limit as one more primary user, who hears that antenna alone."""
     (*batch, _, _, tx), rows = leaks.shape, max(leaks.shape[-2], 1)
     own = np.zeros((*batch, tx, rows, tx), complex)
     own[..., 0, :] = np.eye(tx) / np.sqrt(limits)[..., None]
     leaks = leaks if leaks.size else own[..., :0, :, :]
-    return [np.concatenate([leaks, own], -3), np.concatenate([ridge, np.zeros((*batch, tx))], -1)]
+    return [np.concatenate([leaks, own], -3), np.concatenate([loading, np.zeros((*batch, tx))], -1)]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -85,7 +85,7 @@ class ConvexPrecoder(Precoder):
 
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
-        inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.ridge)]
+        inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.loading)]
         if task.goal is not None and task.goal.limits.antennas is not None:
             inputs[1:] = _with_antennas(inputs[1], inputs[2], task.goal.limits.antennas.numpy(force=True))
         if task.goal is not None and task.goal.limits.band:

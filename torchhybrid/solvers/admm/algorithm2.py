@@ -76,14 +76,14 @@ class AdmmCombiner(WeightedFit, Combiner):
     """
 
     def prepare(self, task: Task, precoder: Tensor) -> tuple[AdmmData, AdmmState]:
-        (signal, jammer), start = task.problem.reception(precoder), task.start.rx
+        (signal, interference), start = task.problem.reception(precoder), task.start.rx
         if self.scale_free:
-            target = matched_filter(signal, jammer)[0]
+            target = matched_filter(signal, interference)[0]
             target = target * safe_sqrt(safe_reciprocal(energy(target).mean(1)))[:, None, None, None]
-            return self.prepare_fit(task, task.rx, target, jammer, start)
+            return self.prepare_fit(task, task.rx, target, interference, start)
         snr = _paper_snr(task)
-        target = mmse_combiner(signal, jammer) * snr.sqrt()
-        return self.prepare_fit(task, task.rx, target, torch.cat([signal, jammer], -1), start, scale=snr)
+        target = mmse_combiner(signal, interference) * snr.sqrt()
+        return self.prepare_fit(task, task.rx, target, torch.cat([signal, interference], -1), start, scale=snr)
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         state, converged = self.run(task, *self.prepare(task, precoder), precoder)

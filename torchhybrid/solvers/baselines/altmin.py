@@ -124,7 +124,7 @@ class _Transmit(AltMin, Precoder):
 
 class _Receive(AltMin, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
-        digital = matched_filter(task.problem.channel @ precoder, task.problem.jammer)[0]
+        digital = matched_filter(task.problem.channel @ precoder, task.problem.interference)[0]
         analog, converged = self.fit(task, digital, task.rx, precoder)
         return mmse_stage(task, realised(analog, task.rx), precoder, converged)
 

@@ -90,7 +90,9 @@ class OmpCombiner(Codebook, Combiner):
     lacks = _LACKS
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
-        signal, jammer = task.problem.channel @ precoder, task.problem.jammer
+        signal, interference = task.problem.channel @ precoder, task.problem.interference
         beams = codebook_beams(task.rx_codebook, task.rx, self.oversampling, signal)
-        analog = _pursue(mmse_combiner(signal, jammer), beams, task.rx.chains, torch.cat([signal, jammer], -1))
+        analog = _pursue(
+            mmse_combiner(signal, interference), beams, task.rx.chains, torch.cat([signal, interference], -1)
+        )
         return mmse_stage(task, analog, precoder, always(signal))

@@ -96,11 +96,11 @@ class GainPrecoder(AnalogGain, Precoder):
 class GainCombiner(AnalogGain, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         signal = task.problem.channel @ precoder
-        balanced, streams = matched_filter(signal, task.problem.jammer)
+        balanced, streams = matched_filter(signal, task.problem.interference)
         # They assume white noise, where this is the signal. Q⁻¹ S at the signal's own strength
         # extends it to a receiver that hears a primary user.
         steered = balanced @ streams
-        strength = squared(whiten(signal, task.problem.jammer)).sum(-2) / squared(steered).sum(-2).clamp_min(
+        strength = squared(whiten(signal, task.problem.interference)).sum(-2) / squared(steered).sum(-2).clamp_min(
             POWER_FLOOR
         )
         link = (steered * (strength * task.rx.chains / task.rx.wired).sqrt()[..., None, :]).mH

@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from torchhybrid.ops.linalg import generic_phases
-from torchhybrid.ops.wmmse import Iterate, Links, Progress, improve
+from torchhybrid.ops.wmmse import Iterate, Progress, WmmseLinks, improve
 from torchhybrid.solvers.base import DIGITAL_ENDS, Solver, Stage, Task
 from torchhybrid.solvers.baselines.linear import powered, within_budgets
 from torchhybrid.solvers.baselines.zero_forcing import regularised_inverse
@@ -38,7 +38,7 @@ class Wmmse(Solver):
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         problem, basis = reduced(task.problem)
         first = within_budgets(problem, partial(_start, task.streams))
-        links = Links(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
+        links = WmmseLinks(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
         start = Iterate(first.precoder, task.optimum.multipliers, first.ceiling)
 
         def measure(latest: Progress) -> dict[str, Tensor]:

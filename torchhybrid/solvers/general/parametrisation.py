@@ -28,8 +28,8 @@ from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Ends, Problem
 from torchhybrid.solvers.uplink.layout import Layout
 
-LEAST_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
-LIFT = 1e-11  # of its trace, so that the cost of coinciding analog columns is invertible
+DEFINITE_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
+COST_LOADING = 1e-11  # of its trace, so that the cost of coinciding analog columns is invertible
 
 
 class Variables(NamedTuple):
@@ -44,7 +44,7 @@ class Variables(NamedTuple):
 
 class Space(NamedTuple):
     links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas; for a hybrid end, above every primary's
-    jammer: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
+    interference: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
     budgets: Budgets
     antennas: Tensor | None  # [batch, 1, tx], each one's limit, which is a budget of the blend too
     analog: Tensor | None  # a given F_RF, which has no variables
@@ -63,8 +63,10 @@ class Space(NamedTuple):
         digital = tx is None and analog is None
         links = problem.channel if rx else problem.whitened
         links = links if digital else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
-        jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
-        return Space(links, jammer, problem.budgets, antennas, analog, Layout.of(problem, tx, rx, streams, DOUBLE))
+        interference = problem.by_user(problem.interference) if rx and problem.interference.shape[-1] else None
+        return Space(
+            links, interference, problem.budgets, antennas, analog, Layout.of(problem, tx, rx, streams, DOUBLE)
+        )
 
     def blended(self, blend: Tensor) -> tuple[Tensor, Tensor]:
         """M = diag(d) + Σ w_j G_j^H G_j, as d [batch, subcarrier, tx or 1] and w [batch, subcarrier, primaries]."""
@@ -146,7 +148,7 @@ def frame_of(space: Space, variables: Variables) -> Frame:
     layout = space.layout
     analog = replace(layout, delaying=None).analog(variables.head) if layout.phases else Ends(None, None)
     analog = analog if space.analog is None else analog._replace(tx=space.analog)
-    blend = variables.logits.softmax(-1) + LEAST_WEIGHT
+    blend = variables.logits.softmax(-1) + DEFINITE_WEIGHT
     (base, weights), nulls = space.blended(blend), None
     network = analog.tx
     if (turns := layout.turns(variables.head)) is not None and network is not None:
@@ -162,7 +164,7 @@ def frame_of(space: Space, variables: Variables) -> Frame:
             else network.mH @ (base[..., None] * network)
         )
         cost = power + leaks.mH @ leaks
-        root = inverse_root(shifted(cost, LIFT * trace(cost.detach()) + DOUBLE_FLOOR)).mH
+        root = inverse_root(shifted(cost, COST_LOADING * trace(cost.detach()) + DOUBLE_FLOOR)).mH
         channel = channel @ root
     else:
         root = base.rsqrt()[..., None]
@@ -174,10 +176,10 @@ def frame_of(space: Space, variables: Variables) -> Frame:
     if analog.rx is not None:
         rows = analog.rx.mH.unflatten(0, (len(channel), 1, layout.basebands[1]))
         noise = rows @ rows.mH
-        if space.jammer is not None:
-            heard = rows @ space.jammer
+        if space.interference is not None:
+            heard = rows @ space.interference
             noise = noise + heard @ heard.mH
-        noise_root = inverse_root(noise * layout.rx_lift)
+        noise_root = inverse_root(noise * layout.rx_loading)
         channel = noise_root @ (rows @ channel)
     return Frame(analog, network, blend, channel, root, nulls, noise_root)
 

@@ -34,7 +34,7 @@ def turned_down(task: Task, share: Tensor) -> Task:
     amplitude, budgets = power.sqrt()[..., None], problem.budgets
     budgets = budgets._replace(
         leaks=budgets.leaks * amplitude[..., None],
-        ridge=budgets.ridge * power,
+        loading=budgets.loading * power,
         grams=budgets.grams * power[..., None, None],
     )
     problem = problem._replace(

@@ -18,8 +18,8 @@ from torchhybrid.solvers.uplink.preconditioner import (
     transmit_root,
 )
 
-LEAST_SHARE = 0.003  # of an even one: a stream that is nearly off still gets a finite step
-LEAST_WEIGHT = 1e-3  # the same for a budget in the blend
+LEAST_STREAM = 0.003  # of an even one: a stream that is nearly off still gets a finite step
+STIFF_WEIGHT = 1e-3  # the same for a budget in the blend
 
 
 def _transmitter(space: Space, at: Realised, free: Tensor, total: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -45,7 +45,7 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
     layout, (subcarriers, users, chains, streams) = space.layout, space.layout.basebands
     powers = squared(at.white).sum(-2)
     total = powers.sum((1, 2), keepdim=True).clamp_min(DOUBLE_FLOOR)
-    shares = (powers / total).clamp_min(LEAST_SHARE / (subcarriers * users * streams))
+    shares = (powers / total).clamp_min(LEAST_STREAM / (subcarriers * users * streams))
     gains, tx, rx = [], None, None
     if layout.tx:
         gain, tx = _transmitter(space, at, free, total)
@@ -56,14 +56,14 @@ def precondition(space: Space, at: Realised, free: Tensor, stiffness: float) -> 
         assert at.frame.analog.rx is not None
         load = (squared(at.frame.noise_root).sum(-2) * by_user.sum(-1) / chains).sum(1)
         gains.append(phase_gain(load, layout.rx.antennas))
-        if space.jammer is not None:
+        if space.interference is not None:
             rows = at.frame.analog.rx.mH.unflatten(0, (len(shares), users)) * layout.rx_rows(free)
-            rx = phase_root(rows, space.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5).flatten(1, 2)
+            rx = phase_root(rows, space.interference.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5).flatten(1, 2)
     gains.append((0.5 / by_user)[..., None].expand(-1, -1, -1, chains, -1, 2).flatten(1))
     scales = Variables(
         head=torch.cat(gains + delay_gain(layout, gains[0]), 1),
         amplitudes=0.5 / (shares * math.sqrt(stiffness)),
         shift=(0.5 / shares)[:, :, None, :, None].expand(-1, -1, space.chains, -1, 2),
-        logits=1 / (at.frame.blend.clamp_min(LEAST_WEIGHT) * shares.sum(-1, keepdim=True)),
+        logits=1 / (at.frame.blend.clamp_min(STIFF_WEIGHT) * shares.sum(-1, keepdim=True)),
     )
     return Preconditioner(tx, rx, scales.packed() * free, layout)

@@ -12,7 +12,7 @@ from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Stages, Task
 from torchhybrid.solvers.general.power import scaled
-from torchhybrid.solvers.general.pursuit import better, stage_values
+from torchhybrid.solvers.general.search import better, stage_values
 
 NEAR = 0.5  # of each least rate: from there, another local optimum may meet them all
 BACK_OFF, BACK_OFFS = 0.25, 32  # the factor on the power in each step, and the steps

@@ -12,10 +12,10 @@ from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import Ends, Solver, Stage, Stages, Task, parts_of
 from torchhybrid.solvers.completion import Completion
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
+from torchhybrid.solvers.general.ascent import LagrangianAscent, curves
 from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, scaled, turned_down
-from torchhybrid.solvers.general.pursuit import Pursuit, better, improved, inside_limits, stage_values
 from torchhybrid.solvers.general.rescue import backed_off, easier_goals, worth_rescuing
-from torchhybrid.solvers.general.search import Search, curves
+from torchhybrid.solvers.general.search import Search, better, improved, inside_limits, stage_values
 from torchhybrid.solvers.general.starts import dropped, equalised
 from torchhybrid.solvers.goal import has_demands, has_other_budgets
 from torchhybrid.solvers.joint.solver import Joint
@@ -45,23 +45,23 @@ class General(Solver):
     """`inner` is one that `can_pursue`."""
 
     iterates = False
-    pursues = True
+    optimises_goal = True
 
     def __init__(self, inner: Solver) -> None:
         super().__init__()
         self.inner = inner
 
     @property
-    def search(self) -> Search:
+    def search(self) -> LagrangianAscent:
         """With the wrapped solver's `iterations` and `tolerance`, scaled so that its defaults give ours."""
         inner = parts_of(self.inner)[0]
         if not isinstance(inner, Joint | DigitalPrecoder):
-            return Search(MOST_ITERATIONS, TOLERANCE)
+            return LagrangianAscent(MOST_ITERATIONS, TOLERANCE)
         iterations = MOST_ITERATIONS if inner.iterations is None else inner.iterations
         if isinstance(inner, Joint) and inner.iterations is None and inner.patience is not None:
             iterations = PATIENT_ITERATIONS * inner.patience
         tolerance = TOLERANCE * inner.tolerance / type(inner).tolerance
-        return Search(iterations, min(max(tolerance, TOLERANCES[0]), TOLERANCES[1]))
+        return LagrangianAscent(iterations, min(max(tolerance, TOLERANCES[0]), TOLERANCES[1]))
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         stages = self._design(task)
@@ -141,10 +141,10 @@ class General(Solver):
             first = Stages(*self.inner(replace(task, unroll=None)))
         return self.inner.attached(task, first) if isinstance(self.inner, Completion) else first
 
-    def _pursuit(self, task: Task) -> Pursuit:
+    def _pursuit(self, task: Task) -> Search:
         if isinstance(self.inner, Joint):
-            return Pursuit(self.search, *self.inner.free_ends(task), realise_ends=True)
-        return Pursuit(self.search)
+            return Search(self.search, *self.inner.free_ends(task), realise_ends=True)
+        return Search(self.search)
 
     def _from_sum_rate(self, task: Task, fair: bool, afresh: bool) -> Stages:
         """Never below the sum-rate design. Where that one leaves a stream off, a second search begins with all on."""
@@ -162,7 +162,7 @@ class General(Solver):
     def _from_digital(self, joint: Joint, task: Task, first: Stages) -> Stages:
         """From phases fitted to the goal's digital optimum, whose beams may point where no user is."""
         brief = replace(self.search, iterations=min(self.search.iterations, DIGITAL_ITERATIONS))
-        digital = Pursuit(brief).run(task, None, keep_powers=False).precoder.matrix
+        digital = Search(brief).run(task, None, keep_powers=False).precoder.matrix
         aimed = replace(task, optimum=task.optimum._replace(precoder=digital))
         fitted = fitted_start(aimed, joint.fit(single_precision=False), hybrid_blend(task), (True, False)).tx
         precoder = first.precoder._replace(analog=on_hardware(task, Ends(fitted, None)).tx, delays=None)

@@ -19,12 +19,12 @@ from torch import Tensor
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, pad, shifted, trace
 from torchhybrid.ops.phases import Shifters, grid_offset, phasor
-from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, GRAM_LIFT, MARGIN, MAX_LEVELS, STAY
+from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, COLUMN_LOADING, MARGIN, MAX_LEVELS, STAY
 from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.base import Ends, Task
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
-from torchhybrid.solvers.uplink.objective import Operation, downlink_baseband, operate
+from torchhybrid.solvers.uplink.objective import UplinkEvaluation, downlink_baseband, evaluate_uplink
 
 FIRST_TEMPERATURE = {1: 0.05, 2: 0.015}  # nats, at 64 antennas
 FINE_TEMPERATURE = 0.002
@@ -58,7 +58,7 @@ def column_forms(end: End, others: Tensor, wired: int) -> Forms:
     base, streams = end.base[..., None, None], end.link.shape[-2]
     costed = base * others.mH + (end.factor @ others).mH @ end.factor
     gram = costed @ others
-    root = inverse_root(shifted(gram, GRAM_LIFT * trace(gram) + DOUBLE_FLOOR))
+    root = inverse_root(shifted(gram, COLUMN_LOADING * trace(gram) + DOUBLE_FLOOR))
     spanned, seen = root @ costed, end.link @ others @ root.mH
     error_root = inverse_root(shifted(seen @ seen.mH, 1.0))
     residual = error_root @ (end.link - seen @ spanned)
@@ -152,7 +152,7 @@ def sweep_end(end: End, analog: Tensor, grid: Grid, noise: Tensor | float = 0.0)
     return analog
 
 
-def _transmit_end(task: Task, uplink: Uplink, at: Operation) -> End:
+def _transmit_end(task: Task, uplink: Uplink, at: UplinkEvaluation) -> End:
     """The dual uplink: the link is V^H W^H H, and the cost is the blend."""
     problem, (_, root, analog, _) = task.problem, at.receivers
     filters = at.baseband.mH if root is None or analog is None else at.baseband.mH @ root @ analog
@@ -168,15 +168,17 @@ def _transmit_end(task: Task, uplink: Uplink, at: Operation) -> End:
     )
 
 
-def _receive_end(signal: Tensor, jammer: Tensor) -> End:
+def _receive_end(signal: Tensor, interference: Tensor) -> End:
     """The downlink: the link is (H F)^H, and the cost is the covariance of noise and interference."""
-    return End(torch.ones_like(signal[..., 0, 0].real), jammer.mH, signal.mH, None)
+    return End(torch.ones_like(signal[..., 0, 0].real), interference.mH, signal.mH, None)
 
 
 @twinned("refine_combiner")
-def refine_combiner(signal: Tensor, jammer: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]) -> Tensor:
+def refine_combiner(
+    signal: Tensor, interference: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]
+) -> Tensor:
     """One greedy sweep for each entry of `bits`, which sets the size of the steps of continuous shifters."""
-    end, grid = _receive_end(signal, jammer), Grid.of(shifters, 1, analog.device)
+    end, grid = _receive_end(signal, interference), Grid.of(shifters, 1, analog.device)
     for resolution in bits:
         analog = sweep_end(end, analog, grid._replace(turns=grid_turns(shifters.bits or resolution, analog.device)))
     return analog
@@ -208,11 +210,11 @@ def sweep_ends(task: Task, uplink: Uplink, guess: Guess, tx: Pass | None, rx: Pa
     def packed(analog: Ends, baseband: Tensor) -> Tensor:
         return torch.cat([layout.pack(analog, baseband), variables[..., layout.undelayed :]], -1)  # delays are fixed
 
-    at, analog = operate(uplink, variables, blend.weights), layout.analog(variables)
+    at, analog = evaluate_uplink(uplink, variables, blend.weights), layout.analog(variables)
     if tx and analog.tx is not None:
         analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, *tx))
     if rx and analog.rx is not None:
-        at = operate(uplink, packed(analog, at.baseband), blend.weights)
+        at = evaluate_uplink(uplink, packed(analog, at.baseband), blend.weights)
         precoder = downlink_baseband(uplink, at)
         if (adjoint := at.transmitter.adjoint) is not None:
             precoder = (adjoint if layout.delaying else adjoint[:, None]).mH.to(DOUBLE) @ precoder

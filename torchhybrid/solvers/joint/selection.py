@@ -9,7 +9,7 @@ from torchhybrid.ops.loop import take
 from torchhybrid.solvers.base import DIGITAL_ENDS, Task
 from torchhybrid.solvers.uplink.ascent import Blend, Modes
 from torchhybrid.solvers.uplink.layout import Uplink
-from torchhybrid.solvers.uplink.objective import downlink_baseband, operate
+from torchhybrid.solvers.uplink.objective import downlink_baseband, evaluate_uplink
 from torchhybrid.solvers.uplink.selection import Candidates, crowded, select
 from torchhybrid.solvers.uplink.users import reduced
 
@@ -34,7 +34,7 @@ def selected_task(task: Task, blend: Blend) -> tuple[Tensor, Task, Tensor] | Non
         return None
     selection, uplink, part = select(take(candidates, rows)), take(uplink, rows), task.part(rows)
     variables = uplink.layout.pack(DIGITAL_ENDS, take(modes, rows).baseband(selection.powers))
-    precoder = finite(downlink_baseband(uplink, operate(uplink, variables, blend.weights[rows])))
+    precoder = finite(downlink_baseband(uplink, evaluate_uplink(uplink, variables, blend.weights[rows])))
     precoder = part.problem.budgets.shrink(precoder if basis is None else basis[rows] @ precoder)
     served = selection.served | ~selection.served.any(-1, keepdim=True)
     return rows, replace(part, optimum=part.optimum._replace(precoder=precoder)), served

@@ -265,7 +265,7 @@ class Joint(Solver):
         baseband = best_baseband(task, Ends(network, analog.rx), blend, dual, ascent)
         # One chain's baseband is only a scale, and a robust budget is nearly the power again: to the baseband
         # the budgets then look alike, and only the phases settle the blend.
-        alike = (task.problem.budgets.ridge > 0).any(-1, keepdim=True) | (task.tx.chains == 1)
+        alike = (task.problem.budgets.loading > 0).any(-1, keepdim=True) | (task.tx.chains == 1)
         baseband = baseband._replace(multipliers=torch.where(alike, blend.weights, baseband.multipliers))
         return with_exact_ends(task, both_stages(task, analog, baseband, converged, delays))
 

@@ -30,7 +30,10 @@ NULL_TOLERANCE = 5e-3  # on the squared residual that a primary user receives, o
 LONGEST_FIT = 5  # times `iterations`
 LAST_PENALTY = 1.3  # times `iterations`: from there on the penalty stays, or the fit would freeze
 LEAST_IDENTITY = 1e-6  # of a blend, so that the fit's weight stays within single precision
-FREE_SHARE, JAMMED_SHARE = 0.5, 0.75  # of the fit's iterations, for an end with nothing to null and a jammed receiver
+FREE_SHARE, INTERFERED_SHARE = (
+    0.5,
+    0.75,
+)  # of the fit's iterations, for an end with nothing to null and a interfered receiver
 FEW_ANTENNAS = 4  # for each of the primary's streams; with so few, a user tries RX_TRIALS starts
 DEEP_NULL, MOST_LOSS = 1e5, 1.25  # a leak's gain over its budget; the bits that phases cost a stream, at most
 RX_TRIALS = 16
@@ -141,10 +144,10 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
         if not several:  # for several, the fit has cross-talk that the baseband will remove
             precoder = task.problem.budgets.shrink(state.hybrid.to(precoder.dtype))
     if hybrid[1]:
-        own = shortened(JAMMED_SHARE if task.problem.jammer.shape[-1] else FREE_SHARE)
+        own = shortened(INTERFERED_SHARE if task.problem.interference.shape[-1] else FREE_SHARE)
         with preliminary(task.monitor, off_the_grid or (several and hybrid[0])):
             rx = own.run(task, *own.prepare(task, precoder), precoder)[0].analog
-        if several and task.rx.antennas <= FEW_ANTENNAS * task.problem.jammer.shape[-1]:
+        if several and task.rx.antennas <= FEW_ANTENNAS * task.problem.interference.shape[-1]:
             rx = _best_of_many(task, rx, precoder)
     return Ends(tx, rx)
 
@@ -154,13 +157,13 @@ def _best_of_many(task: Task, fitted: Tensor, precoder: Tensor) -> Tensor:
 
     A few antennas that must null a primary user have many local optima, and every user has its own.
     """
-    signal, jammer = task.problem.reception(precoder)
-    jammer = jammer[..., : task.problem.jammer.shape[-1]]
+    signal, interference = task.problem.reception(precoder)
+    interference = interference[..., : task.problem.interference.shape[-1]]
     (drawn,) = task.gaussian((RX_TRIALS - 1, *fitted.shape[1:]))
     analog = torch.cat([fitted[:, None], task.rx.project(drawn).expand(len(fitted), -1, -1, -1)], 1).flatten(0, 1)
-    signal, jammer = (link.repeat_interleave(RX_TRIALS, 0) for link in (signal, jammer))
-    analog = refine_combiner(signal, jammer, analog, task.rx, RX_BITS)
-    rates = combined_rate(signal, analog[:, None], jammer).mean(1).unflatten(0, (len(fitted), RX_TRIALS))
+    signal, interference = (link.repeat_interleave(RX_TRIALS, 0) for link in (signal, interference))
+    analog = refine_combiner(signal, interference, analog, task.rx, RX_BITS)
+    rates = combined_rate(signal, analog[:, None], interference).mean(1).unflatten(0, (len(fitted), RX_TRIALS))
     return analog.unflatten(0, rates.shape).take_along_dim(rates.argmax(1)[:, None, None, None], 1)[:, 0]
 
 
@@ -199,7 +202,11 @@ def narrowband_starts(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bo
         chosen = (task.seed + (2 * trial + 1) * subcarriers // (2 * count)) % subcarriers
         one = partial(map_tensors, itemgetter((slice(None), chosen, None)))
         links = Problem(
-            one(problem.channel), one(problem.jammer), one(problem.whitened), one(problem.budgets), problem.weights
+            one(problem.channel),
+            one(problem.interference),
+            one(problem.whitened),
+            one(problem.budgets),
+            problem.weights,
         )
         yield fitted_start(
             replace(task, problem=links, optimum=one(task.optimum), monitor=None), fit, one(blend), hybrid

@@ -10,7 +10,7 @@ from torchhybrid.solvers.uplink.ascent import Ascent, Guess
 from torchhybrid.solvers.uplink.layout import Uplink
 
 UNDECIDED = 0.05  # a leader that is forecast to gain more than this share says little about where it will end
-LONGER = 4  # each round's length over the last one's
+ROUND_GROWTH = 4  # each round's length over the last one's
 
 
 def best_start(uplink: Uplink, guesses: Iterable[Guess], trial: Ascent, rounds: int) -> Guess:
@@ -26,6 +26,6 @@ def best_start(uplink: Uplink, guesses: Iterable[Guess], trial: Ascent, rounds: 
             break
         if not len(open_ := (field.gain_left[ranked[0]] > UNDECIDED).nonzero()[:, 0]):
             break
-        count, rows, trial = max(count // 2, 2), rows[open_], replace(trial, iterations=LONGER * trial.iterations)
+        count, rows, trial = max(count // 2, 2), rows[open_], replace(trial, iterations=ROUND_GROWTH * trial.iterations)
         field = trial.run(take(uplink, rows.repeat(count)), take(field.guess, ranked[:count, open_].flatten()))
     return winners

@@ -1,7 +1,7 @@
 """Steps on the dual-uplink rate, whose sizes a small network chooses. It fits any number of users and antennas.
 
 The state is the analog stage A with a chain for each user, the users' uplink powers q, and each primary's weight d
-in the blend M = (I + Σ d_j C_j) / (1 + Σ d_j). A layer moves A towards A + M⁻¹ slope / load by a few steps of
+in the blend M = (I + Σ d_j C_j) / (1 + Σ d_j). A layer moves A towards A + M⁻¹ gradient / load by a few steps of
 Algorithm 2, which keep a null while the phases turn. It then updates log q from log(1 - E_ss), and log d from the
 budgets' usage. The symbols are those of `solvers.uplink.objective`, and there is no subcarrier axis.
 """
@@ -19,59 +19,61 @@ from torchhybrid.solvers.base import Problem
 from torchhybrid.solvers.uplink.objective import Rate, uplink_rate
 
 FIT_STEPS = 5  # in each layer, beside a primary user
-LIFT = 1e-9  # on K's diagonal, for users who have one channel
+USERS_LOADING = 1e-9  # on K's diagonal, for users who have one channel
 # Beside a deep null, a longer step or a lower penalty is chaotic, and no gradient warns training of that in time.
 LONGEST, LONGEST_BESIDE_A_NULL, LEAST_PENALTY = 1.0, 0.4, 0.8
-LEAST_LOAD = 0.03  # of the mean, so that a user who is off still takes a finite step
-LEAST_SHARE = 1e-12  # under a logarithm
+IDLE_LOAD = 0.03  # of the mean, so that a user who is off still takes a finite step
+LOG_FLOOR = 1e-12  # under a logarithm
 MOST_ODDS = 16.0  # of log d
 PAIR_FEATURES, USER_FEATURES, WIDTH = 3, 7, 24
 
 
-class Links(NamedTuple):
+class LayerLinks(NamedTuple):
     channel: Tensor  # [batch, user, tx], whitened
     leaks: Tensor  # V [batch, primaries · rows, tx]
     gram: Tensor  # V V^H
     rows: Tensor  # [primaries, primaries · rows], 1 where a row is that primary's
-    ridge: Tensor  # [batch, primaries]
+    loading: Tensor  # [batch, primaries]
     weights: Tensor  # [batch, user], with a mean of 1
     gains: Tensor  # [batch, primaries], what each would hear from one antenna, over its budget
 
     @staticmethod
-    def of(problem: Problem) -> "Links":
-        leaks, ridge, weights = problem.budgets.leaks[:, 0], problem.budgets.ridge[:, 0], problem.weights
-        stacked, rows = leaks.flatten(1, 2), identity(leaks.shape[1], ridge).repeat_interleave(leaks.shape[2], 1)
-        weights = (weights / weights.mean(-1, keepdim=True).clamp_min(DOUBLE_FLOOR)).clamp_min(LEAST_SHARE)
-        gains = energy(leaks) / leaks.shape[-1] + ridge + LEAST_SHARE
-        return Links(problem.whitened[:, 0], stacked, stacked @ stacked.mH, rows, ridge, weights, gains)
+    def of(problem: Problem) -> "LayerLinks":
+        leaks, loading, weights = problem.budgets.leaks[:, 0], problem.budgets.loading[:, 0], problem.weights
+        stacked, rows = leaks.flatten(1, 2), identity(leaks.shape[1], loading).repeat_interleave(leaks.shape[2], 1)
+        weights = (weights / weights.mean(-1, keepdim=True).clamp_min(DOUBLE_FLOOR)).clamp_min(LOG_FLOOR)
+        gains = energy(leaks) / leaks.shape[-1] + loading + LOG_FLOOR
+        return LayerLinks(problem.whitened[:, 0], stacked, stacked @ stacked.mH, rows, loading, weights, gains)
 
 
-class State(NamedTuple):
+class LayerState(NamedTuple):
     analog: Tensor
     multiplier: Tensor  # Algorithm 2's Λ
     powers: Tensor  # log q [batch, user], with Σ q = 1
     odds: Tensor  # log d [batch, primaries]
 
 
-class Blend(NamedTuple):
+class LayerBlend(NamedTuple):
     """M = scale · (I + V^H diag(shares) V)."""
 
     shares: Tensor  # [batch, primaries · rows, 1]
     scale: Tensor  # [batch, 1, 1]
 
     @staticmethod
-    def of(links: Links, odds: Tensor) -> "Blend":
+    def of(links: LayerLinks, odds: Tensor) -> "LayerBlend":
         weights = odds.exp()
-        base = 1 + (weights * links.ridge).sum(-1, keepdim=True)
-        return Blend((weights / base @ links.rows)[..., None], (base / (1 + weights.sum(-1, keepdim=True)))[..., None])
+        base = 1 + (weights * links.loading).sum(-1, keepdim=True)
+        return LayerBlend(
+            (weights / base @ links.rows)[..., None], (base / (1 + weights.sum(-1, keepdim=True)))[..., None]
+        )
 
-    def correction(self, links: Links, total: Tensor | float) -> Tensor:
+    def correction(self, links: LayerLinks, total: Tensor | float) -> Tensor:
         """R with (total · I + V^H diag(shares) V)⁻¹ = (I - V^H R) / total, by the Woodbury identity."""
         return torch.linalg.solve_ex(links.gram + torch.diag_embed((total / self.shares)[..., 0]), links.leaks).result
 
 
-class Operation(NamedTuple):
-    blend: Blend
+class LayerEvaluation(NamedTuple):
+    blend: LayerBlend
     link: Tensor  # C
     gram: Tensor  # A^H A
     costed: Tensor  # M A / scale
@@ -80,18 +82,20 @@ class Operation(NamedTuple):
     imbalance: Tensor  # [batch, primaries], the log of each one's usage over the power's
 
 
-def operate(links: Links, state: State) -> Operation:
-    analog, blend, eye = state.analog, Blend.of(links, state.odds), identity(state.powers.shape[-1], state.analog)
+def evaluate_layer(links: LayerLinks, state: LayerState) -> LayerEvaluation:
+    analog, blend, eye = state.analog, LayerBlend.of(links, state.odds), identity(state.powers.shape[-1], state.analog)
     leaked, gram = links.leaks @ analog, analog.mH @ analog
     costed = torch.baddbmm(analog, links.leaks.mH, blend.shares * leaked)
     link = (state.powers / 2).exp()[..., None] * (links.channel @ analog)
-    rate = uplink_rate(link, analog.mH @ costed * (blend.scale * (1 + LIFT * eye)), links.weights, eye, single=False)
-    covariance, imbalance = rate.filter @ rate.slope, state.odds
+    rate = uplink_rate(
+        link, analog.mH @ costed * (blend.scale * (1 + USERS_LOADING * eye)), links.weights, eye, single=False
+    )
+    covariance, imbalance = rate.filter @ rate.gradient, state.odds
     if imbalance.shape[-1]:
         power = (gram * covariance.mT).real.sum((-2, -1))[:, None].clamp_min(DOUBLE_FLOOR)
         heard = ((leaked @ covariance) * leaked.conj()).real.sum(-1) @ links.rows.mT
-        imbalance = (heard / power + links.ridge).clamp_min(LEAST_SHARE).log()
-    return Operation(blend, link, gram, costed, rate, covariance, imbalance)
+        imbalance = (heard / power + links.loading).clamp_min(LOG_FLOOR).log()
+    return LayerEvaluation(blend, link, gram, costed, rate, covariance, imbalance)
 
 
 class Dense(nn.Linear):
@@ -119,7 +123,7 @@ class Layer(nn.Module):
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
 
-    def _settings(self, links: Links, state: State, at: Operation, errors: Tensor) -> Tensor:
+    def _settings(self, links: LayerLinks, state: LayerState, at: LayerEvaluation, errors: Tensor) -> Tensor:
         """[batch, user, 7], each within ±3."""
         users, antennas = links.channel.shape[1:]
         scales = errors.rsqrt()
@@ -141,12 +145,12 @@ class Layer(nn.Module):
         hidden = self.users(torch.cat([own, (pairs.sum(2) - own) / max(users - 1, 1), logs / 3], -1))
         return 3 * (self.settings(torch.cat([hidden, hidden.mean(1, keepdim=True).expand_as(hidden)], -1)) / 3).tanh()
 
-    def forward(self, links: Links, state: State, turn: bool) -> State:
+    def forward(self, links: LayerLinks, state: LayerState, turn: bool) -> LayerState:
         """Without `turn`, the phases stay."""
-        at = operate(links, state)
+        at = evaluate_layer(links, state)
         errors = diagonal(at.rate.error)
         settings = self._settings(links, state, at, errors)
-        wanted = (links.weights * (1 - errors)).clamp_min(LEAST_SHARE).log().log_softmax(-1)
+        wanted = (links.weights * (1 - errors)).clamp_min(LOG_FLOOR).log().log_softmax(-1)
         powers = torch.addcmul(state.powers + settings[..., 0], settings[..., 1].sigmoid() * 2, wanted - state.powers)
         penalty, memory, exponent, push = settings[..., 3:].exp().mean(1)[..., None].unbind(1)
         odds = state.odds
@@ -154,20 +158,20 @@ class Layer(nn.Module):
             odds = (odds + exponent * ((at.imbalance + push.log()) / 3).tanh()).clamp(-MOST_ODDS, MOST_ODDS)
         if not turn:
             return state._replace(powers=powers.log_softmax(-1), odds=odds)
-        slope = links.channel.mH @ ((state.powers / 2).exp()[..., None] * at.rate.slope) / at.blend.scale
+        gradient = links.channel.mH @ ((state.powers / 2).exp()[..., None] * at.rate.gradient) / at.blend.scale
         load = diagonal(at.covariance)
-        load = torch.add(load, load.mean(-1, keepdim=True), alpha=LEAST_LOAD) + DOUBLE_FLOOR
+        load = torch.add(load, load.mean(-1, keepdim=True), alpha=IDLE_LOAD) + DOUBLE_FLOOR
         length = (LONGEST_BESIDE_A_NULL if odds.shape[-1] else LONGEST) * (settings[..., 2] + 1).sigmoid()
         target = torch.addcmul(
-            at.costed, torch.baddbmm(slope, at.costed, at.covariance, alpha=-1), (length / load)[:, None]
+            at.costed, torch.baddbmm(gradient, at.costed, at.covariance, alpha=-1), (length / load)[:, None]
         )
         penalty, memory = LEAST_PENALTY * (1 + penalty[..., None]), (memory / (0.5 + memory))[..., None]
         analog, multiplier = _fit(links, at.blend, state, target, penalty, memory)
-        return State(analog, multiplier, powers.log_softmax(-1), odds)
+        return LayerState(analog, multiplier, powers.log_softmax(-1), odds)
 
 
 def _fit(
-    links: Links, blend: Blend, state: State, target: Tensor, penalty: Tensor, memory: Tensor
+    links: LayerLinks, blend: LayerBlend, state: LayerState, target: Tensor, penalty: Tensor, memory: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Z = (M + β)⁻¹ (target + β (A - Λ)), A = Π_F{Z + Λ}, Λ = Z + Λ - A."""
     analog, multiplier, total = state.analog, state.multiplier * memory, 1 + penalty
@@ -192,13 +196,13 @@ class Layers(nn.Module):
 
     def forward(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """A [batch, tx, user], and the baseband [batch, 1, user, user] up to a factor."""
-        links = Links.of(problem)
+        links = LayerLinks.of(problem)
         odds = (links.gains / (1 + links.gains) / (1 + links.gains.sqrt())).log().clamp(-MOST_ODDS, MOST_ODDS)
         steered = links.channel.mH
         if odds.shape[-1]:
-            steered = steered - links.leaks.mH @ (Blend.of(links, odds).correction(links, 1.0) @ steered)
-        state = State(unit_modulus(steered), torch.zeros_like(steered), links.weights.log().log_softmax(-1), odds)
+            steered = steered - links.leaks.mH @ (LayerBlend.of(links, odds).correction(links, 1.0) @ steered)
+        state = LayerState(unit_modulus(steered), torch.zeros_like(steered), links.weights.log().log_softmax(-1), odds)
         for index, layer in enumerate(self.layers, 1):
             state = layer(links, state, turn=index < len(self.layers))
-        _, filter_, error, _ = operate(links, state).rate
+        _, filter_, error, _ = evaluate_layer(links, state).rate
         return state.analog, (filter_ @ error * safe_sqrt(links.weights / diagonal(error))[:, None])[:, None]

@@ -17,7 +17,7 @@ from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 SHIPPED = Path(__file__).with_name("weights.pt")
 SHIPPED_LAYERS = 7
-LEAST_SHARE = 2 / 3  # of the bound; below it, the fixed number of steps may have left much to gain
+NEAR_THE_BOUND = 2 / 3  # of the bound; below it, the fixed number of steps may have left much to gain
 FAR_BELOW = (
     '"learned" reaches under two thirds of the bound on the samples that are OUT_OF_ITERATIONS, as it does where a '
     'null is too deep for it or the cell is full. Their rates may be far too low. Use "joint".'
@@ -61,7 +61,7 @@ class Learned(Solver):
             )
 
     def near_enough(self, rate: Tensor, bound: Tensor) -> Tensor:
-        near = rate >= LEAST_SHARE * bound
+        near = rate >= NEAR_THE_BOUND * bound
         if self.own_layers is None and not near.all():
             warnings.warn(FAR_BELOW, stacklevel=2)
         return near

@@ -45,7 +45,7 @@ from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
 from torchhybrid.solvers.uplink.layout import Uplink
-from torchhybrid.solvers.uplink.objective import Point, operate, point, receive, transmit
+from torchhybrid.solvers.uplink.objective import AscentPoint, evaluate_uplink, point, receive, transmit
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner, precondition
 
 IDLE_POWER = 0.02  # shared by one link's streams, as one that is off at the start may yet be wanted
@@ -83,25 +83,25 @@ class Guess(NamedTuple):
     blend: Blend
 
 
-class Data(NamedTuple):
+class AscentData(NamedTuple):
     uplink: Uplink
     free: Tensor | None  # [batch, 1, variables]: which may move
     unit: Tensor  # [batch, 1]: the objective is divided by this, to keep any SNR within float32
     scale: Tensor  # turns `objective.gradient` into the gradient of that, on the free variables
 
 
-class Best(NamedTuple):
+class AscentBest(NamedTuple):
     variables: Tensor
     merit: Tensor
 
     @staticmethod
-    def of(point: Point, unit: Tensor) -> "Best":
+    def of(point: AscentPoint, unit: Tensor) -> "AscentBest":
         """The value flatters a point that overdraws a budget. The merit is about what is left after scaling down."""
         overdrawn = point.usage.amax(-1).log().mean(1)
-        return Best(point.variables, torch.addcmul(point.value, overdrawn, unit[:, 0], value=-1).nan_to_num(-1))
+        return AscentBest(point.variables, torch.addcmul(point.value, overdrawn, unit[:, 0], value=-1).nan_to_num(-1))
 
-    def updated(self, point: Point, unit: Tensor) -> "Best":
-        new = Best.of(point, unit)
+    def updated(self, point: AscentPoint, unit: Tensor) -> "AscentBest":
+        new = AscentBest.of(point, unit)
         return choose(new.merit >= self.merit * MERIT_SLACK, new, self)
 
 
@@ -121,14 +121,14 @@ class Progress(NamedTuple):
         return (self.pace * max(steps, HORIZON) / self.record.abs()).nan_to_num(0)
 
 
-class State(NamedTuple):
-    point: Point
+class AscentState(NamedTuple):
+    point: AscentPoint
     blend: Blend
     memory: lbfgs.Memory
     preconditioner: Preconditioner
     length: Tensor  # [batch, 1, 1], the share of the L-BFGS step to try
     checkpoint: Tensor  # the value at the last stopping check, moved along with the blend
-    best: Best
+    best: AscentBest
     progress: Progress
     steps: int = 0
 
@@ -207,20 +207,20 @@ class Ascent:
     patience: int | None = None  # from this iteration on, a sample goes on only if it overdraws a budget
     thorough: bool = False  # or has a gain left
 
-    def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[Data, State]:
+    def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[AscentData, AscentState]:
         layout, (variables, blend) = uplink.layout, guess
         if layout.wired is not None:
             wired = torch.cat([layout.wired, layout.wired.new_ones(variables.shape[-1] - layout.phases)])
             free = wired.expand_as(variables) if free is None else wired & free
-        at = operate(uplink, variables, blend.weights)
+        at = evaluate_uplink(uplink, variables, blend.weights)
         unit = at.level.mean(1).nan_to_num(0).clamp_min(LEAST_UNIT)
         scale = (-2 / layout.basebands[0] / unit[:, None]).to(variables.dtype)
-        data = Data(uplink, free, unit, scale if free is None else scale * free)
+        data = AscentData(uplink, free, unit, scale if free is None else scale * free)
         first = point(uplink, variables, at, data.scale)
         memory = lbfgs.Memory.empty(first.gradient, self.memory)
         preconditioner = precondition(uplink, at, free, unit)
-        best = Best.of(first, unit)
-        return data, State(
+        best = AscentBest.of(first, unit)
+        return data, AscentState(
             point=first,
             blend=blend,
             memory=memory,
@@ -231,11 +231,11 @@ class Ascent:
             progress=Progress(best.merit, torch.full_like(best.merit, torch.inf)),
         )
 
-    def refresh(self, data: Data, state: State, renew: bool) -> State:
+    def refresh(self, data: AscentData, state: AscentState, renew: bool) -> AscentState:
         """Update the blend and evaluate again, keeping the memory; with `renew`, the preconditioner too."""
         old = state.point
         blend = state.blend.updated(old.usage) if old.usage.shape[-1] > 1 else state.blend
-        at = operate(data.uplink, old.variables, blend.weights)
+        at = evaluate_uplink(data.uplink, old.variables, blend.weights)
         new = point(data.uplink, old.variables, at, data.scale)
         preconditioner = precondition(data.uplink, at, data.free, data.unit) if renew else state.preconditioner
         return state._replace(
@@ -246,7 +246,7 @@ class Ascent:
             best=state.best.updated(old, data.unit),
         )
 
-    def step(self, data: Data, state: State, index: int) -> State:
+    def step(self, data: AscentData, state: AscentState, index: int) -> AscentState:
         renew = index > 0 and index % PRECONDITION_EVERY == 0
         due = index == 2 or (index > 0 and index % self.blend_every == 0)
         if renew or (due and state.point.usage.shape[-1] > 1):
@@ -256,14 +256,14 @@ class Ascent:
         length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())  # at most a radian
         move = heading * length
         variables = old.variables + move
-        trial = point(data.uplink, variables, operate(data.uplink, variables, state.blend.weights), data.scale)
+        trial = point(data.uplink, variables, evaluate_uplink(data.uplink, variables, state.blend.weights), data.scale)
         better = trial.value > old.value
         # A short last interval joins the one before, or one failed trial would pass for convergence.
         new_interval = index % self.check_every == 0 and index <= max(self.iterations - self.check_every, 0)
         lbfgs.remember(state.memory, index, move, old.gradient - trial.gradient)
         reached, progress = choose(better, trial, old), state.progress
         if (index + 1) % self.check_every == 0:
-            merit = Best.of(reached, data.unit).merit.maximum(state.best.merit)
+            merit = AscentBest.of(reached, data.unit).merit.maximum(state.best.merit)
             progress = progress.updated(merit, index + 1, self.check_every)
         return state._replace(
             point=reached,
@@ -273,14 +273,14 @@ class Ascent:
             progress=progress,
         )
 
-    def finished(self, data: Data, state: State) -> Tensor:
+    def finished(self, data: AscentData, state: AscentState) -> Tensor:
         if self.patience is None or state.steps < self.patience:
             return self._settled(data, state)
         limit = FAR_OVERDRAWN if self.thorough or state.steps < self.patience + self.check_every else OVERDRAWN
         overdrawn = (state.point.usage.amax(-1).mean(1) > limit) & (state.steps < OVERTIME * self.patience)
         return ~(overdrawn | (state.progress.gain_left(state.steps) > GAIN_LEFT)) if self.thorough else ~overdrawn
 
-    def _settled(self, data: Data, state: State) -> Tensor:
+    def _settled(self, data: AscentData, state: AscentState) -> Tensor:
         _, value, _, usage = state.point
         # The rate that scaling into the fullest budget would cost, but for the part that the power's floor forces.
         fullest, power = usage.amax(-1), state.blend.weights[..., 0]
@@ -307,7 +307,7 @@ class Ascent:
         return Outcome(Guess(best.variables, state.blend), best.merit, converged, gain_left)
 
 
-def _seen(data: Data, state: State) -> Seen:
+def _seen(data: AscentData, state: AscentState) -> Seen:
     variables, _, gradient, usage = state.point
-    merit = Best.of(state.point, data.unit).merit.maximum(state.best.merit)
+    merit = AscentBest.of(state.point, data.unit).merit.maximum(state.best.merit)
     return Seen(variables, state.blend.weights, merit, gradient.norm(dim=-1)[:, 0] * data.unit[:, 0], usage)

@@ -30,9 +30,9 @@ def on_hardware(task: Task, analog: Ends) -> Ends:
 def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
     """The problem between the analog stages, in orthonormal frames, and what turns its precoder into a baseband."""
     problem, to_baseband = task.problem, None
-    channel, jammer, budgets = (
+    channel, interference, budgets = (
         problem.whitened if analog.rx is None else problem.channel,
-        problem.jammer,
+        problem.interference,
         problem.budgets,
     )
     if analog.tx is not None:
@@ -40,7 +40,7 @@ def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
         channel, budgets = channel @ frame, budgets.within(frame)
     if analog.rx is not None:
         frame = orthonormalise(analog.rx, task.dtype)[0].unflatten(0, (len(channel), problem.users)).transpose(1, 2)
-        channel = whiten(*(frame.mH @ problem.by_user(link) for link in (channel, jammer))).flatten(2, 3)
+        channel = whiten(*(frame.mH @ problem.by_user(link) for link in (channel, interference))).flatten(2, 3)
     return Problem(channel, channel[..., :0], channel, budgets, problem.weights), to_baseband
 
 
@@ -63,11 +63,11 @@ def best_baseband(
 
 def mmse_stage(task: Task, analog: Tensor | None, precoder: Tensor, converged: Tensor) -> Stage:
     """The combiners with this analog stage, or none, and the MMSE baseband."""
-    signal, jammer = task.problem.reception(precoder)
+    signal, interference = task.problem.reception(precoder)
     if analog is None:
-        return Stage(None, mmse_combiner(signal, jammer), converged)
+        return Stage(None, mmse_combiner(signal, interference), converged)
     frame, to_baseband = orthonormalise(analog, task.dtype)
-    return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ jammer), converged)
+    return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ interference), converged)
 
 
 def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor, delays: Tensor | None = None) -> Stages:

@@ -13,14 +13,14 @@ from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.monitor import Monitor, budget_shares
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
-from torchhybrid.solvers.uplink.objective import downlink_baseband, operate
+from torchhybrid.solvers.uplink.objective import downlink_baseband, evaluate_uplink
 
 
 class Seen(NamedTuple):
     variables: Tensor
     blend: Tensor
     merit: Tensor  # the highest so far, in nats
-    slope: Tensor  # the gradient's norm
+    gradient_norm: Tensor  # the gradient's norm
     usage: Tensor
 
 
@@ -39,7 +39,7 @@ def downlink_rate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Tensor:
     layout = uplink.layout
     if layout.has_grid:
         layout, variables = on_grids(layout, variables)
-    at = operate(uplink._replace(layout=layout), variables, blend)
+    at = evaluate_uplink(uplink._replace(layout=layout), variables, blend)
     baseband = downlink_baseband(uplink, at) * (at.level[..., 0] / at.usage.amax(-1)).sqrt()[..., None, None]
     return sum_rate(finite(at.receivers.white), uplink.weights[..., :: layout.basebands[3]], finite(baseband)).mean(1)
 
@@ -55,7 +55,7 @@ def ascent_observer(
         moved = latest.variables - (latest.variables if before is None else before)
         before, merit = latest.variables, latest.merit.clamp_min(0)
         return {
-            "residual": latest.slope / merit.clamp_min(DOUBLE_FLOOR),
+            "residual": latest.gradient_norm / merit.clamp_min(DOUBLE_FLOOR),
             "change": moved.square().mean((1, 2)).sqrt(),
             "rate": weight * merit / NATS_PER_BIT,
             "achieved": downlink_rate(uplink, latest.variables, latest.blend),

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.delays import Delaying
-from torchhybrid.ops.linalg import DOUBLE, gram_lift, identity
+from torchhybrid.ops.linalg import DOUBLE, gram_loading, identity
 from torchhybrid.ops.phases import Shifters, phasor
 from torchhybrid.solvers.base import Ends, Problem
 
@@ -27,8 +27,8 @@ class Layout:
     primaries: tuple[int, int]  # how many, and the rows of each
     dtype: torch.dtype  # of the phasors and of the products with the links
     wired: Tensor | None  # [phases], None if all are
-    tx_lift: Tensor  # factors on the entries of a Gram matrix that keep it invertible
-    rx_lift: Tensor
+    tx_loading: Tensor  # factors on the entries of a Gram matrix that keep it invertible
+    rx_loading: Tensor
     eye: Tensor  # over all streams
     half_upper: Tensor  # 1 above the diagonal and 1/2 on it, over the receive chains
     delaying: Delaying | None
@@ -51,8 +51,8 @@ class Layout:
             primaries=(leaks.shape[2], leaks.shape[3]),
             dtype=dtype,
             wired=wired,
-            tx_lift=1 + gram_lift(dtype) * identity(tx.chains if tx else 0, channel),
-            rx_lift=1 + gram_lift(DOUBLE) * rx_eye,
+            tx_loading=1 + gram_loading(dtype) * identity(tx.chains if tx else 0, channel),
+            rx_loading=1 + gram_loading(DOUBLE) * rx_eye,
             eye=identity(users * streams, channel),
             half_upper=torch.ones_like(rx_eye).triu() - rx_eye / 2,
             delaying=Delaying.of(tx) if tx else None,
@@ -142,8 +142,8 @@ class Layout:
 class Uplink(NamedTuple):
     links: Tensor  # [batch, tx, subcarrier · rows]: (H above every G_j)^T; or H as `through` for a digital end
     costs: Tensor | None  # those of a digital transmitter, which never change
-    jammer: Tensor | None  # J [batch, subcarrier, user, rx, columns], before hybrid combiners
-    ridge: Tensor | None
+    interference: Tensor | None  # J [batch, subcarrier, user, rx, columns], before hybrid combiners
+    loading: Tensor | None
     weights: Tensor  # [batch, 1, all streams]
     layout: Layout
 
@@ -163,9 +163,9 @@ class Uplink(NamedTuple):
             links = links if layout.delaying else links.contiguous()  # each suits its own products
         else:
             links, costs = problem.by_user(channel), budgets.dense_costs()
-        jammer = problem.by_user(problem.jammer) if rx and problem.jammer.shape[-1] else None
+        interference = problem.by_user(problem.interference) if rx and problem.interference.shape[-1] else None
         weights = problem.weights[:, None, :, None].expand(-1, -1, -1, streams).flatten(2)
-        return Uplink(links, costs, jammer, budgets.ridge if budgets.ridge.any() else None, weights, layout)
+        return Uplink(links, costs, interference, budgets.loading if budgets.loading.any() else None, weights, layout)
 
 
 def _wired(end: Shifters, like: Tensor) -> Tensor:

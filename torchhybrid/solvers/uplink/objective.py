@@ -11,7 +11,8 @@ only the users' small basebands X_u stay as variables. With A = F_RF and W_u = W
     R   = -log det E for one user, and -Σ weight_s log E_ss for several
 
 Behind delayers, A differs between the subcarriers. Tensors are [batch, subcarrier, ...].
-A *slope* is the derivative of R in the conjugate of a matrix.
+A gradient in a complex matrix is Wirtinger's: the derivative of R in its conjugate.
+The duality is that of Vishwanath, Jindal and Goldsmith (2003), and under a blend that of Zhang, Zhang, Liang, Xin and Poor (2012).
 """
 
 from typing import NamedTuple
@@ -42,10 +43,10 @@ class Rate(NamedTuple):
     value: Tensor  # R [batch, subcarrier] in nats
     filter: Tensor  # Z = K⁻¹ C^H [..., chains, all streams]
     error: Tensor  # E
-    slope: Tensor  # in C: E Ω E Z^H, where Ω is E⁻¹ for one user and diag(weight_s / E_ss) for several
+    gradient: Tensor  # in C: E Ω E Z^H, where Ω is E⁻¹ for one user and diag(weight_s / E_ss) for several
 
 
-class Operation(NamedTuple):
+class UplinkEvaluation(NamedTuple):
     """Everything that the objective computes at one point."""
 
     variables: Tensor
@@ -56,12 +57,12 @@ class Operation(NamedTuple):
     norm: Tensor  # ‖X‖
     blend: Tensor
     rate: Rate
-    covariance: Tensor  # B B^H = Z · slope for the downlink baseband B; minus the slope in K
+    covariance: Tensor  # B B^H = Z · gradient for the downlink baseband B; minus the gradient in K
     usage: Tensor  # tr(A^H C_j A B B^H) [..., budgets]
     level: Tensor  # μ = tr(K B B^H) [..., 1], the nats that one more unit of the blended budget buys
 
 
-class Point(NamedTuple):
+class AscentPoint(NamedTuple):
     variables: Tensor
     value: Tensor  # R [batch], the mean over subcarriers
     gradient: Tensor
@@ -82,13 +83,13 @@ def transmit(uplink: Uplink, phasors: Tensor, turns: Tensor | None) -> Transmitt
         adjoint = rows.conj_physical()
         product, gram = uplink.by_subcarrier @ rows.mT, adjoint @ rows.mT
     through, leaked = product.to(DOUBLE, memory_format=torch.contiguous_format).tensor_split([layout.receivers], 2)
-    through, power = through.unflatten(2, (users, -1)), (gram * layout.tx_lift)[:, :, None]
+    through, power = through.unflatten(2, (users, -1)), (gram * layout.tx_loading)[:, :, None]
     if not layout.primaries[0]:
         return Transmitter(through, None, power, adjoint)
     leaked = leaked.unflatten(2, layout.primaries)
     grams = leaked.mH @ leaked
-    if uplink.ridge is not None:
-        grams = torch.addcmul(grams, uplink.ridge[..., None, None], power)
+    if uplink.loading is not None:
+        grams = torch.addcmul(grams, uplink.loading[..., None, None], power)
     return Transmitter(through, leaked, torch.cat([power.expand(-1, subcarriers, -1, -1, -1), grams], 2), adjoint)
 
 
@@ -97,27 +98,27 @@ def receive(uplink: Uplink, phasors: Tensor, through: Tensor) -> Receivers:
     if uplink.layout.rx is None:
         return Receivers(through)
     noise = analog = uplink.layout.rx_rows(phasors).to(DOUBLE)[:, None]
-    if uplink.jammer is not None:
-        noise = analog + (analog @ uplink.jammer) @ uplink.jammer.mH
-    root = inverse_root((noise @ analog.mH) * uplink.layout.rx_lift)
+    if uplink.interference is not None:
+        noise = analog + (analog @ uplink.interference) @ uplink.interference.mH
+    root = inverse_root((noise @ analog.mH) * uplink.layout.rx_loading)
     return Receivers(root @ (analog @ through), root, analog, noise)
 
 
 def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, eye: Tensor, single: bool) -> Rate:
-    """R and its slope for C = `link` [..., all streams, chains] and K = `cost` [..., chains, chains]."""
+    """R and its gradient for C = `link` [..., all streams, chains] and K = `cost` [..., chains, chains]."""
     filter_ = torch.linalg.solve_ex(cost, link.mH).result
     inverse_error = eye + link @ filter_
     error = torch.linalg.inv_ex(inverse_error).inverse
-    slope = error @ filter_.mH
+    gradient = error @ filter_.mH
     if single:
         value = diagonal(torch.linalg.cholesky_ex(inverse_error).L).square().log().sum(-1)
-        return Rate(value, filter_, error, slope)
+        return Rate(value, filter_, error, gradient)
     inverse_mse = diagonal(error).reciprocal()
     value = (weights * inverse_mse.log()).sum(-1)
-    return Rate(value, filter_, error, (error * (weights * inverse_mse)[..., None, :]) @ slope)
+    return Rate(value, filter_, error, (error * (weights * inverse_mse)[..., None, :]) @ gradient)
 
 
-def operate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Operation:
+def evaluate_uplink(uplink: Uplink, variables: Tensor, blend: Tensor) -> UplinkEvaluation:
     """The objective at `variables`, under `blend` [batch, subcarrier, budgets]."""
     layout = uplink.layout
     phasors = layout.phasors(variables) if layout.phases else variables
@@ -129,19 +130,21 @@ def operate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Operation:
     cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
     link = (baseband.mH @ receivers.white).flatten(2, 3)
     rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.basebands[1] == 1)
-    covariance = rate.filter @ rate.slope
+    covariance = rate.filter @ rate.gradient
     usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
     level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)
-    return Operation(variables, phasors, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level)
+    return UplinkEvaluation(
+        variables, phasors, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level
+    )
 
 
-def baseband_slope(at: Operation) -> Tensor:
-    """The slope in X / ‖X‖, [..., user, receive chains, streams]."""
-    return at.receivers.white @ at.rate.slope.unflatten(2, (at.baseband.shape[2], -1)).mH
+def baseband_gradient(at: UplinkEvaluation) -> Tensor:
+    """The gradient in X / ‖X‖, [..., user, receive chains, streams]."""
+    return at.receivers.white @ at.rate.gradient.unflatten(2, (at.baseband.shape[2], -1)).mH
 
 
-def receive_slope(uplink: Uplink, at: Operation, in_white: Tensor, in_baseband: Tensor) -> Tensor:
-    """The slope in W_u, transposed: [batch, user, receive chains, rx].
+def receive_gradient(uplink: Uplink, at: UplinkEvaluation, in_white: Tensor, in_baseband: Tensor) -> Tensor:
+    """The gradient in W_u, transposed: [batch, user, receive chains, rx].
 
     The second term is the Cholesky factor's: dL⁻¹ = -Φ(L⁻¹ d(W^H Q W) L^(-H)) L⁻¹, where Φ keeps the lower
     triangle and half of the diagonal.
@@ -154,58 +157,58 @@ def receive_slope(uplink: Uplink, at: Operation, in_white: Tensor, in_baseband: 
     return (adjoint[:, 0] if adjoint.shape[1] == 1 else adjoint.sum(1)).conj()
 
 
-def transmit_slope(uplink: Uplink, at: Operation, in_through: Tensor) -> Tensor:
-    """The adjoint of the slope in A, which is H^H (the slope in H A) - M A B B^H, in the shape of A^H."""
+def transmit_gradient(uplink: Uplink, at: UplinkEvaluation, in_through: Tensor) -> Tensor:
+    """The adjoint of the gradient in A, which is H^H (the gradient in H A) - M A B B^H, in the shape of A^H."""
     _, leaked, _, adjoint = at.transmitter
     assert adjoint is not None
     rows, power = in_through.flatten(2, 3), at.covariance
     if leaked is not None:
         weight = at.blend[..., :1]
-        if uplink.ridge is not None:
-            weight = weight + (at.blend[..., 1:] * uplink.ridge).sum(-1, keepdim=True)
-        interference = (leaked * -at.blend[..., 1:, None, None]).flatten(2, 3) @ at.covariance
-        rows, power = torch.cat([rows, interference], 2), power * weight[..., None]
+        if uplink.loading is not None:
+            weight = weight + (at.blend[..., 1:] * uplink.loading).sum(-1, keepdim=True)
+        to_primaries = (leaked * -at.blend[..., 1:, None, None]).flatten(2, 3) @ at.covariance
+        rows, power = torch.cat([rows, to_primaries], 2), power * weight[..., None]
     if uplink.layout.delaying:
         return rows.mH.to(adjoint.dtype) @ uplink.by_subcarrier - power.to(adjoint.dtype) @ adjoint
     power = (power[:, 0] if power.shape[1] == 1 else power.sum(1)).to(adjoint.dtype)
     return torch.baddbmm(rows.flatten(1, 2).mH.to(adjoint.dtype).bmm(uplink.links.mT), power, adjoint, alpha=-1)
 
 
-def gradient(uplink: Uplink, at: Operation) -> Tensor:
-    """Minus half the gradient of Σ R over subcarriers. A phase θ of an entry a has Im(a · conj(slope))."""
+def packed_gradient(uplink: Uplink, at: UplinkEvaluation) -> Tensor:
+    """Minus half the gradient of Σ R over subcarriers. A phase θ of an entry a has Im(a · conj(gradient))."""
     layout, (_, root, analog, _) = uplink.layout, at.receivers
-    in_baseband = baseband_slope(at)
+    in_baseband = baseband_gradient(at)
     tangential = torch.addcmul(in_baseband, at.level[..., None, None], at.baseband, value=-1) / -at.norm
     parts = [torch.view_as_real(tangential).flatten(1)[:, None].to(layout.dtype.to_real())]
     if layout.pinned:
         return pad(parts[0], (layout.phases, at.variables.shape[-1] - layout.undelayed))
     if layout.phases:
-        slopes = []
-        in_link = at.baseband @ at.rate.slope.unflatten(2, (layout.basebands[1], -1))
+        gradients = []
+        in_link = at.baseband @ at.rate.gradient.unflatten(2, (layout.basebands[1], -1))
         if root is not None and analog is not None:
             in_link = root.mH @ in_link
-            slopes.append(receive_slope(uplink, at, in_link, in_baseband).flatten(1).to(layout.dtype))
+            gradients.append(receive_gradient(uplink, at, in_link, in_baseband).flatten(1).to(layout.dtype))
             in_link = analog.mH @ in_link
         if layout.tx and not layout.delaying:
-            slopes.insert(0, transmit_slope(uplink, at, in_link).flatten(1))
-        if slopes:
+            gradients.insert(0, transmit_gradient(uplink, at, in_link).flatten(1))
+        if gradients:
             phasors = at.phasors[..., layout.tx_phases :] if layout.delaying else at.phasors
-            parts.insert(0, (phasors * torch.cat(slopes, 1)[:, None]).imag)
+            parts.insert(0, (phasors * torch.cat(gradients, 1)[:, None]).imag)
         if layout.delaying and (adjoint := at.transmitter.adjoint) is not None:
-            each = (adjoint.conj() * transmit_slope(uplink, at, in_link)).imag
+            each = (adjoint.conj() * transmit_gradient(uplink, at, in_link)).imag
             in_delays = layout.delaying.gradient(layout.stretched(at.variables), each)
             parts = [each.sum(1).flatten(1)[:, None], *parts, in_delays.flatten(1)[:, None]]
     return torch.cat(parts, -1) if layout.phases else parts[0]
 
 
-def point(uplink: Uplink, variables: Tensor, at: Operation, scale: Tensor) -> Point:
+def point(uplink: Uplink, variables: Tensor, at: UplinkEvaluation, scale: Tensor) -> AscentPoint:
     """What the ascent keeps of an operation. `scale` [batch, 1, 1] multiplies `gradient`."""
     value = at.rate.value
     mean = value[:, 0] if value.shape[1] == 1 else value.mean(1)
-    return Point(variables, mean, gradient(uplink, at) * scale, at.usage / at.level)
+    return AscentPoint(variables, mean, packed_gradient(uplink, at) * scale, at.usage / at.level)
 
 
-def downlink_baseband(uplink: Uplink, at: Operation) -> Tensor:
+def downlink_baseband(uplink: Uplink, at: UplinkEvaluation) -> Tensor:
     """B = Z E Ω^(1/2) [..., chains, all streams], scaled so that the blend's usage is 1."""
     _, filter_, error, _ = at.rate
     if uplink.layout.basebands[1] == 1:

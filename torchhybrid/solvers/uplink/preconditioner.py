@@ -14,7 +14,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, pad, shifted, squared
 from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
-from torchhybrid.solvers.uplink.objective import Operation
+from torchhybrid.solvers.uplink.objective import UplinkEvaluation
 
 
 class Preconditioner(NamedTuple):
@@ -76,12 +76,12 @@ def phase_gain(load: Tensor, antennas: int) -> Tensor:
     return (0.5 / load)[..., None].expand(-1, -1, antennas).flatten(1)
 
 
-def _transmitter(uplink: Uplink, at: Operation, phasors: Tensor) -> tuple[Tensor, Tensor | None]:
+def _transmitter(uplink: Uplink, at: UplinkEvaluation, phasors: Tensor) -> tuple[Tensor, Tensor | None]:
     """Each chain's load [batch, chains], and Z if there is a primary user."""
     layout, subcarriers, multipliers = uplink.layout, uplink.layout.basebands[0], at.blend * at.level
     base = multipliers[..., 0] + LEAST_LOAD * at.level[..., 0]
-    if uplink.ridge is not None:
-        base = base + (multipliers[..., 1:] * uplink.ridge).sum(-1)
+    if uplink.loading is not None:
+        base = base + (multipliers[..., 1:] * uplink.loading).sum(-1)
     base, root = base.mean(1, keepdim=True).clamp_min(DOUBLE_FLOOR), None
     if layout.primaries[0]:
         leaks = uplink.by_subcarrier[:, :, layout.receivers :].unflatten(2, layout.primaries)
@@ -92,7 +92,7 @@ def _transmitter(uplink: Uplink, at: Operation, phasors: Tensor) -> tuple[Tensor
     return (diagonal(at.covariance) / at.level.clamp_min(DOUBLE_FLOOR)).mean(1) * base, root
 
 
-def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tensor) -> Preconditioner:
+def precondition(uplink: Uplink, at: UplinkEvaluation, free: Tensor | None, unit: Tensor) -> Preconditioner:
     """The preconditioner at an operating point, for the objective divided by `unit` [batch, 1]."""
     layout, (subcarriers, users, chains, streams) = uplink.layout, uplink.layout.basebands
     in_baseband = phase_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams)
@@ -108,8 +108,8 @@ def precondition(uplink: Uplink, at: Operation, free: Tensor | None, unit: Tenso
         assert at.receivers.root is not None
         load = (squared(at.receivers.root.mH @ at.baseband).sum(-1) * at.level[..., None]).mean(1)
         gains.append(phase_gain(load / unit[..., None], layout.rx.antennas))
-        if uplink.jammer is not None:
-            factor = uplink.jammer.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5
+        if uplink.interference is not None:
+            factor = uplink.interference.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5
             rx = phase_root(layout.rx_rows(phasors), factor).flatten(1, 2)
     gains.append(in_baseband)
     gain = torch.cat(gains + delay_gain(layout, gains[0]), 1)[:, None].to(layout.dtype.to_real())

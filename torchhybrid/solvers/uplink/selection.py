@@ -34,13 +34,13 @@ class Candidates(NamedTuple):
     most: int  # streams that can be kept apart
 
     @property
-    def ridge(self) -> Tensor:
+    def loading(self) -> Tensor:
         """α [batch, subcarrier]."""
         return min(self.most, self.gram.shape[-1]) + ROUNDING * trace(self.gram)
 
     def scored(self, inverse: Tensor, served: Tensor) -> Selection:
         """Sets [batch, sets, streams], from minus their inverses' diagonals [batch, subcarrier, sets, streams]."""
-        gains = torch.where(served[:, None], -1 / inverse - self.ridge[..., None, None], 0).nan_to_num(0, 0, 0)
+        gains = torch.where(served[:, None], -1 / inverse - self.loading[..., None, None], 0).nan_to_num(0, 0, 0)
         weights = self.weights[:, :, None]
         powers = weighted_water_fill(gains.clamp_min(0), weights)
         return Selection(powers, served, (weights * (gains * powers).log1p()).sum(-1).mean(1))
@@ -65,7 +65,7 @@ def crowded(candidates: Candidates) -> Tensor:
     every = torch.ones_like(candidates.weights[:, 0], dtype=torch.bool)
     if every.shape[-1] > candidates.most:
         return every[:, 0]
-    swept = -torch.linalg.inv_ex(shifted(candidates.gram, candidates.ridge)).inverse
+    swept = -torch.linalg.inv_ex(shifted(candidates.gram, candidates.loading)).inverse
     whole = candidates.scored(diagonal(swept)[:, :, None], every[:, None]).score
     return (candidates.neighbours(swept, every).score > whole).any(-1)
 
@@ -73,7 +73,7 @@ def crowded(candidates: Candidates) -> Tensor:
 def select(candidates: Candidates) -> Selection:
     """The best set that a tabu search meets. It begins as greedy selection does, adding the best stream each time."""
     swept, served = (
-        shifted(candidates.gram, candidates.ridge),
+        shifted(candidates.gram, candidates.loading),
         torch.zeros_like(candidates.weights[:, 0], dtype=torch.bool),
     )
     streams = served.shape[-1]

@@ -24,12 +24,18 @@ from torchhybrid.ops.linalg import (
 )
 from torchhybrid.ops.loop import choose, detach, map_tensors, put, take
 from torchhybrid.ops.waterfilling import Filling
-from torchhybrid.ops.wmmse import Iterate, Links, dual_baseband, improve, sum_rate
+from torchhybrid.ops.wmmse import Iterate, WmmseLinks, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Modes, Outcome, first_guess
 from torchhybrid.solvers.uplink.layout import Uplink
-from torchhybrid.solvers.uplink.objective import Operation, baseband_slope, downlink_baseband, gradient, operate
+from torchhybrid.solvers.uplink.objective import (
+    UplinkEvaluation,
+    baseband_gradient,
+    downlink_baseband,
+    evaluate_uplink,
+    packed_gradient,
+)
 from torchhybrid.solvers.uplink.selection import Candidates, crowded, select
 
 BEFORE_WMMSE = 24  # iterations of the ascent; beside a primary user, WMMSE ends more surely
@@ -39,7 +45,7 @@ MOST_WMMSE_STEPS = 150
 LEAST_WMMSE_TOLERANCE = 1e-11  # its search for multipliers is no more exact
 LEAST_POWER_SHARE = 1e-6
 MOST_GAIN = 1e10  # above 100 dB, K's rounding is larger than the noise
-NEGLIGIBLE, FALLING = 1e-4, 0.99  # a stream's power against an even share, and its slope against the level
+NEGLIGIBLE, FALLING = 1e-4, 0.99  # a stream's power against an even share, and its gradient against the level
 ACTIVE = 0.999  # the usage from which a budget binds
 GAUGE_DAMPING = 1e-13  # each stream's phase and the scales of X and w change nothing; this leaves them where they are
 CLEAR_GAIN = 1e-9  # a second solution that is no better than this is the first one again
@@ -50,19 +56,21 @@ EXACT = Ascent(iterations=500, tolerance=1e-14, check_every=6, memory=10, blend_
 
 def _switch_off(uplink: Uplink, guess: Guess) -> Tensor:
     """The variables without the streams whose power is both negligible and still falling."""
-    at = operate(uplink, guess.variables, guess.blend.weights)
+    at = evaluate_uplink(uplink, guess.variables, guess.blend.weights)
     power = squared(at.baseband).sum(-2, keepdim=True)
-    wanted = (at.baseband.conj() * baseband_slope(at)).real.sum(-2, keepdim=True) / at.level[..., None, None]
+    wanted = (at.baseband.conj() * baseband_gradient(at)).real.sum(-2, keepdim=True) / at.level[..., None, None]
     off = (power < NEGLIGIBLE / len(uplink.layout.eye)) & (wanted < FALLING * power)
     return uplink.layout.pack(DIGITAL_ENDS, at.baseband * ~off)
 
 
-def _stationarity(uplink: Uplink, unknowns: Tensor, active: Tensor) -> tuple[Tensor, Operation]:
+def _stationarity(uplink: Uplink, unknowns: Tensor, active: Tensor) -> tuple[Tensor, UplinkEvaluation]:
     """The gradient in X and each active budget's log usage, which are 0 at the optimum; `unknowns` is (X, log w)."""
     variables, logits = unknowns.tensor_split([-active.shape[-1]], -1)
-    at = operate(uplink, variables, logits.softmax(-1))
+    at = evaluate_uplink(uplink, variables, logits.softmax(-1))
     level = at.level.clamp_min(DOUBLE_FLOOR)
-    return torch.cat([gradient(uplink, at) / level, (at.usage / level).clamp_min(DOUBLE_FLOOR).log() * active], -1), at
+    return torch.cat(
+        [packed_gradient(uplink, at) / level, (at.usage / level).clamp_min(DOUBLE_FLOOR).log() * active], -1
+    ), at
 
 
 def _conditioned(uplink: Uplink, blend: Tensor, usage: Tensor) -> tuple[Uplink, Tensor]:
@@ -121,7 +129,9 @@ def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: As
     start = Iterate(precoder, found.multipliers, sum_rate(*links, precoder))
     steps = min(max(ascent.iterations // 3, WMMSE_CHECK_EVERY), MOST_WMMSE_STEPS)
     tolerance = max(ascent.tolerance, LEAST_WMMSE_TOLERANCE)
-    last, settled = improve(Links(*links, problem.budgets), start, steps, tolerance, WMMSE_CHECK_EVERY, momentum=True)
+    last, settled = improve(
+        WmmseLinks(*links, problem.budgets), start, steps, tolerance, WMMSE_CHECK_EVERY, momentum=True
+    )
     precoder, dual = dual_baseband(*links, last.precoder)
     size = energy(dual).sum(-1)[..., None, None, None]
     dual = torch.where(size > 0, dual * size.rsqrt(), 1)
@@ -131,7 +141,7 @@ def _meet_budgets(problem: Problem, uplink: Uplink, found: _Solution, ascent: As
 def _until_wmmse(uplink: Uplink, guess: Guess, ascent: Ascent, monitor: Monitor | None) -> Outcome:
     """A short ascent, as a long one may circle. It goes on where WMMSE would crawl: at a high SINR or slack power."""
     outcome = replace(ascent, iterations=BEFORE_WMMSE).run(uplink, guess, monitor=monitor, group="digital")
-    at = operate(uplink, outcome.guess.variables, outcome.guess.blend.weights)
+    at = evaluate_uplink(uplink, outcome.guess.variables, outcome.guess.blend.weights)
     stiff = (diagonal(at.rate.error).amin(-1) < STIFF_ERROR) | (
         at.blend[..., 0] * at.usage[..., 0] < STIFF_SHARE * at.level[..., 0]
     )
@@ -149,7 +159,7 @@ def _ascend(
     else:
         guess, _, converged, _ = ascent.run(uplink, guess, monitor=monitor, group="digital")
     variables = _switch_off(uplink, guess)
-    at = operate(uplink, variables, guess.blend.weights)
+    at = evaluate_uplink(uplink, variables, guess.blend.weights)
     precoder, multipliers = finite(downlink_baseband(uplink, at)), (at.blend * at.level).nan_to_num(0)
     found = _Solution(precoder, multipliers, variables, converged)
     return _meet_budgets(problem, uplink, found, ascent) if several else found
@@ -191,7 +201,7 @@ def _optimise(
         found = _ascend(*constants, guess, ascent, monitor)
         found = _reselect(*constants, found, ascent) if ascent.iterations else found
         precoder = fix_column_phases(found.precoder)
-    if recording(problem.whitened, problem.weights, problem.budgets.leaks, problem.budgets.ridge):
+    if recording(problem.whitened, problem.weights, problem.budgets.leaks, problem.budgets.loading):
         weights = found.multipliers + POWER_FLOOR
         usage = detach(problem.budgets).usage(precoder)
         retraced = _retrace(uplink, found.variables, weights / weights.sum(-1, keepdim=True), usage)

@@ -54,7 +54,7 @@ Count = Annotated[Whole, Field(ge=1, le=10**4)]
 Antennas = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
 Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
-Links = Annotated[list[str] | None, BeforeValidator(as_list)]
+LinkKeys = Annotated[list[str] | None, BeforeValidator(as_list)]
 Wiring = Literal["full", "subarray", "digital"]
 
 
@@ -126,8 +126,8 @@ class Setting(DemandKeys, HardwareKeys):
     key: str | None = None
     axes: str | list[str] | None = None
     conjugate: bool = False
-    to_primary: Links = None
-    from_primary: Links = None
+    to_primary: LinkKeys = None
+    from_primary: LinkKeys = None
     frequencies: str | None = None
 
     model: Literal["geometric", "clustered", "rayleigh", "near-field"] = "geometric"

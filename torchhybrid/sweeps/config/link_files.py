@@ -130,11 +130,11 @@ class LinkFiles:
                 f"{self.channel.label} has {self.users or 'no'} users, too few for users or weights. "
                 "Name a 'user' axis in axes."
             )
-        channel, *jammers = (link[:, :users] for link in (links[0], *links[1 + primaries :]))
+        channel, *interferers = (link[:, :users] for link in (links[0], *links[1 + primaries :]))
         return Scenario(
             channel,
             one_or_list(links[1 : 1 + primaries]),
-            one_or_list(jammers),
+            one_or_list(interferers),
             noise_power=noise_power,
             max_power=max_power,
             max_interference=limits * primaries if limits and len(limits) == 1 else limits,

@@ -24,18 +24,18 @@ from torchhybrid.sweeps.run.plan import Piece, Plan
 WARM_UP_SAMPLES = 2
 
 
-class Links(NamedTuple):
+class Knowledge(NamedTuple):
     truth: Scenario
     known: Scenario
 
 
-def links_of(plan: Plan, piece: Piece, device: torch.device) -> Links:
+def links_of(plan: Plan, piece: Piece, device: torch.device) -> Knowledge:
     setting, seed = plan.setting(piece), chunk_seed(plan.config.seed, piece.rows)
     truth = plan.demands.applied(setting, plan.sources[piece.point].scenario(piece.rows, seed).to(device))
     if not setting.channel_error:
-        return Links(truth, truth)
+        return Knowledge(truth, truth)
     robust = plan.entrants[piece.method].method.robust
-    return Links(truth, estimate_scenario(truth, setting.channel_error, robust=robust, seed=seed))
+    return Knowledge(truth, estimate_scenario(truth, setting.channel_error, robust=robust, seed=seed))
 
 
 def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tuple[Design, float]:
@@ -51,7 +51,7 @@ def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tup
         return design, time.perf_counter() - backend.compiling_seconds - start
 
 
-def warm_up(plan: Plan, piece: Piece, links: Links) -> None:
+def warm_up(plan: Plan, piece: Piece, links: Knowledge) -> None:
     """A first call imports, compiles and allocates, which is not the method's time. A fault shows in the real call."""
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         _solve(plan, piece, links.known[:WARM_UP_SAMPLES])
@@ -79,7 +79,7 @@ def _curve(design: Design, scenario: Scenario) -> Tensor:
     return torch.stack([rates.mean(1), objectives[:, design.feasible].mean(1)], 1)
 
 
-def measure(plan: Plan, piece: Piece, links: Links, logger: Any = None) -> tuple[dict[str, np.ndarray], Design]:
+def measure(plan: Plan, piece: Piece, links: Knowledge, logger: Any = None) -> tuple[dict[str, np.ndarray], Design]:
     """A chunk's arrays, and its design."""
     (truth, known), setting = links, plan.setting(piece)
     design, seconds = _solve(plan, piece, known, logger)

@@ -1,0 +1,283 @@
+"""Per-sample L-BFGS on the augmented Lagrangian, with gradients from autograd.
+
+An iteration costs one evaluation, as in the dual-uplink ascent. The memory outlives a round, because new
+multipliers change the curvature little. Each round ends by scaling its point into the budgets and scoring it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops import lbfgs
+from torchhybrid.ops.autograd import inner_autograd
+from torchhybrid.ops.linalg import generic_phases
+from torchhybrid.ops.loop import choose, detach, iterate, map_tensors
+from torchhybrid.ops.tuning import LONGER, SHORTER
+from torchhybrid.problem.power import Parts
+from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
+from torchhybrid.solvers.general.parametrisation import Realised, Space, realise, user_rates
+from torchhybrid.solvers.general.preconditioner import precondition
+from torchhybrid.solvers.goal import Goal, Prices, Values
+from torchhybrid.solvers.joint.few_bits import pin
+from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.uplink.preconditioner import Preconditioner
+
+MEMORY = 16
+FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 2.0, 1.25, 30.0
+CAUTIOUS_LENGTH = 0.25
+PROBE = 0.25  # the step in the amplitudes and in Z that measures the scales
+GAMMAS = 1e-3, 10  # the range of the factor on the preconditioner
+FIRST_DEMAND_PRICE = 0.3  # shared among all of them
+ROUNDINGS = 16  # by which a constraint is kept, since the caller's precision will move it
+GAIN_LEFT = 2e-3  # of the objective's scale; as for the sum rate
+
+
+class Merit(NamedTuple):
+    miss: Tensor
+    objective: Tensor
+
+    def beats(self, other: "Merit") -> Tensor:
+        """Nearer to the demands, or as near and no lower."""
+        return (self.miss < other.miss) | ((self.miss == other.miss) & (self.objective >= other.objective))
+
+    @staticmethod
+    def of(goal: Goal, values: Values, counted: Tensor | None = None, slack: float = 0.0) -> "Merit":
+        terms = values.terms if counted is None else values.terms.masked_fill(~counted, torch.inf)
+        return Merit(goal.miss(values, slack), terms.amin(1).nan_to_num(-torch.inf, torch.inf, -torch.inf))
+
+
+class SearchPoint(NamedTuple):
+    variables: Tensor
+    value: Tensor
+    gradient: Tensor
+    values: Values
+
+
+class _Seen(NamedTuple):
+    values: Values
+    rate: Tensor  # of the point once it is inside the budgets; NaN while its phases are off the grid
+    objective: Tensor  # of the best such point so far that meets the demands
+
+
+class SearchBest(NamedTuple):
+    variables: Tensor  # before it is scaled into the budgets
+    merit: Merit
+
+
+class SearchData(NamedTuple):
+    rows: Tensor  # of the goal
+    space: Space
+    parts: Parts
+    free: Tensor  # [batch, 1, variables]
+
+
+class SearchState(NamedTuple):
+    point: SearchPoint
+    lagrangian: Lagrangian
+    memory: lbfgs.Memory
+    preconditioner: Preconditioner
+    gamma: Tensor  # [batch, 1, 1], the factor on the preconditioner
+    length: Tensor
+    best: SearchBest
+    opening: Tensor  # the Lagrangian when the round began
+    gain_left: Tensor  # what the last round gained or left open, in the objective's scale
+
+
+class Found(NamedTuple):
+    variables: Tensor
+    prices: Prices
+    converged: Tensor
+    lagrangian: Lagrangian
+
+
+def _values(goal: Goal, data: SearchData, at: Realised, scale: Tensor | None = None) -> Values:
+    if scale is None:
+        return goal.values(at.precoder, user_rates(at.received), data.parts)
+    return goal.values(at.precoder * scale, user_rates(at.received * scale[..., None]), data.parts)
+
+
+def _point(goal: Goal, data: SearchData, variables: Tensor, lagrangian: Lagrangian, penalty: float) -> SearchPoint:
+    with inner_autograd():
+        probe = variables.detach().requires_grad_()
+        values = _values(goal, data, realise(data.space, probe))
+        value = lagrangian.value(values, penalty)
+        (gradient,) = torch.autograd.grad(value.sum(), probe)
+    usable = value.isfinite() & gradient.sum((1, 2)).isfinite()
+    return SearchPoint(variables, value.detach().masked_fill(~usable, -torch.inf), gradient * data.free, detach(values))
+
+
+def _merit(goal: Goal, data: SearchData, at: Realised, lagrangian: Lagrangian) -> Merit:
+    """Once the point is scaled into the budgets."""
+    values = _values(goal, data, at, goal.limits.shrinkage(at.precoder))
+    return Merit.of(goal, values._replace(demands=values.demands - lagrangian.room), lagrangian.shares > 0)
+
+
+def _scales(goal: Goal, data: SearchData, variables: Tensor, values: Values) -> tuple[Values, Tensor]:
+    """How far each value moves for a unit step, in the log of the power or in shape; and each demand's rounding.
+
+    Near a null a long step says nothing of a constraint. Its parabola does: it can rise by slope² / curvature at most.
+    """
+    at = data.space.unpacked(variables)
+    generic = generic_phases(at.shift.shape[2], at.shift.shape[3], variables.new_zeros((), dtype=torch.complex128))
+
+    def louder(step: float) -> Values:
+        return _values(goal, data, realise(data.space, at._replace(amplitudes=at.amplitudes + step).packed()))
+
+    def reshaped(step: float, turn: complex = 1) -> Values:
+        shift = at.shift + step / len(generic) ** 0.5 * torch.view_as_real(turn * generic)
+        moved = at._replace(amplitudes=at.amplitudes + step * (turn * generic[0]).real, shift=shift)
+        return _values(goal, data, realise(data.space, moved.packed()))
+
+    def slope(here: Tensor, *moved: Tensor) -> Tensor:
+        return (torch.stack(moved) - here).abs().nan_to_num(0, 0).amax(0) / (2 * PROBE)
+
+    in_power = louder(PROBE)
+    scales = map_tensors(slope, values, in_power, reshaped(PROBE))
+    if goal.scenario.constraints is None:
+        return scales, torch.zeros_like(values.demands)
+    precision, here = torch.finfo(goal.scenario.dtype).eps, values.demands
+    step, reach = precision**0.25, slope(here, in_power.demands)
+    steepest = reach
+    for turn in (1, 1j):
+        ahead, behind = (reshaped(sign * step, turn).demands for sign in (1, -1))
+        first, second = ((ahead - behind) / (2 * step)).abs(), ((ahead + behind - 2 * here) / step**2).abs()
+        reach, steepest = reach.fmax(first**2 / second), steepest.fmax(first)
+    own = torch.arange(here.shape[1], device=here.device) >= goal.least_rates
+    demands = torch.where(own & (reach > 0), scales.demands.minimum(reach), scales.demands)
+    return scales._replace(demands=demands), ROUNDINGS * precision * steepest.nan_to_num(0, 0) * own
+
+
+def _first_lagrangian(goal: Goal, at: Realised, values: Values) -> Lagrangian:
+    """The budgets start at the blend's weights, which are their prices under the sum rate."""
+    blend = at.frame.blend.mean(1, keepdim=True) if goal.limits.band else at.frame.blend
+    demands = torch.full_like(values.demands, FIRST_DEMAND_PRICE / max(values.demands.shape[1], 1))
+    multipliers, even = torch.cat([blend.flatten(1) / blend.shape[1], demands], 1), torch.ones_like(values.terms)
+    return Lagrangian(even / even.shape[1], even[:, :1], multipliers, multipliers, multipliers, demands)
+
+
+@dataclass(frozen=True)
+class LagrangianAscent:
+    """A sample stops when a round gains less than `tolerance` of the objective's scale, and leaves as little open."""
+
+    iterations: int
+    tolerance: float
+    round: int = 15  # iterations between updates of the multipliers
+
+    def _penalty(self, index: int) -> float:
+        return min(FIRST_PENALTY * PENALTY_GROWTH ** min(index // self.round, 100), MOST_PENALTY)
+
+    def _opened(self, goal: Goal, data: SearchData, state: SearchState, index: int) -> SearchState:
+        """The state at the start of a round, under new multipliers."""
+        variables, values, penalty = state.point.variables, state.point.values, self._penalty(index)
+        lagrangian = state.lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
+        point = _point(goal, data, variables, lagrangian, penalty)
+        preconditioner = precondition(data.space, realise(data.space, variables), data.free, penalty)
+        return state._replace(point=point, lagrangian=lagrangian, preconditioner=preconditioner, opening=point.value)
+
+    def _closed(self, goal: Goal, data: SearchData, state: SearchState, index: int) -> SearchState:
+        """The state at the end of a round: its point is scored, and the multipliers move."""
+        point, at = state.point, realise(data.space, state.point.variables)
+        lagrangian = state.lagrangian.updated(point.values, self._penalty(index))
+        merit = _merit(goal, data, at, lagrangian)
+        best = choose(merit.beats(state.best.merit), SearchBest(point.variables, merit), state.best)
+        # The plain Lagrangian estimates the optimum, and the aims account for a known part of the distance to it.
+        aimed = (lagrangian.multipliers * lagrangian.aims).sum(1)
+        gap = (
+            (lagrangian.prices.lagrangian(point.values) - best.merit.objective) / lagrangian.unit[:, 0]
+        ).abs() - aimed
+        hopeless = (lagrangian.multipliers[:, point.values.budgets.shape[1] :] >= MOST_PRICE).any(1)
+        gap = torch.where(hopeless, 0, torch.where(best.merit.miss > 0, torch.inf, gap / lagrangian.size))
+        gain_left = torch.maximum(point.value - state.opening, gap).nan_to_num(0, torch.inf)
+        return state._replace(lagrangian=lagrangian, best=best, gain_left=gain_left)
+
+    def step(self, goal_of: Callable[[Tensor], Goal], data: SearchData, state: SearchState, index: int) -> SearchState:
+        goal = goal_of(data.rows)
+        if index and index % self.round == 0:
+            state = self._opened(goal, data, state, index)
+        old, gamma, preconditioner = state.point, state.gamma, state.preconditioner
+        heading = lbfgs.direction(state.memory, old.gradient, lambda vector: gamma * preconditioner.apply(vector))
+        heading = heading.nan_to_num_(0, 0, 0)
+        length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())
+        move = heading * length
+        trial = _point(goal, data, old.variables + move, state.lagrangian, self._penalty(index))
+        better, change = trial.value > old.value, old.gradient - trial.gradient
+        lbfgs.remember(state.memory, index, move, change)
+        ratio = move.bmm(change.mT) / change.bmm(preconditioner.apply(change).mT)
+        state = state._replace(
+            point=choose(better, trial, old),
+            length=torch.where(better[:, None, None], (LONGER * length).clamp_max(1), length / SHORTER),
+            gamma=torch.where(better[:, None, None] & (ratio > 0), ratio.clamp(*GAMMAS), gamma),
+        )
+        last = (index + 1) % self.round == 0 or index + 1 == self.iterations
+        return self._closed(goal, data, state, index) if last else state
+
+    def _first_state(
+        self, goal: Goal, data: SearchData, variables: Tensor, lagrangian: Lagrangian | None
+    ) -> SearchState:
+        at = realise(data.space, variables)
+        values = _values(goal, data, at)
+        lagrangian = lagrangian or _first_lagrangian(goal, at, values)
+        lagrangian = lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
+        point = _point(goal, data, variables, lagrangian, FIRST_PENALTY)
+        ones = torch.ones_like(variables[..., :1])
+        return SearchState(
+            point=point,
+            lagrangian=lagrangian,
+            memory=lbfgs.Memory.empty(point.gradient, MEMORY),
+            preconditioner=precondition(data.space, at, data.free, FIRST_PENALTY),
+            gamma=ones,
+            length=CAUTIOUS_LENGTH * ones,
+            best=SearchBest(variables, _merit(goal, data, at, lagrangian)),
+            opening=point.value,
+            gain_left=torch.full_like(point.value, torch.inf),
+        )
+
+    @torch.no_grad()
+    def run(
+        self,
+        goal: Goal,
+        data: SearchData,
+        variables: Tensor,
+        lagrangian: Lagrangian | None = None,
+        monitor: Monitor | None = None,
+    ) -> Found:
+        """Each sample's best point, with its last multipliers."""
+        latest = data.rows, goal
+
+        def goal_of(rows: Tensor) -> Goal:
+            nonlocal latest
+            latest = latest if rows is latest[0] else (rows, goal.part(rows))
+            return latest[1]
+
+        def snapshot(data: SearchData, state: SearchState) -> _Seen:
+            at, part = realise(data.space, state.point.variables), goal_of(data.rows)
+            safe = _values(part, data, at, part.limits.shrinkage(at.precoder))
+            now = Merit.of(part, safe)
+            best = choose(now.beats(state.best.merit), now, state.best.merit)
+            loose = (pin(data.space.layout, state.point.variables, data.free, 1)[1] != data.free).any((1, 2))
+            objective = best.objective.masked_fill(loose | (best.miss > 0), torch.nan)
+            return _Seen(state.point.values, safe.rate.masked_fill(loose, torch.nan), objective)
+
+        def measure(seen: _Seen) -> dict[str, Tensor]:
+            return curves(seen.values) | {"achieved": seen.rate, "achieved_objective": seen.objective}
+
+        state, _ = iterate(
+            step=partial(self.step, goal_of),
+            finished=lambda _, state: state.gain_left < self.tolerance,
+            data=data,
+            state=self._first_state(goal, data, variables, lagrangian),
+            indices=range(self.iterations),
+            check_every=self.round,
+            observe=monitor.observer("general", snapshot, measure) if monitor else None,
+        )
+        converged = state.gain_left < max(self.tolerance, GAIN_LEFT)
+        return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian)
+
+
+def curves(values: Values) -> dict[str, Tensor]:
+    """The worst constraint is positive while one is broken: the log of a usage, or minus a demand's value."""
+    return {"objective": values.terms.amin(1), "constraint": -values.margins.amin(1), "rate": values.rate}
