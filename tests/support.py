@@ -16,7 +16,6 @@ from torchhybrid.channels import Band, draw_scenario
 from torchhybrid.engine.job import plan
 from torchhybrid.engine.normalised import normalise
 from torchhybrid.engine.task import make_task
-from torchhybrid.ops.budgets import Budgets
 
 ROOT = Path(__file__).parents[1]
 SEED_SHIFT = int(os.environ.get("TORCHHYBRID_SEED_SHIFT", 0))  # other draws show a test that passes by luck
@@ -38,7 +37,7 @@ def cell(samples=3, **settings):
 def task_of(scenario, hardware):
     rows = range(len(scenario))
     links = normalise(scenario, rows)
-    return make_task(plan(th.solvers.Joint(), scenario, hardware), rows, links, Budgets.of(links.leaks))
+    return make_task(plan(th.solvers.Joint(), scenario, hardware), rows, links, links.limits.interference.quadratic())
 
 
 def gaussian(*shape, seed=0):

@@ -18,9 +18,9 @@ from torchhybrid.commands import solve as solve_file
 from torchhybrid.commands.inspect import inspect_file
 from torchhybrid.commands.plot import plot_run
 from torchhybrid.files.tree import ChannelNotice
+from torchhybrid.problem.fields import BUDGETS
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
-from torchhybrid.problem.scenario import BUDGETS
 from torchhybrid.runtime.checks import require_count
 from torchhybrid.runtime.own_code import OWN_ERROR
 from torchhybrid.solvers.base import SolverError
@@ -190,7 +190,7 @@ def _attach_values(words: list[str], takes_value: str) -> list[str]:
     return joined
 
 
-def _links(args: argparse.Namespace) -> solve_file.Links:
+def _links(args: argparse.Namespace) -> solve_file.OpenLinks:
     to_primary, from_primary = (
         names and tuple(name for name in names if name != "none") for names in (args.to_primary, args.from_primary)
     )
@@ -207,7 +207,7 @@ def _links(args: argparse.Namespace) -> solve_file.Links:
     )
     powers = args.noise_power, args.max_power, args.max_interference
     given = {key: value for key in DemandKeys.model_fields if (value := getattr(args, key)) is not None}
-    return solve_file.Links(names, *powers, args.weights, args.device, args.precision, validated(DemandKeys, given))
+    return solve_file.OpenLinks(names, *powers, args.weights, args.device, args.precision, validated(DemandKeys, given))
 
 
 def _hardware(args: argparse.Namespace) -> dict[str, Any]:

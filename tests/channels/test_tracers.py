@@ -100,8 +100,7 @@ def test_everything_that_takes_an_angle_follows_the_channels_convention(conventi
 
 
 def test_degrees_and_an_unnamed_convention_are_noticed():
-    for call in (th.channels.array_response, th.objectives.sensing_covariance):
-        with pytest.warns(UserWarning, match="in degrees"):
-            call(16, [45.0])
+    with pytest.warns(UserWarning, match="in degrees"):
+        th.channels.array_response(16, [45.0])
     with pytest.warns(UserWarning, match="convention"):
         th.channels.antenna_delays(16, 1e9, [0.5])

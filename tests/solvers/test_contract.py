@@ -1,9 +1,11 @@
 """The five promises, over every method."""
 
+import importlib.util
+
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import torchhybrid as th
@@ -14,16 +16,22 @@ from torchhybrid.problem.batches import select
 HARDWARE = th.Hardware(streams=2, tx_chains=3, rx_chains=2)
 
 
-@pytest.fixture(autouse=True, params=["torch", "compiled"])
-def _on_each_back_end(request, monkeypatch):
-    if request.param == "compiled":
-        pytest.importorskip("numba")
-        if request.node.callspec.params.get("method", "joint") not in ("joint", "digital"):
-            pytest.skip("it has only the PyTorch path")
+BACK_ENDS = ["torch", "compiled"] if importlib.util.find_spec("numba") else ["torch"]
+
+
+@pytest.fixture
+def back_end(request, monkeypatch):
     monkeypatch.setenv("TORCHHYBRID_BACKEND", request.param)
 
 
-every_method = pytest.mark.parametrize("method", METHODS)
+def over(methods):
+    """Each method on each back end that it has."""
+    pairs = [(name, end) for name in methods for end in (BACK_ENDS if name in ("joint", "digital") else ["torch"])]
+    mark = pytest.mark.parametrize(("method", "back_end"), pairs, indirect=["back_end"])
+    return lambda test: mark(pytest.mark.usefixtures("back_end")(test))
+
+
+every_method = over(METHODS)
 
 
 def in_other_units(scenario, receiver=1e-6, primary=3e2, power=0.05):
@@ -71,7 +79,7 @@ def test_a_neighbours_data_never_reaches_a_sample(method, dtype):
     torch.testing.assert_close(first, second, rtol=1e-6 if method in FLEXIBLE else margin(dtype), atol=0)
 
 
-@pytest.mark.parametrize("method", ["joint", "admm"])
+@over(["joint", "admm"])
 def test_chunks_agree_to_the_solvers_tolerance_where_products_are_in_single_precision(method):
     scenario = small(5, tx=33)
     together, chunked = (th.solve(scenario, HARDWARE, method, chunk_size=size).rate for size in (5, 2))
@@ -151,7 +159,7 @@ def test_awkward_channels_get_a_feasible_useful_design(method, case, dtype):
         )
 
 
-@pytest.mark.parametrize("method", [*METHODS, "cvxpy"])
+@over([*METHODS, "cvxpy"])
 class TestDegenerateBatches:
     def test_a_silent_sample_is_marked_and_harms_no_neighbour(self, method, dtype):
         scenario, hardware = small(tx=4, rx=3, dtype=dtype), th.Hardware(2)
@@ -182,7 +190,7 @@ class TestDegenerateBatches:
 MASK = np.add.outer(np.arange(12), np.arange(3)) % 4 > 0
 
 
-@pytest.mark.parametrize("method", [*FLEXIBLE, "digital", "unfolded"])
+@over([*FLEXIBLE, "digital", "unfolded"])
 @pytest.mark.parametrize("band", [None, Band(3, squint=0.1)], ids=["narrow", "wide"])
 @pytest.mark.parametrize(
     ("connectivity", "bits"), [("full", None), ("subarray", None), ("full", 1), ((MASK, "subarray"), (3, None))]
@@ -195,7 +203,7 @@ def test_options_combine(method, band, connectivity, bits, dtype, device):
     assert (design.rate > 0.2 * design.bound).all()
 
 
-@pytest.mark.parametrize("method", [*FLEXIBLE, "digital"])
+@over([*FLEXIBLE, "digital"])
 def test_everything_at_once_is_robust_too(method):
     hardware = th.Hardware(2, 5, 4, "subarray", 2)
     known = small(2, max_interference=[0.3, 2.0], primary_rx=[2, 4], band=Band(3)).replace(to_primary_error=[0.2, 0.0])
@@ -229,9 +237,11 @@ def requests(draw):
     return scenario, th.Hardware(streams, *chains, wiring, bits), method
 
 
+@pytest.mark.parametrize("back_end", BACK_ENDS, indirect=True)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(requests())
-def test_any_request_keeps_the_promises(request):
-    scenario, hardware, method = request
+def test_any_request_keeps_the_promises(back_end, drawn):
+    scenario, hardware, method = drawn
     channel, generator = scenario.channel.clone(), torch.get_rng_state()
     design = quick(scenario, hardware, method)
     assert_keeps_promises(design, scenario, hardware)

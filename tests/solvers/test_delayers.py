@@ -8,9 +8,11 @@ import torch
 
 import torchhybrid as th
 from tests.support import cell, gaussian, quick, small, task_of
+from torchhybrid.analog.network import Delayed
 from torchhybrid.channels import Band, Geometric, NearField
 from torchhybrid.solvers.base import Ends
-from torchhybrid.solvers.uplink.ascent import Blend, first_guess
+from torchhybrid.solvers.uplink.ascent import first_guess
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import evaluate_uplink, packed_gradient
 
@@ -170,8 +172,10 @@ def test_the_ascents_gradient_in_the_delays_is_autograds(wiring):
     scenario = cell(2, band=Band(3, carrier=100e9, bandwidth=20e9))
     task = task_of(scenario, th.Hardware(1, connectivity=wiring, delayers=2, max_delay=1e-10))
     uplink = Uplink.of(task.problem, task.tx, task.rx, 1, torch.complex128)
-    analog, delays = Ends(gaussian(2, 12, 3), gaussian(6, 2, 1)), 1e-10 * gaussian(2, 2, 3).real.sigmoid()
-    variables, blend = first_guess(uplink, analog, Blend.of(task.optimum.multipliers), delays=delays)
+    analog = Ends(
+        Delayed(gaussian(2, 12, 3), 1e-10 * gaussian(2, 2, 3).real.sigmoid(), task.tx.delayers), gaussian(6, 2, 1)
+    )
+    variables, blend = first_guess(uplink, analog, Blend.of(task.optimum.multipliers))
     at = evaluate_uplink(uplink, variables.requires_grad_(), blend.weights)
     (expected,) = torch.autograd.grad(at.rate.value.sum(), variables)
     assert expected[..., -6:].abs().min() > 0

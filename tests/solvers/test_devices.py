@@ -21,7 +21,8 @@ from torchhybrid.solvers import AdmmCombiner, AdmmPrecoder, FrobeniusPrecoder, J
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.baselines.altmin import AltMinState, Fitting, MoAltMinPrecoder, PeAltMinPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuPrecoder, SweepState
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, first_guess
+from torchhybrid.solvers.uplink.ascent import Ascent, first_guess
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.sweeps.run.workers import Workers
 

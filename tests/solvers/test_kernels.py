@@ -18,8 +18,9 @@ from torchhybrid.ops.waterfilling import fill
 from torchhybrid.ops.wmmse import Iterate, WmmseLinks, improve, sum_rate
 from torchhybrid.runtime import backend
 from torchhybrid.solvers.joint.few_bits import Grid, Pass, gumbel_noise, refine_combiner, sweep_ends
-from torchhybrid.solvers.joint.starts import fitted_start, hybrid_blend
+from torchhybrid.solvers.joint.starts import fitted_start
 from torchhybrid.solvers.uplink.ascent import Ascent, first_guess
+from torchhybrid.solvers.uplink.blend import hybrid_blend
 from torchhybrid.solvers.uplink.layout import Uplink
 
 pytest.importorskip("numba")

@@ -284,7 +284,7 @@ def test_the_objectives_gradient_is_autograds(users, ends):
     uplink = Uplink.of(
         task.problem, task.tx if ends != "rx" else None, task.rx if ends != "tx" else None, 2, task.dtype
     )
-    count = uplink.layout.phases + 2 * math.prod(uplink.layout.basebands)
+    count = uplink.layout.phases + 2 * math.prod(uplink.layout.sizes)
     variables = gaussian(3, 1, count).real.clone().requires_grad_()
     at = objective.evaluate_uplink(uplink, variables, torch.tensor([0.5, 0.3, 0.2]).double().expand(3, 2, -1))
     (expected,) = torch.autograd.grad(at.rate.value.sum(), variables)

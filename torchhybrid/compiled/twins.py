@@ -8,24 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
 from torchhybrid.kernels import ascent, blends, few_bits, fit, objective, wmmse
 from torchhybrid.ops.blends import Link, Streams, guess_blend
+from torchhybrid.ops.lbfgs import converged
 from torchhybrid.ops.linalg import DOUBLE, gram_loading
 from torchhybrid.ops.multipliers import TOLERANCE, Dual
-from torchhybrid.ops.phases import Shifters
-from torchhybrid.ops.tuning import GAIN_LEFT
 from torchhybrid.ops.wmmse import Iterate, WmmseLinks
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import Task
 from torchhybrid.solvers.joint.few_bits import Pass, grid_turns
 from torchhybrid.solvers.joint.starts import LONGEST_FIT, Fit
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Outcome
+from torchhybrid.solvers.uplink.ascent import Ascent, Guess, Outcome
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
 from torchhybrid.solvers.uplink.layout import Uplink
 
 LARGEST_ROOT = 256  # rows of a preconditioner
+KNOWN = {"subarray", "phase_bits"}  # the features of a network that the kernels cover
 ORACLE_CALLS = 10  # in a usual search for multipliers
 
 
@@ -35,14 +37,14 @@ def _root_rows(nulled: int, antennas: int) -> int:
 
 def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
     layout, batch = uplink.layout, len(uplink.weights)
-    (subcarriers, users, rx_chains, streams), (primaries, primary_rx) = layout.basebands, layout.primaries
+    (subcarriers, users, rx_chains, streams), (primaries, primary_rx) = layout.sizes, layout.primaries
     tx, rx = (end.antennas if end else 0 for end in (layout.tx, layout.rx))
     chains, interferers = (
         layout.tx.chains if layout.tx else uplink.links.shape[-1],
         0 if uplink.interference is None else uplink.interference.shape[-1],
     )
     roots = _root_rows(subcarriers * primaries * primary_rx, tx), _root_rows(subcarriers * interferers, rx)
-    if max(chains, users * streams, rx_chains) > LARGEST_MATRIX or max(roots) > LARGEST_ROOT:
+    if max(chains, users * streams, rx_chains) > LARGEST_MATRIX or max(roots) > LARGEST_ROOT or layout.features - KNOWN:
         return None
     real = np.float64 if layout.dtype == DOUBLE else np.float32
     links, interference = np.empty((batch, 0, 0, 2, 0), real), np.empty((batch, users, subcarriers, 0, 2, rx), real)
@@ -62,7 +64,7 @@ def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
         interference=interference,
         loading=loading,
         weights=array(uplink.weights[:, 0], float),
-        wired=np.ones(layout.phases, real) if layout.wired is None else array(layout.wired, real),
+        wired=array(layout.free(torch.empty(1, 1, layout.blocks.size, device="cpu"))[0, 0, : layout.phases], real),
         gram_loading=gram_loading(layout.dtype),
         sizes=objective.Sizes(
             subcarriers=subcarriers,
@@ -204,14 +206,14 @@ class Twins:
                     break
         advance(ascent.ascend, settings.iterations, *arguments)
         blend = state.blend[:, ascent.WEIGHTS], state.blend[:, ascent.EXPONENT, :, :1], state.blend[:, ascent.IMBALANCE]
-        converged = standings["settled"] | (standings["gain_left"] <= GAIN_LEFT)
         best = Guess(_copy(state.vectors[:, ascent.BEST, None]), Blend(*map(_copy, blend)))
-        return Outcome(best, *map(_copy, (standings["merit"], converged, standings["gain_left"])))
+        merit, settled, gain_left = (_copy(standings[name]) for name in ("merit", "settled", "gain_left"))
+        return Outcome(best, merit, converged(settled, gain_left), gain_left)
 
     def fit(self, run: Fit, task: Task, data: AdmmData, start: AdmmState, precoder: Tensor | None = None) -> Any:
-        (target, factor, _, strengths, scale), shifters = data.terms, data.shifters
+        (target, factor, _, strengths, scale), network = data.terms, data.network
         batch, subcarriers, antennas, streams = target.shape
-        if not batch or not run.iterations or shifters.chains > LARGEST_MATRIX:
+        if not batch or not run.iterations or network.chains > LARGEST_MATRIX:
             return NotImplemented
         scale = np.ones((batch, subcarriers)) * (1 if scale is None else scale.numpy()[..., 0, 0])
         terms = fit.Terms(_columns(target), _columns(factor), array(strengths[..., 0], float), scale)
@@ -228,12 +230,12 @@ class Twins:
             penalties=_penalties(run.iterations, run.penalty, run.growth),
             checks=(indices >= split) & ((indices + 1 - split) % block == 0) | (indices == indices[-1]),
             limits=array(run.limit(data), float),
-            mask=array(shifters.wiring(target.device).mT, terms.target.dtype),
-            masked=shifters.mask is not None,
+            mask=array(network.wired(target.device).mT, terms.target.dtype),
+            masked=network.sparse,
             gram_loading=gram_loading(target.dtype),
         )
         steps, done = np.zeros(batch, np.int64), np.zeros(batch, bool)
-        work = subcarriers * antennas * streams * (factor.shape[-1] + 2 * shifters.chains)
+        work = subcarriers * antennas * streams * (factor.shape[-1] + 2 * network.chains)
         if observe := run._observer(task, precoder):
             for until in range(1, len(indices) + 1):
                 advance(fit.fit, until, work, terms, state, schedule, steps, done)
@@ -260,14 +262,14 @@ class Twins:
         return torch.from_numpy(variables[:, None])
 
     def refine_combiner(
-        self, signal: Tensor, interference: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]
+        self, signal: Tensor, interference: Tensor, analog: Tensor, network: Network, bits: Iterable[int]
     ) -> Any:
-        if max(shifters.chains, signal.shape[-1]) > LARGEST_MATRIX:
+        if max(network.chains, signal.shape[-1]) > LARGEST_MATRIX:
             return NotImplemented
         interferers, signals, rows = array(interference.mH), array(signal.mH), array(analog.mT, complex).copy()
         work = 100 * signal.shape[1] * rows.shape[1] * rows.shape[2] * (signal.shape[-1] + interference.shape[-1])
         for resolution in bits:
-            turns = grid_turns(shifters.bits or resolution, analog.device)
+            turns = grid_turns(network.element.bits or resolution, analog.device)
             grid = few_bits.Grid(array(turns), np.zeros((*rows.shape[1:], len(turns))))
             in_slices(few_bits.refine_combiner, len(rows), work, interferers, signals, rows, grid)
         return torch.from_numpy(rows).mT

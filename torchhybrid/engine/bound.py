@@ -14,7 +14,7 @@ from torch import Tensor
 from torchhybrid.engine.capacity import sum_capacity
 from torchhybrid.engine.gradients import budget_term
 from torchhybrid.engine.normalised import Links
-from torchhybrid.engine.robust import digital_odds, relaxed_budgets, split_budgets
+from torchhybrid.engine.robust import digital_odds
 from torchhybrid.engine.spread_bound import spread_ceiling
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.budgets import Budgets
@@ -56,15 +56,15 @@ def _layered(links: Links, all_users: Tensor, first_users: Callable[[Tensor, int
 
 def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Filling, quick: bool) -> Tensor:
     """[batch, subcarrier], under the power and the primaries' budgets on each subcarrier."""
-    robust, (rows, antennas) = links.limits.radius is not None, links.whitened.shape[2:]
+    robust, (rows, antennas) = links.limits.interference.radius is not None, links.whitened.shape[2:]
 
     def first_users(channel: Tensor, count: int) -> Tensor:
-        own = split_budgets(links, digital_odds(links, channel, count * streams)) if robust else budgets
+        own = links.limits.interference.quadratic(digital_odds(links, channel, count * streams)) if robust else budgets
         return _pooled(channel, own, fill(channel.detach(), detach(own), count * streams))
 
     total = _layered(links, _pooled(links.whitened, budgets, optimum), first_users)
-    if not quick and links.weights.shape[-1] > 1 and ROOMY * rows > antennas - links.leaks.shape[2:4].numel():
-        problem = links.problem(relaxed_budgets(links) if robust else budgets)
+    if not quick and links.weights.shape[-1] > 1 and ROOMY * rows > antennas - budgets.leaks.shape[2:4].numel():
+        problem = links.problem(links.limits.interference.relaxed(links.limits.band) if robust else budgets)
         total = sum_capacity(problem, optimum.multipliers.detach(), total)
     return total
 
@@ -75,9 +75,9 @@ def ceiling(
     """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
     limits, users = links.limits, links.weights.shape[-1]
     optimum = optimum or fill(links.whitened.detach(), detach(budgets), users * streams)
-    if limits.antennas is None and not limits.band:
+    if not limits.further and not limits.band:
         return _plain_ceiling(links, budgets, streams, optimum, quick).mean(1)
-    relaxed, multipliers = relaxed_budgets(links), optimum.multipliers.detach()
+    relaxed, multipliers = links.limits.interference.relaxed(links.limits.band), optimum.multipliers.detach()
 
     def first_users(channel: Tensor, count: int) -> Tensor:
         return spread_ceiling(channel, relaxed, limits, count * streams, multipliers)

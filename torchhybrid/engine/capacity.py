@@ -20,7 +20,7 @@ from torchhybrid.ops.linalg import diagonal, energy, identity, inverse_root, shi
 from torchhybrid.ops.loop import choose, detach, iterate
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.solvers.base import Problem
-from torchhybrid.solvers.uplink.ascent import Blend
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.users import reduced
 
 ROUNDS, STEPS = 40, 6  # the blend moves once in a round

@@ -10,11 +10,9 @@ from typing import TypeVar
 import torch
 
 from torchhybrid.engine.demands import own_functions
-from torchhybrid.engine.job import Job, is_compiled_job
+from torchhybrid.engine.job import Job
 from torchhybrid.ops.loop import abandoned, map_tensors
-from torchhybrid.problem.scenario import listed
-from torchhybrid.solvers.base import Transceiver, parts_of
-from torchhybrid.solvers.joint.delays import PROFILES_AT_ONCE
+from torchhybrid.problem.fields import listed
 
 Result = TypeVar("Result")
 
@@ -24,8 +22,6 @@ MONITORED_ENTRIES = 2**22  # about 1 GB; curves are easier to read when the batc
 THREAD_ENTRIES = 2**17  # with fewer, threads mostly wait for Python
 KERNEL_ENTRIES = 2**14  # the same where most of the work is in kernels
 BYTES_AN_ENTRY = 256  # at the peak of a solve, from the benchmark
-COPIES_OF_A_LINK = 4  # in those bytes, for each copy that a codebook needs
-SEARCH_COPIES = 4
 FREE_MEMORY_SHARE = 0.5
 
 
@@ -37,22 +33,7 @@ def _entries(job: Job) -> int:
     chains = min(job.tx.chains, rows) if job.tx.digital else job.tx.chains
     interference = scenario.users * streams * job.rx.antennas
     links = (rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser
-    if job.solver.optimises_goal:  # the search remembers steps in every entry of the baseband
-        links += SEARCH_COPIES * job.tx.antennas * streams
-    if job.tx.delayers:  # the analog stage of each subcarrier, and the profiles that are tried together
-        links += (job.tx.chains + PROFILES_AT_ONCE // 2) * job.tx.antennas
-    return links * scenario.subcarriers + _codebook_entries(job) // COPIES_OF_A_LINK
-
-
-def _codebook_entries(job: Job) -> int:
-    """A sample's own codebooks, and the scores of the beams that a method searches."""
-    scenario, parts, own, beams = job.scenario, parts_of(job.solver), 0, []
-    for codebook, end, count in [(scenario.tx_codebook, job.tx, 1), (scenario.rx_codebook, job.rx, scenario.users)]:
-        grid, given = max(part.beams(end) for part in parts), 0 if codebook is None else codebook.shape[-1]
-        beams.append(count * (grid + given) * bool(grid))
-        own += count * end.antennas * (given + grid * (0 < given < end.chains))
-    pairs = 0 if isinstance(job.solver, Transceiver) else beams[0] * beams[1]
-    return own + pairs + sum(beams) * job.streams * scenario.subcarriers
+    return links * scenario.subcarriers + job.solver.entries(job)
 
 
 def _room(job: Job) -> int:
@@ -68,7 +49,7 @@ def thread_count(job: Job, recording: bool) -> int:
     own = own_functions(job.scenario)  # which need not be safe in threads
     if job.scenario.device.type != "cpu" or job.monitor or recording or job.solver.single_threaded or own:
         return 1
-    total, least = job.scenario.batch_shape.numel(), KERNEL_ENTRIES if is_compiled_job(job) else THREAD_ENTRIES
+    total, least = job.scenario.batch_shape.numel(), KERNEL_ENTRIES if job.compiled else THREAD_ENTRIES
     return max(min(torch.get_num_threads(), total, total * _entries(job) // least), 1)
 
 

@@ -9,9 +9,8 @@ from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import normalise
 from torchhybrid.engine.task import goal_of
 from torchhybrid.ops.autograd import inner_autograd
-from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import energy, generic_phases, whiten
-from torchhybrid.ops.rate import information
+from torchhybrid.ops.linalg import energy, generic_phases
+from torchhybrid.ops.rate import user_rates
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import BATCH_HINT, constraint_values, objective_terms
@@ -37,8 +36,7 @@ def _trial(job: Job, count: int, wants_gradient: bool) -> Trial:
         precoder = generic_phases(job.tx.antennas, job.scenario.users * job.streams, links.channel)
         sizes = torch.arange(1, count + 1, device=precoder.device)[:, None, None, None] * energy(precoder)
         precoder = (precoder * sizes.rsqrt()).repeat(1, job.scenario.subcarriers, 1, 1)
-        heard = whiten(*links.problem(Budgets.of(links.leaks)).reception(precoder))
-        rates = information(heard).mean(1).view(links.weights.shape)
+        rates = user_rates((links.whitened @ precoder).unflatten(2, (job.scenario.users, -1))).mean(1)
     precoder, rates = (tensor.requires_grad_(wants_gradient) for tensor in (precoder, rates))
     return Trial(goal.scenario, (precoder * goal.amplitude), rates + 0, goal.parts(None, None))
 

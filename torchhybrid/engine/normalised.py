@@ -4,17 +4,18 @@ There the batch is flat, a subcarrier axis always exists, users lie one above an
 and the noise, the power and each interference limit are 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets, stack_primaries
-from torchhybrid.ops.limits import Limits
 from torchhybrid.ops.linalg import DOUBLE, energy, whiten
 from torchhybrid.problem.batches import flat_rows
-from torchhybrid.problem.rules import antenna_limits
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.fields import listed
+from torchhybrid.problem.limits import Interference, Limits, Power, further_kinds
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Problem
 
 MAX_GAIN = 1e24  # beyond it, the units are surely mixed up
@@ -23,14 +24,11 @@ MAX_GAIN = 1e24  # beyond it, the units are surely mixed up
 class Links(NamedTuple):
     channel: Tensor  # [batch, subcarrier, users · rx, tx]
     interference: Tensor  # [batch, subcarrier, users · rx, all primary streams]
-    leaks: Tensor  # [batch, subcarrier, primaries, primary rx, tx]
-    radius: Tensor  # [batch, 1, primaries], the bound on the error in each leak
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder back into the user's units
     noise_amplitude: Tensor  # the same shape; a combiner is divided by it
     weights: Tensor  # [batch, users]
     whitened: Tensor  # each user's channel, whitened by its own interference
     limits: Limits
-    silent: Tensor | None  # [batch, 1, tx], the antennas whose limit is 0
 
     def problem(self, budgets: Budgets) -> Problem:
         return Problem(self.channel, self.interference, self.whitened, budgets, self.weights)
@@ -56,7 +54,7 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     interferers = [(pooled(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
     scales = [amplitude / root(limit) for limit in listed(scenario.max_interference)]
     leaks = [link(item) * scale for item, scale in zip(listed(scenario.to_primary), scales, strict=True)]
-    radius = amplitude.new_zeros((len(rows), 1, len(leaks)))
+    radius = None
     if scenario.to_primary_error is not None:
         errors = [flat_rows(error, batch, 0, rows) for error in listed(scenario.to_primary_error)]
         radius = torch.stack(errors, -1)[:, None] * torch.cat(scales, -1)[:, 0]
@@ -75,16 +73,14 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         else flat_rows(scenario.weights, batch, 1, rows)
     )
     by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, interference))
-    antennas, silent = scenario.max_antenna_power, None
-    if antennas is not None:
-        silent = flat_rows(antennas, batch, 1, rows)[:, None] == 0
-        antennas = antenna_limits(antennas, scenario.max_power, scenario.dtype)
+    flat = partial(flat_rows, batch=batch, rows=rows)
     limits = Limits(
-        power=amplitude.new_ones((len(rows), 1, 1)),
-        leaks=stacked,
-        radius=None if scenario.to_primary_error is None else radius,
-        antennas=None if antennas is None else flat_rows(antennas, batch, 1, rows)[:, None] / amplitude[:, 0] ** 2,
+        power=Power(amplitude.new_ones((len(rows), 1, 1)), channel.shape[-1]),
+        interference=Interference(stacked, radius),
+        further=tuple(
+            kind.of(scenario, lambda tensor, axes: flat(tensor, axes=axes), amplitude)
+            for kind in further_kinds(scenario)
+        ),
         band=scenario.budgets == "band" and scenario.subcarriers > 1,
     )
-    whitened = whiten(*by_user).flatten(2, 3)
-    return Links(channel, interference, stacked, radius, amplitude, noise, weights, whitened, limits, silent)
+    return Links(channel, interference, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits)

@@ -12,18 +12,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import delays_of
 from torchhybrid.engine.chunks import map_chunks
-from torchhybrid.engine.job import checked_delays, fitted, plan, require_shape
+from torchhybrid.engine.job import plan
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.autograd import recording, refuse_transforms
 from torchhybrid.ops.linalg import finite
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.batches import cloned, over_batch, select, unflatten
 from torchhybrid.problem.design import Beamformer, Design, Status, phases, warn_if_held_fixed
-from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.hardware import Hardware, sized, with_delays
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.runtime.checks import as_real, suggestion
+from torchhybrid.runtime.checks import as_real, require_shape, suggestion
 from torchhybrid.runtime.modes import exact
 from torchhybrid.runtime.own_code import own_code
 from torchhybrid.solvers.base import Ends
@@ -126,23 +127,21 @@ def complete(
         >>> bool(th.complete(scenario, hardware, th.Beamformer(steered)).feasible.all())
         True
     """
-    job = plan(Completion(find_combiner=combiner is None), scenario, hardware)
+    sized(hardware, scenario)
     tx, rx = (
         _given("precoder", precoder, scenario),
         (None, None) if combiner is None else _given("combiner", combiner, scenario),
     )
-    analog, basebands = Ends(tx[0], rx[0]), Ends(tx[1], rx[1])
     if tx[1] is not None and (tx[1].shape[-1] % scenario.users or not tx[1].shape[-1]):
         raise ValueError(
             f"The precoder has {tx[1].shape[-1]} columns, which {scenario.users} user(s) cannot share equally."
         )
     # NaN would stop the whole batch. `evaluate` sees the matrices as they were given, and marks those samples.
-    start, kept = (map_tensors(finite, ends) for ends in (analog, basebands))
+    job = plan(Completion(combiner is None), scenario, hardware, basebands=map_tensors(finite, Ends(tx[1], rx[1])))
     if combiner is not None and combiner.delays is not None:
         raise ValueError("The combiner has delays, but delayers are at the transmitter only.")
-    chains = job.tx.chains if tx[0] is None else tx[0].shape[-1]
-    delays = checked_delays(replace(job, tx=replace(job.tx, chains=chains)), precoder.delays)
-    filled = run(replace(job, start=start, basebands=kept, delays=map_tensors(finite, delays)))
+    start = Ends(with_delays(job.tx, tx[0], precoder.delays, scenario), rx[0])
+    filled, delays = run(replace(job, start=map_tensors(finite, start))), delays_of(start.tx)
     delays = filled.precoder.delays if delays is None else over_batch(delays, scenario.batch_shape, 2)
     ends = [
         Beamformer(
@@ -186,8 +185,8 @@ def _call_where_it_runs(
 
 def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardware, **options: Any) -> Design:
     """What a method returns, completed and judged. Its own claims about the rate are not trusted."""
-    sized = fitted(scenario, hardware)
-    result = _call_where_it_runs(method, cloned(scenario), deepcopy(sized), options)
+    counted = sized(hardware, scenario)
+    result = _call_where_it_runs(method, cloned(scenario), deepcopy(counted), options)
     if isinstance(result, Design):
         if not recording(*scenario._tensors()):  # else the rate below has their gradient
             warn_if_held_fixed(result)
@@ -230,7 +229,7 @@ def run_method(
     progress: bool,
 ) -> Design:
     """The method sees the whole batch as it is, or with `chunk_size` flat chunks of it."""
-    fitted(scenario, hardware)
+    sized(hardware, scenario)
     _warn_of_training_mode(method)
     total = scenario.batch_shape.numel()
     size = max(chunk_size or total, 1)

@@ -3,41 +3,36 @@
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
+from torchhybrid.analog.network import delays_of, weights_of
 from torchhybrid.engine.bound import ceiling
 from torchhybrid.engine.chunks import chunks, join_chunks, map_chunks, thread_count
 from torchhybrid.engine.demands import own_functions, tried
-from torchhybrid.engine.gradients import Warnings, gradient_warnings
-from torchhybrid.engine.job import Job, is_compiled_job, pursuing
+from torchhybrid.engine.gradients import gradient_warnings
+from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.rival import not_below_start
-from torchhybrid.engine.robust import digital_odds, solve_robustly, split_budgets
+from torchhybrid.engine.robust import digital_odds, solve_robustly
 from torchhybrid.engine.safety import fit_budgets, in_units, with_rows_clipped
 from torchhybrid.engine.scoring import Scores, score
 from torchhybrid.engine.task import Solved, solve_task
 from torchhybrid.ops.autograd import first_order
-from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.runtime.backend import using
 from torchhybrid.runtime.modes import exact, without_autograd
-from torchhybrid.solvers.base import Stages, maximises_rate
-
-
-class _End(NamedTuple):
-    analog: Tensor | None
-    baseband: Tensor
-    delays: Tensor | None = None
+from torchhybrid.solvers.base import Stages, Warnings
 
 
 class _Result(NamedTuple):
-    precoder: _End
-    combiner: _End
+    precoder: tuple[Any, Tensor]  # the network's parameters and the baseband
+    combiner: tuple[Any, Tensor]
     rate: Tensor
     user_rates: Tensor
     objective: Tensor
@@ -47,24 +42,12 @@ class _Result(NamedTuple):
 
 @exact
 def run(job: Job) -> Design:
-    job = pursuing(job)
     # The search for a goal takes gradients of its own, which tensors made in inference mode refuse.
     if (job.solver.optimises_goal or own_functions(job.scenario)) and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
-            return _run(_outside_inference(job))
+            start, basebands = map_tensors(torch.clone, (job.start, job.basebands))
+            return _run(replace(job, scenario=cloned(job.scenario), start=start, basebands=basebands))
     return _run(job)
-
-
-def _outside_inference(job: Job) -> Job:
-    start, basebands = (map_tensors(torch.clone, ends) for ends in (job.start, job.basebands))
-    scenario = cloned(job.scenario)
-    sender = job.tx
-    if (delayers := sender.delayers) is not None:
-        delayers = replace(delayers, index=delayers.index.clone(), frequencies=delayers.frequencies.clone())
-    sender = replace(sender, delayers=delayers, mask=map_tensors(torch.clone, sender.mask))
-    return replace(
-        job, scenario=scenario, start=start, basebands=basebands, tx=sender, delays=map_tensors(torch.clone, job.delays)
-    )
 
 
 def _run(job: Job) -> Design:
@@ -78,25 +61,16 @@ def _run(job: Job) -> Design:
     result = map_tensors(lambda tensor: tensor.reshape(batch + tensor.shape[1:]), result)
     warnings = gradient_warnings(job, result.status == Status.INFEASIBLE) if differentiating else Warnings()
     rate, user_rates = (first_order(rates, warnings.rate) for rates in (result.rate, result.user_rates))
-    sent = map_tensors(first_order, result.precoder)
-    sent = sent._replace(baseband=first_order(result.precoder.baseband, warnings.baseband))
-    precoder, combiner = (
-        Beamformer(
-            analog,
-            baseband if scenario.wideband else baseband.squeeze(-3),
-            scenario.wideband,
-            delays,
-            scenario.frequencies,
-        )
-        for analog, baseband, delays in (
-            sent,
-            map_tensors(partial(first_order, warning=warnings.combiner), result.combiner),
-        )
-    )
+
+    def end(analog: Any, baseband: Tensor, in_analog: str | None, in_baseband: str | None) -> Beamformer:
+        analog = map_tensors(partial(first_order, warning=in_analog), analog)
+        baseband = first_order(baseband if scenario.wideband else baseband.squeeze(-3), in_baseband)
+        return Beamformer(weights_of(analog), baseband, scenario.wideband, delays_of(analog), scenario.frequencies)
+
     history = job.monitor.history(batch, scenario.dtype.to_real()) if job.monitor else None
     return Design(
-        precoder=precoder,
-        combiner=combiner,
+        precoder=end(*result.precoder, None, warnings.baseband),
+        combiner=end(*result.combiner, warnings.combiner, warnings.combiner),
         rate=rate,
         bound=first_order(result.bound),
         status=result.status,
@@ -107,8 +81,8 @@ def _run(job: Job) -> Design:
 
 
 def _wants_gradient(job: Job) -> bool:
-    given = [*job.solver.parameters(), *job.start, *job.basebands, job.delays, *job.scenario._tensors()]
-    return any(tensor is not None and tensor.requires_grad for tensor in given)
+    given = [*job.solver.parameters(), *tree_leaves((job.start, job.basebands)), *job.scenario._tensors()]
+    return any(isinstance(tensor, Tensor) and tensor.requires_grad for tensor in given)
 
 
 def _solve_plainly(job: Job, rows: range) -> _Result:
@@ -129,12 +103,12 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     scores = score(job, rows, links, solved, stages)
     if job.monitor:
         job.monitor.end_chunk(scores.rate)
-    received = _End(stages.combiner.analog, stages.combiner.baseband)
+    received = stages.combiner[:2]
     if job.scenario.multiuser:
         received = map_tensors(lambda tensor: tensor.unflatten(0, links.weights.shape), received)
     real = job.scenario.dtype.to_real()
     return _Result(
-        precoder=_End(stages.precoder.analog, stages.precoder.baseband, stages.precoder.delays),
+        precoder=stages.precoder[:2],
         combiner=received,
         rate=scores.rate.to(real),
         user_rates=scores.user_rates.to(real),
@@ -145,7 +119,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
 
 
 def _twins(job: Job) -> object:
-    if not is_compiled_job(job):
+    if not job.compiled:
         return None
     from torchhybrid.compiled.twins import Twins  # which imports Numba
 
@@ -156,7 +130,7 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
     """The solver's design, and the bound, which shares its water-filling."""
     scenario, solve = job.scenario, partial(solve_task, job, rows, links)
     if scenario.to_primary_error is None:
-        solved = solve(Budgets.of(links.leaks))
+        solved = solve(links.limits.interference.quadratic())
         return solved, ceiling(links, solved.problem.budgets, job.streams, solved.task.optimum, job.quick_bound)
     odds = digital_odds(links, links.whitened, scenario.users * job.streams)
     solved = solve_robustly(
@@ -164,10 +138,10 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
         solve,
         odds,
         digital=job.solver.is_digital(job.tx, job.rx, job.streams, scenario.users, scenario.subcarriers),
-        balance=maximises_rate(job.solver) and job.basebands.tx is None,
+        balance=job.solver.maximises_rate and job.basebands.tx is None,
         unrolled=torch.is_grad_enabled() and job.unroll is not None,
     )
-    return solved, ceiling(links, split_budgets(links, odds), job.streams, quick=job.quick_bound)
+    return solved, ceiling(links, links.limits.interference.quadratic(odds), job.streams, quick=job.quick_bound)
 
 
 def _make_safe(job: Job, rows: range, links: Links, solved: Solved) -> Stages:

@@ -25,17 +25,16 @@ def not_below_start(job: Job, rows: range, links: Links, solved: Solved, found: 
     scenario, task, goal = job.scenario, solved.task, goal_of(job, rows, links)
     baseband = job.rival.precoder.baseband if scenario.wideband else job.rival.precoder.baseband[..., None, :, :]
     baseband = finite(flat_rows(baseband, scenario.batch_shape, 3, rows).to(DOUBLE)) / links.amplitude
-    analog, delays = on_hardware(task, task.start), found.precoder.delays
-    if delays is not None and job.tx.delayers:
-        delays = 0 * delays if task.delays is None else task.delays.clamp(0, job.tx.delayers.most)
-    precoder = found.precoder._replace(analog=analog.tx, baseband=baseband, delays=delays)
-    precoder = fit_budgets(precoder, links, scenario.dtype, grow=False)
+    analog = on_hardware(task, task.start)
+    precoder = fit_budgets(
+        found.precoder._replace(analog=analog.tx, baseband=baseband), links, scenario.dtype, grow=False
+    )
     start = Stages(precoder, mmse_stage(task, analog.rx, precoder.matrix, found.combiner.converged))
 
     def merit(stages: Stages) -> Merit:
         sent = stages.precoder.matrix
         rates = solved.problem.user_rates(sent, stages.combiner.matrix).mean(1)
-        values = goal.values(sent, rates, goal.parts(*stages.analog, stages.precoder.delays))
+        values = goal.values(sent, rates, goal.parts(*stages.analog))
         return Merit.of(goal, values, slack=slack(scenario.dtype) / 2)
 
     ours, theirs = merit(found), merit(start)

@@ -10,7 +10,7 @@ Splits are searched for by their log-odds, [batch, subcarrier, primaries].
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torchhybrid.engine.task import Solved
 from torchhybrid.ops.autograd import tangent
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import energy, identity, safe_reciprocal, safe_sqrt
+from torchhybrid.ops.linalg import energy, identity, safe_reciprocal
 from torchhybrid.ops.loop import choose, detach
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import Stages
@@ -53,52 +53,33 @@ class _Secant(NamedTuple):
         return _Secant(odds, odds - self.odds, imbalance)
 
 
-def _amplitudes(links: Links, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    """‖G F‖ and ε ‖F‖, each [batch, subcarrier, primaries]."""
-    return safe_sqrt(energy(links.leaks @ precoder[:, :, None])), links.radius * safe_sqrt(energy(precoder))[..., None]
-
-
-def worst_leak(links: Links, precoder: Tensor) -> Tensor:
-    """‖G F‖ + ε ‖F‖, [batch, subcarrier, primaries]; its limit is 1."""
-    return torch.add(*_amplitudes(links, precoder))
-
-
 def _imbalance(links: Links, precoder: Tensor, odds: Tensor) -> Tensor:
-    known, unknown = _amplitudes(links, precoder)
+    known, unknown = links.limits.interference.amplitudes(precoder)
     return ((known + DOUBLE_FLOOR) / (unknown + DOUBLE_FLOOR)).log() - odds
 
 
 def _allowed(links: Links, odds: Tensor) -> Tensor:
     """No split below 1 - ε is needed: at full power that one already leaves ‖G F‖ all its room."""
-    return odds.maximum((1 - links.radius.detach()).clamp_min(0).logit()).clamp(-MOST_ODDS, MOST_ODDS)
-
-
-def split_budgets(links: Links, odds: Tensor) -> Budgets:
-    split = torch.where(links.radius > 0, odds.sigmoid(), 1)
-    return Budgets.of(links.leaks * split.rsqrt()[..., None, None], links.radius**2 / (-odds).sigmoid())
-
-
-def relaxed_budgets(links: Links) -> Budgets:
-    """Quadratic budgets that every robust design keeps, whatever its split; they are tight at full power."""
-    radius = links.radius  # under a band budget, one subcarrier's power can exceed 1
-    return Budgets.of(
-        links.leaks, torch.where((radius < 1) & (not links.limits.band), radius * (2 - radius), radius**2)
+    return odds.maximum((1 - cast(Tensor, links.limits.interference.radius).detach()).clamp_min(0).logit()).clamp(
+        -MOST_ODDS, MOST_ODDS
     )
 
 
 @torch.no_grad()
 def digital_odds(links: Links, whitened: Tensor, streams: int) -> Tensor:
     """The split that is balanced at the digital optimum of one link."""
-    secant = _Secant.at(_allowed(links, torch.zeros_like(links.leaks[..., 0, 0].real)))
+    secant = _Secant.at(_allowed(links, torch.zeros_like(links.limits.interference.leaks[..., 0, 0].real)))
     for _ in range(DIGITAL_ROUNDS):
-        secant = secant.stepped(links, fill(whitened, split_budgets(links, secant.odds), streams).precoder)
+        secant = secant.stepped(
+            links, fill(whitened, links.limits.interference.quadratic(secant.odds), streams).precoder
+        )
     return secant.odds
 
 
 def _safe_rate(links: Links, solved: Solved) -> Tensor:
     """[batch], once the precoder is scaled until a robust budget or the power is full."""
     sent, received = (stage.matrix for stage in solved.stages)
-    worst = worst_leak(links, sent).amax(-1).maximum(energy(sent).sqrt())
+    worst = links.limits.interference.usage(sent).amax(-1).maximum(energy(sent)).sqrt()
     return solved.problem.sum_rate(sent * safe_reciprocal(worst)[..., None, None], received).mean(1)
 
 
@@ -106,19 +87,19 @@ def _unbalanced(links: Links, solved: Solved) -> Tensor:
     """[batch]: whether a split budget binds although the robust one has room."""
     sent = solved.stages.precoder.matrix
     usage = solved.problem.budgets.usage(sent)[..., 1:]
-    return ((usage > FULL) & (usage - worst_leak(links, sent) ** 2 > UNUSED)).flatten(1).any(1)
+    return ((usage > FULL) & (usage - links.limits.interference.usage(sent) > UNUSED)).flatten(1).any(1)
 
 
 @torch.no_grad()
 def _balance(links: Links, solve: Solve, odds: Tensor, rounds: int) -> tuple[Tensor, Stages]:
     """Each sample's best split and design, over solves that each start from the one before."""
-    secant, solved = _Secant.at(odds), solve(split_budgets(links, odds), None)
+    secant, solved = _Secant.at(odds), solve(links.limits.interference.quadratic(odds), None)
     best, best_rate, going = solved.stages, _safe_rate(links, solved), _unbalanced(links, solved)
     for _ in range(rounds - 1):
         if not going.any():
             break
         secant = secant.stepped(links, solved.stages.precoder.matrix)
-        solved = solve(split_budgets(links, secant.odds), solved.stages)
+        solved = solve(links.limits.interference.quadratic(secant.odds), solved.stages)
         rate = _safe_rate(links, solved)
         wins = going & (rate >= best_rate * (1 - UNUSED / 10))  # at one rate, the later split is the better balanced
         best, odds, best_rate = (
@@ -134,7 +115,7 @@ def _following(links: Links, solve: Solve, odds: Tensor) -> Tensor:
     """`odds`, with the gradient that keeps them balanced: the implicit function theorem on the imbalance."""
 
     def imbalance(odds: Tensor) -> Tensor:
-        return _imbalance(links, solve(split_budgets(links, odds), None).stages.precoder.matrix, odds)
+        return _imbalance(links, solve(links.limits.interference.quadratic(odds), None).stages.precoder.matrix, odds)
 
     here, eye = imbalance(odds), identity(odds.shape[-1], odds)
     with torch.no_grad():
@@ -151,7 +132,7 @@ def solve_robustly(links: Links, solve: Solve, odds: Tensor, *, digital: bool, b
     """
     odds = odds if digital else odds.clamp_min(LEAST_HYBRID_ODDS)
     if not balance:
-        return solve(split_budgets(links, odds), None)
+        return solve(links.limits.interference.quadratic(odds), None)
     last: list[Solved] = []
 
     def remembered(budgets: Budgets, start: Stages | None) -> Solved:
@@ -160,6 +141,6 @@ def solve_robustly(links: Links, solve: Solve, odds: Tensor, *, digital: bool, b
 
     odds, stages = _balance(links, remembered, odds, DIGITAL_ROUNDS if digital else HYBRID_ROUNDS)
     if unrolled:
-        return solve(split_budgets(links, _following(links, solve, odds)), None)
-    problem = links.problem(split_budgets(links, odds))
+        return solve(links.limits.interference.quadratic(_following(links, solve, odds)), None)
+    problem = links.problem(links.limits.interference.quadratic(odds))
     return Solved(replace(last[0].task, problem=detach(problem)), problem, stages)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.engine.normalised import Links
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy
-from torchhybrid.ops.loop import choose
-from torchhybrid.ops.phases import Shifters
+from torchhybrid.ops.loop import choose, map_tensors
 from torchhybrid.solvers.base import Problem, Stage, Stages
 
 HYBRID_ROUNDINGS = 4  # a hybrid product is rounded more than once
@@ -27,7 +27,7 @@ def fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> S
 
 def in_units(stages: Stages, links: Links, dtype: torch.dtype) -> Stages:
     def scaled(stage: Stage, scale: Tensor) -> Stage:
-        analog = None if stage.analog is None else stage.analog.to(dtype).resolve_conj()
+        analog = map_tensors(lambda part: part.to(dtype).resolve_conj() if part.is_complex() else part, stage.analog)
         return stage._replace(analog=analog, baseband=(stage.baseband * scale).to(dtype).resolve_conj().contiguous())
 
     receiving = links.noise_amplitude.reciprocal().repeat_interleave(links.weights.shape[-1], 0)
@@ -40,17 +40,18 @@ def with_rows_clipped(stages: Stages, links: Links, problem: Problem, optional: 
     If `optional`, an antenna that is over its limit is scaled alone, where that keeps more rate than scaling all.
     """
     stage, limits = stages.precoder, links.limits
-    if stage.analog is not None or links.silent is None:
+    if stage.analog is not None or limits.antennas is None:
         return stage
-    whole = stage.baseband * ~links.silent[..., None]
+    whole = stage.baseband * ~limits.antennas.silent[..., None]
     if optional:
-        clipped = whole * limits.usage(whole)[..., -whole.shape[-2] :, None].clamp_min(1).rsqrt()
+        usage = limits.antennas.usage(whole).mean(1, keepdim=True) if limits.band else limits.antennas.usage(whole)
+        clipped = whole * usage[..., None].clamp_min(1).rsqrt()
         rates = [problem.sum_rate(f * limits.shrinkage(f), stages.combiner.matrix).mean(1) for f in (whole, clipped)]
         whole = choose(rates[1] > rates[0], clipped, whole)
     return stage._replace(baseband=whole)
 
 
-def expected_rounding(tx: Shifters, dtype: torch.dtype) -> float:
+def expected_rounding(tx: Network, dtype: torch.dtype) -> float:
     """`Limits.rounding` for a search, so that `fit_budgets` leaves its design alone. In complex128 its aims do."""
-    spread = CONDITIONING * HYBRID_ROUNDINGS * (1 if tx.mask is None else tx.chains) / tx.antennas
+    spread = CONDITIONING * HYBRID_ROUNDINGS * (tx.chains if tx.sparse else 1) / tx.antennas
     return 0.0 if dtype == DOUBLE else torch.finfo(dtype).eps * spread**0.5

@@ -15,8 +15,7 @@ from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.rules import broken, slack
 from torchhybrid.problem.scoring import objective_terms, shortfalls
 from torchhybrid.solvers.base import Stages
-from torchhybrid.solvers.completion import Completion
-from torchhybrid.solvers.goal import has_demands, has_other_budgets
+from torchhybrid.solvers.goal import has_demands
 
 
 class Scores(NamedTuple):
@@ -34,22 +33,20 @@ def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -
     scores = Scores(rate, user_rates, rate, torch.zeros_like(rate, dtype=torch.bool))
     if job.solver.optimises_goal or has_demands(job.scenario):
         scores = _with_goal(job, rows, links, stages, sent, scores)
-    if _has_envelope(job) and recording(rate):
+    if job.solver.holds_basebands(job) and recording(rate):
         rate = _envelope_rate(job, links, solved, stages)
         return scores._replace(rate=rate, objective=rate if job.scenario.objective == "sum-rate" else scores.objective)
-    if job.solver.optimises_goal or job.unroll is not None or not recording(rate, links.leaks, links.radius):
+    if (
+        job.solver.optimises_goal
+        or job.unroll is not None
+        or not recording(rate, *(part for part in links.limits.interference if part is not None))
+    ):
         return scores
     multipliers = design_multipliers(solved.task, *stages, sent)
     # Only the weighted sum of the users' rates is at an optimum.
     rate = rate - budget_term(solved.problem.budgets, sent, multipliers).mean(1)
     objective = rate if job.scenario.objective == "sum-rate" else scores.objective
     return scores._replace(rate=rate, user_rates=user_rates.detach(), objective=objective)
-
-
-def _has_envelope(job: Job) -> bool:
-    """Whether several users' baseband was filled in with the best there is under the plain budgets."""
-    plain = job.scenario.to_primary_error is None and not has_other_budgets(job.scenario)
-    return isinstance(job.solver, Completion) and job.scenario.users > 1 and job.basebands.tx is None and plain
 
 
 def _envelope_rate(job: Job, links: Links, solved: Solved, stages: Stages) -> Tensor:
@@ -65,7 +62,7 @@ def _envelope_rate(job: Job, links: Links, solved: Solved, stages: Stages) -> Te
 
 def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor, scores: Scores) -> Scores:
     goal, prices = goal_of(job, rows, links), stages.precoder.prices
-    parts = goal.parts(*stages.analog, stages.precoder.delays)
+    parts = goal.parts(*stages.analog)
     trial = goal.trial(sent, scores.user_rates, parts)
     with torch.no_grad():
         misses = broken(shortfalls(trial), slack(job.scenario.dtype)).values()

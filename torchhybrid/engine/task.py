@@ -1,11 +1,13 @@
 """What a solver is handed for one chunk, and what comes back."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import weights_of
 from torchhybrid.engine.gradients import watch_amplification
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links
@@ -16,7 +18,7 @@ from torchhybrid.ops.loop import detach, map_tensors
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.problem.batches import flat_rows, select
 from torchhybrid.solvers.base import Ends, Problem, Stages, Task
-from torchhybrid.solvers.goal import Goal, has_other_budgets
+from torchhybrid.solvers.goal import Goal
 
 
 class Solved(NamedTuple):
@@ -27,7 +29,7 @@ class Solved(NamedTuple):
 
 def goal_of(job: Job, rows: range, links: Links) -> Goal:
     limits = links.limits._replace(rounding=expected_rounding(job.tx, job.scenario.dtype))
-    return Goal(select(job.scenario, rows), links.amplitude, limits, job.reads_precoder)
+    return Goal(lambda: select(job.scenario, rows), links.amplitude, limits, job.reads_precoder)
 
 
 def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
@@ -35,11 +37,12 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
     # Views of their own let the backward pass tell the solver's share of a gradient from the rest.
     seen = detach(problem) if job.unroll is None else map_tensors(lambda tensor: tensor.view_as(tensor), problem)
 
-    def own_rows(tensor: Tensor | None, user: bool, subcarrier: bool | None = None) -> Tensor | None:
+    def own_rows(tensor: Tensor | None, user: bool, subcarrier: bool | None = None) -> Any:
         if tensor is None:
             return None
         tensor = tensor[..., None, :, :] if subcarrier is False else tensor
-        flat = flat_rows(tensor, scenario.batch_shape, 2 + user + (subcarrier is not None), rows).to(DOUBLE)
+        flat = flat_rows(tensor, scenario.batch_shape, 2 + user + (subcarrier is not None), rows)
+        flat = flat.to(DOUBLE) if flat.is_complex() else flat
         return flat.flatten(0, 1) if user else flat
 
     tx_baseband = own_rows(job.basebands.tx, False, scenario.wideband)
@@ -51,7 +54,9 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
         rx=job.rx,
         dtype=scenario.dtype,
         seed=job.seed,
-        start=Ends(own_rows(job.start.tx, False), own_rows(job.start.rx, scenario.multiuser)),
+        start=Ends(
+            map_tensors(partial(own_rows, user=False), job.start.tx), own_rows(job.start.rx, scenario.multiuser)
+        ),
         basebands=Ends(
             None if tx_baseband is None else tx_baseband / links.amplitude,
             own_rows(job.basebands.rx, scenario.multiuser, scenario.wideband),
@@ -60,24 +65,21 @@ def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:
         rx_codebook=own_rows(scenario.rx_codebook, scenario.multiuser),
         unroll=job.unroll,
         monitor=job.monitor,
-        goal=goal_of(job, rows, links).detach()
-        if job.solver.optimises_goal or has_other_budgets(scenario) or job.tx.delayers
-        else None,
-        delays=None if job.delays is None else flat_rows(job.delays, scenario.batch_shape, 2, rows),
+        goal=goal_of(job, rows, links).detach(),
     )
 
 
 def solve_task(job: Job, rows: range, links: Links, budgets: Budgets, start: Stages | None = None) -> Solved:
     """Run the job's solver under these budgets. `start` takes the place of the job's own."""
     task = make_task(job, rows, links, budgets)
-    task = task if start is None else replace(task, start=start.analog, delays=start.precoder.delays)
+    task = task if start is None else replace(task, start=start.analog)
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         precoder, combiner = job.solver(task)
         if job.unroll and job.solver.iterates:
             seen = task.problem
             watch_amplification(
                 inputs=[seen.channel, seen.interference, seen.whitened, seen.budgets.leaks],
-                outputs=[precoder.analog, precoder.baseband, combiner.analog, combiner.baseband],
+                outputs=[weights_of(precoder.analog), precoder.baseband, combiner.analog, combiner.baseband],
                 samples=len(rows),
             )
     return Solved(task, links.problem(budgets), Stages(precoder, combiner))

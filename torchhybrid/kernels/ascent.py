@@ -10,7 +10,9 @@ from torchhybrid.kernels.matrices import finite
 from torchhybrid.kernels.objective import Uplink, UplinkEvaluation, evaluate_uplink, sample_of
 from torchhybrid.kernels.planes import assign, dot, plus
 from torchhybrid.kernels.preconditioner import Preconditioner, apply, precondition
-from torchhybrid.ops import tuning
+from torchhybrid.ops import lbfgs
+from torchhybrid.solvers.uplink import ascent as twin
+from torchhybrid.solvers.uplink import blend as blending
 
 LARGEST = float(np.finfo(float).max)
 STANDING = np.dtype(
@@ -64,15 +66,21 @@ def update_blend(blend: Array) -> None:
         weights, imbalances, swing, total = blend[WEIGHTS, k], blend[IMBALANCE, k], 0.0, 0.0
         for j in range(len(weights)):
             usage = blend[USAGE, k, j]
-            imbalance = _clamp(math.log(usage), tuning.IMBALANCES[0], tuning.IMBALANCES[1]) if usage >= 0 else 0.0
-            imbalance = tuning.ROUNDED_IMBALANCE if j == 0 and usage < 0 else imbalance
+            imbalance = _clamp(math.log(usage), blending.IMBALANCES[0], blending.IMBALANCES[1]) if usage >= 0 else 0.0
+            imbalance = blending.ROUNDED_IMBALANCE if j == 0 and usage < 0 else imbalance
             swing, imbalances[j] = swing + imbalance * imbalances[j] * weights[j], imbalance
-        factor = tuning.STEADY if swing > 0 else tuning.SWINGING if swing < 0 else (tuning.STEADY + tuning.SWINGING) / 2
+        factor = (
+            blending.STEADY
+            if swing > 0
+            else blending.SWINGING
+            if swing < 0
+            else (blending.STEADY + blending.SWINGING) / 2
+        )
         exponent = blend[EXPONENT, k, 0] = _clamp(
-            blend[EXPONENT, k, 0] * factor, tuning.EXPONENTS[0], tuning.EXPONENTS[1]
+            blend[EXPONENT, k, 0] * factor, blending.EXPONENTS[0], blending.EXPONENTS[1]
         )
         for j in range(len(weights)):
-            least = tuning.LEAST_WEIGHT if j else tuning.LEAST_POWER_WEIGHT
+            least = blending.LEAST_WEIGHT if j else blending.LEAST_POWER_WEIGHT
             weights[j] = max(weights[j] * math.exp(exponent * imbalances[j]), least)
             total += weights[j]
         assign(weights, 1 / total, weights)
@@ -90,7 +98,7 @@ def merit_of(state: State, now: Any) -> float:
 @plain
 def update_best(state: State, now: Any) -> None:
     merit = merit_of(state, now)
-    if merit >= now.merit * tuning.MERIT_SLACK:
+    if merit >= now.merit * twin.MERIT_SLACK:
         now.merit = merit
         assign(state.vectors[BEST], 1.0, state.vectors[POINT])
 
@@ -151,12 +159,12 @@ def refresh(at: UplinkEvaluation, state: State, now: Any) -> None:
         level = 0.0
         for k in range(len(at.level)):
             level += at.level[k] / len(at.level)
-        now.unit = max(finite(level), tuning.LEAST_UNIT)
+        now.unit = max(finite(level), twin.LEAST_UNIT)
     scale_gradient(at, state, now)
     accept(at, state, now)
     now.checkpoint += now.value - before
     if not now.begun:
-        now.begun, now.length, now.checkpoint, now.pace = True, tuning.FIRST_LENGTH, now.value - 1, np.inf
+        now.begun, now.length, now.checkpoint, now.pace = True, twin.FIRST_LENGTH, now.value - 1, np.inf
         now.merit = now.record = merit_of(state, now)
         assign(state.vectors[BEST], 1.0, state.vectors[POINT])
 
@@ -182,15 +190,15 @@ def step(trial: UplinkEvaluation, move: Array, variables: Array, state: State, n
     remember(state, index, move, trial.gradient, settings.least_curvature)
     if index % interval == 0 and index <= max(settings.iterations - interval, 0):
         now.checkpoint = now.value
-    now.steps, now.length = index + 1, length / tuning.SHORTER
+    now.steps, now.length = index + 1, length / lbfgs.SHORTER
     if trial.value > now.value:
-        now.length = min(tuning.LONGER * length, 1.0)
+        now.length = min(lbfgs.LONGER * length, 1.0)
         accept(trial, state, now)
         assign(state.vectors[POINT], 1.0, variables)
     if now.steps % interval == 0:
         record = max(now.record, merit_of(state, now), now.merit)
         pace, share = (record - now.record) / interval, min(6 * interval / now.steps, 1.0)
-        now.record, now.pace = record, pace if now.steps <= tuning.HORIZON else now.pace + share * (pace - now.pace)
+        now.record, now.pace = record, pace if now.steps <= twin.HORIZON else now.pace + share * (pace - now.pace)
 
 
 @plain
@@ -199,18 +207,16 @@ def finished(state: State, now: Any, settings: Settings) -> bool:
     usage, weights, loss, mean = state.blend[USAGE], state.blend[WEIGHTS], 0.0, 0.0
     for k in range(len(usage)):
         fullest, power = _fullest(usage[k]), weights[k, 0]
-        forced = power * (fullest - usage[k, 0]) if power < 1.01 * tuning.LEAST_POWER_WEIGHT else 0.0
+        forced = power * (fullest - usage[k, 0]) if power < 1.01 * blending.LEAST_POWER_WEIGHT else 0.0
         loss, mean = loss + (fullest - 1 - forced) ** 2 * now.unit / len(usage), mean + fullest / len(usage)
-    rise, gain_left = now.value - now.checkpoint, now.pace * max(now.steps, tuning.HORIZON) / abs(now.record)
-    now.settled = math.isnan(rise + loss) or not max(rise, tuning.RECOVERED * loss) > settings.tolerance * now.value
+    rise, gain_left = now.value - now.checkpoint, now.pace * max(now.steps, twin.HORIZON) / abs(now.record)
+    now.settled = math.isnan(rise + loss) or not max(rise, twin.RECOVERED * loss) > settings.tolerance * now.value
     now.gain_left = min(gain_left, LARGEST) if gain_left == gain_left else 0.0
     if not 0 <= settings.patience <= now.steps:
         return now.settled
     far = settings.thorough or now.steps < settings.patience + settings.check_every
-    overdrawn = (
-        mean > (tuning.FAR_OVERDRAWN if far else tuning.OVERDRAWN) and now.steps < tuning.OVERTIME * settings.patience
-    )
-    return not (overdrawn or (settings.thorough and now.gain_left > tuning.GAIN_LEFT))
+    overdrawn = mean > (twin.FAR_OVERDRAWN if far else twin.OVERDRAWN) and now.steps < twin.OVERTIME * settings.patience
+    return not (overdrawn or (settings.thorough and now.gain_left > lbfgs.GAIN_LEFT))
 
 
 @Kernel
@@ -228,7 +234,7 @@ def ascend(batch: Uplink, states: State, standings: Array, settings: Settings, u
             if allowance < 0:
                 return False
             index = now.steps
-            renew = not now.begun or (index > 0 and index % tuning.PRECONDITION_EVERY == 0)
+            renew = not now.begun or (index > 0 and index % twin.PRECONDITION_EVERY == 0)
             due = index == 2 or (index > 0 and index % settings.blend_every == 0)
             if renew or (due and state.blend.shape[2] > 1):
                 if now.begun:

@@ -23,9 +23,10 @@ _KERNELS = Path(__file__).parent
 def cache_key(kernels: Path = _KERNELS) -> str:
     """Numba itself notices neither a change in a called function's file nor one in an imported constant."""
     sources = [file.read_text("utf-8") for file in sorted(kernels.glob("*.py"))]
+    imports = re.findall(r"from (torchhybrid\.(?!kernels)[\w.]+) import (\w+)", "".join(sources))
+    modules = sorted({module if name.isupper() else f"{module}.{name}" for module, name in imports})
     constants = [
-        [item for item in vars(importlib.import_module(f"torchhybrid.ops.{name}")).items() if _is_constant(*item)]
-        for name in sorted(set(re.findall(r"from torchhybrid\.ops(?:\.| import )(\w+)", "".join(sources))))
+        [item for item in vars(importlib.import_module(name)).items() if _is_constant(*item)] for name in modules
     ]
     settings = numba.__version__, numba.config.BOUNDSCHECK, str(numba.config.OPT)
     return hashlib.sha256(repr([settings, sources, constants]).encode()).hexdigest()[:16]

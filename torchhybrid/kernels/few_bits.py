@@ -28,7 +28,7 @@ from torchhybrid.kernels.objective import (
 )
 from torchhybrid.kernels.planes import as_matrix, assign, dot, inner
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, COLUMN_LOADING, MARGIN, STAY
+from torchhybrid.solvers.joint.few_bits import ANTENNAS_IN_TURN, COLUMN_LOADING, MARGIN, STAY
 
 
 class End(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchhybrid.analog.fitting import UNUSED_DAMPING
 from torchhybrid.kernels.compiling import Array, Kernel, loop, plain
 from torchhybrid.kernels.matrices import adjoint, conjugate, energy, scaled, shift, solve, times, trace
 from torchhybrid.kernels.planes import assign, combine, conjugated, inner, plus
-from torchhybrid.ops.factorisation import UNUSED_DAMPING
 from torchhybrid.ops.floors import SINGLE_FLOOR, SINGLE_ROOT_FLOOR
 
 

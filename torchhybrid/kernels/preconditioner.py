@@ -9,7 +9,7 @@ from torchhybrid.kernels.compiling import Array, loop, plain
 from torchhybrid.kernels.objective import Uplink, UplinkEvaluation, rx_load
 from torchhybrid.kernels.planes import assign, dot
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
-from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
+from torchhybrid.solvers.uplink.preconditioner import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
 
 
 class Preconditioner(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchhybrid.engine.job import checked_delays, checked_start, plan
+from torchhybrid.engine.job import checked_start, plan
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.phases import phasor
 from torchhybrid.problem.design import Design
@@ -49,6 +49,6 @@ class FeasibilityLayer(nn.Module):
     def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None, delays: Any = None) -> Design:
         job = plan(Completion(project=True), scenario, self.hardware, quick_bound=True)
         analog = Ends(_phasors("tx_phases", tx_phases), _phasors("rx_phases", rx_phases))
-        if (delays := checked_delays(job, delays)) is not None:
-            require_finite("delays", delays)
-        return run(replace(job, start=checked_start(job, analog), delays=delays))
+        if delays is not None:
+            require_finite("delays", as_tensor("delays", delays))
+        return run(replace(job, start=checked_start(job, analog, delays)))

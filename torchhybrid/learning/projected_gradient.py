@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchhybrid.analog.fitting import baseband_step, initial_analog, product
 from torchhybrid.engine.job import Job, plan
 from torchhybrid.engine.normalised import Links, normalise
 from torchhybrid.engine.task import goal_of
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.ops.autograd import inner_autograd, recording
-from torchhybrid.ops.factorisation import baseband_step, initial_analog, product
 from torchhybrid.ops.floors import POWER_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, energy, shifted, spectrum, squared, whiten
-from torchhybrid.ops.rate import NATS_PER_BIT, information, separate
+from torchhybrid.ops.linalg import DOUBLE, energy, shifted, spectrum
+from torchhybrid.ops.rate import user_rates
 from torchhybrid.problem.batches import cloned, flat_rows
 from torchhybrid.problem.design import Beamformer
 from torchhybrid.problem.hardware import Hardware
@@ -22,20 +22,10 @@ from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms
 from torchhybrid.runtime.checks import require_count, require_range
 from torchhybrid.runtime.modes import exact
+from torchhybrid.solvers.base import OTHER_NETWORKS
 from torchhybrid.solvers.completion import Completion
 
 ZERO_FORCING_LOADING = 1e-6  # of the users' mean gain, for more streams than antennas
-
-
-def _user_rates(links: Links, precoder: Tensor) -> Tensor:
-    """[batch, user] with digital receivers, as in both papers."""
-    received, users = links.whitened @ precoder, links.weights.shape[-1]
-    if received.shape[-2:] == (users, users):  # single antennas, in far fewer operators
-        powers = squared(received)
-        total = 1 + powers.sum(-1)
-        return (total / (total - powers.diagonal(dim1=-2, dim2=-1))).log().mean(1) / NATS_PER_BIT
-    received = received.unflatten(2, (users, -1))
-    return information(whiten(*separate(received, received[..., :0]))).mean(1)
 
 
 def _filled(links: Links, analog: Tensor, baseband: Tensor) -> Tensor:
@@ -76,7 +66,7 @@ class ProjectedGradient(nn.Module):
         followed = recording(self.log_steps, *scenario._tensors())
         with torch.inference_mode(False), torch.set_grad_enabled(followed):
             job = plan(Completion(), cloned(scenario), hardware)
-            if job.tx.digital or job.tx.delayers:
+            if job.tx.digital or job.tx.features & OTHER_NETWORKS:
                 raise ValueError("ProjectedGradient needs phase shifters at the transmitter, and takes no delayers.")
             analog, baseband = self._ascend(job, followed)
         baseband = baseband if scenario.wideband else baseband[:, 0]
@@ -87,7 +77,7 @@ class ProjectedGradient(nn.Module):
         rows = range(job.scenario.batch_shape.numel())
         links = normalise(job.scenario, rows)
         goal, ends = goal_of(job, rows, links), list(_start(job, links))
-        parts = goal.parts(ends[0], None, None)
+        parts = goal.parts(ends[0], None)
 
         damping: Tensor | float = job.tx.antennas
         if isinstance(sensing := job.scenario.objective, Sensing):  # Nguyen et al. damp this stiff term too
@@ -99,7 +89,8 @@ class ProjectedGradient(nn.Module):
             with inner_autograd():
                 point = [end if place != index else end.clone().requires_grad_() for place, end in enumerate(ends)]
                 precoder = product(*point)
-                value = objective_terms(goal.trial(precoder, _user_rates(links, precoder), parts)).amin(1).sum()
+                rates = user_rates((links.whitened @ precoder).unflatten(2, (job.scenario.users, -1))).mean(1)
+                value = objective_terms(goal.trial(precoder, rates, parts)).amin(1).sum()
                 return torch.autograd.grad(value / 2, point[index], create_graph=followed)[0]
 
         for *analog_steps, last_step in self.log_steps.to(links.channel.device, DOUBLE.to_real()).exp():

@@ -10,7 +10,7 @@ from torchhybrid.runtime.checks import require_count
 from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, Tuning
-from torchhybrid.solvers.base import Transceiver
+from torchhybrid.solvers.transceiver import Transceiver
 
 INNER_STEPS = 2
 MAX_LAYERS = 10_000

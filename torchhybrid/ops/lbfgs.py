@@ -6,10 +6,15 @@ Vectors are rows, [batch, 1, variables].
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchhybrid.ops.loop import choose
+
+LONGER, SHORTER = 4, 3  # after a trial, the length is multiplied or divided by these; bolder ones waste more trials
+GAIN_LEFT = 2e-3  # the share of the value; less would call more samples unfinished for gains that nobody sees
 
 
 class Memory(NamedTuple):
@@ -43,3 +48,39 @@ def remember(memory: Memory, count: int, move: Tensor, change: Tensor) -> None:
     column = inverse[:, :, slot]
     torch.neg(change.bmm(moves.mT).bmm(inverse.mT)[:, 0], out=column)
     column[:, slot].fill_(1)
+
+
+class Step(NamedTuple):
+    point: Any  # the trial where it is higher, else the old one
+    length: Tensor
+    move: Tensor
+    change: Tensor  # the fall in the gradient over the move
+    rose: Tensor  # [batch]
+
+
+def step(
+    old: Any,
+    memory: Memory,
+    length: Tensor,
+    index: int,
+    evaluate: Callable[[Tensor], Any],
+    precondition: Callable[[Tensor], Tensor],
+) -> Step:
+    """One trial from a point, which has `variables`, a `value` [batch] and a `gradient`.
+
+    A trial that fails is not retried at once: it still teaches the curvature, and the next is shorter. So the
+    batch never waits for one sample's line search. `length` [batch, 1, 1] is the share of the full step to try.
+    """
+    heading = direction(memory, old.gradient, precondition).nan_to_num_(0, 0, 0)
+    length = length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())  # no variable moves by more than 1
+    move = heading * length
+    trial = evaluate(old.variables + move)
+    rose, change = trial.value > old.value, old.gradient - trial.gradient
+    remember(memory, index, move, change)
+    length = torch.where(rose[:, None, None], (LONGER * length).clamp_max(1), length / SHORTER)
+    return Step(choose(rose, trial, old), length, move, change, rose)
+
+
+def converged(stopped: Tensor, gain_left: Tensor) -> Tensor:
+    """What `Status.CONVERGED` means: the tolerance stopped a sample, or going on is forecast to add next to nothing."""
+    return stopped | (gain_left <= GAIN_LEFT)

@@ -23,12 +23,14 @@ def stop_if_abandoned() -> None:
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Apply `function` to the tensors in nested named tuples; any other leaf is kept as it is."""
+    """Apply `function` to the tensors in nested tuples; any other leaf is kept as it is."""
     node: Any = tree
     if isinstance(node, Tensor):
         node = function(node, *others)
     elif hasattr(node, "_fields"):
         node = type(node)(*(map_tensors(function, *group) for group in zip(node, *others, strict=True)))
+    elif type(node) is tuple:
+        node = tuple(map_tensors(function, *group) for group in zip(node, *others, strict=True))
     return node
 
 

@@ -7,7 +7,18 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import inner_autograd, recording
 from torchhybrid.ops.floors import GRAM_ROUNDING, POWER_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, diagonal, identity_plus_gram_root, inverse_root, triangle, whiten
+from torchhybrid.ops.linalg import (
+    DOUBLE,
+    diagonal,
+    identity,
+    identity_plus_gram_root,
+    inverse_root,
+    shifted,
+    squared,
+    trace,
+    triangle,
+    whiten,
+)
 
 NATS_PER_BIT = math.log(2)
 LEAST_STRENGTH = 1e-10  # of a combiner's largest singular value; a weaker direction is not in its span
@@ -74,3 +85,20 @@ def mmse_combiner(signal: Tensor, interference: Tensor) -> Tensor:
     """The paper's W_D = (S S^H + Q)⁻¹ S."""
     balanced, streams = matched_filter(signal, interference)
     return torch.linalg.solve_triangular(streams.mH, balanced, upper=False, left=False)
+
+
+def user_rates(received: Tensor) -> Tensor:
+    """[..., user] in bits behind MMSE filters, for H_u F [..., user, rx, users · streams] over white noise."""
+    users, rx, columns = received.shape[-3:]
+    if rx > 1 and not recording(received):  # the most accurate way, but slow to differentiate
+        return information(whiten(*separate(received, received[..., :0])))
+    others = 1 - identity(users, received.real).repeat_interleave(columns // users, 1)[:, None]
+    if rx == 1:
+        powers = squared(received)
+        return ((powers * (1 - others)).sum((-2, -1)) / (1 + (powers * others).sum((-2, -1)))).log1p() / NATS_PER_BIT
+    heard = torch.stack([received, received * others]) if users > 1 else received[None]
+    gram = heard @ heard.mH if rx <= columns else heard.mH @ heard
+    halves = (
+        diagonal(torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L).log2().sum(-1)
+    )
+    return 2 * (halves[0] - halves[1] if users > 1 else halves[0])

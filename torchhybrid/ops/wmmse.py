@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
-from torchhybrid.ops.linalg import energy, pad, shifted, spectrum, squared, trace, whiten
+from torchhybrid.ops.linalg import energy, pad, shifted, spectrum, squared, trace
 from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.multipliers import search
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
-from torchhybrid.ops.rate import information, matched_filter, separate
+from torchhybrid.ops.rate import matched_filter, separate, user_rates
 from torchhybrid.runtime.backend import twinned
 
 INERTIA = 3  # rounds after which the extrapolation is half the last move
@@ -35,7 +35,7 @@ def _reception(channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
 
 def sum_rate(channel: Tensor, weights: Tensor, precoder: Tensor) -> Tensor:
     """Σ weight_u R_u in bits with MMSE combiners; `weights` is [..., user]."""
-    return (weights * information(whiten(*_reception(channel, precoder)))).sum(-1)
+    return (weights * user_rates(channel @ precoder[..., None, :, :])).sum(-1)
 
 
 def wmmse_step(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Change = Callable[[list[Tensor], int], Tensor]  # one tensor of each item, and how many last axes are not batch
+Held = dict[str, tuple[Tensor, int]]  # an object's tensors that follow the batch, with the same count
 
 
 class Batch:

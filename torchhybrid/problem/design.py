@@ -11,9 +11,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.delayers import delayed
 from torchhybrid.files.designs import PER_SAMPLE, StoredArrays, read_design_arrays, write_design_arrays
 from torchhybrid.ops.autograd import recording
-from torchhybrid.ops.delays import delayed
 from torchhybrid.ops.linalg import DOUBLE, identity
 from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
 from torchhybrid.runtime.checks import as_matrices, as_real, device_of

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.problem.batches import Held
 from torchhybrid.runtime.checks import as_tensor, require_type
 
 ANTENNA_DELAYS = "antenna_delays"  # the name of the paths' travel times
@@ -23,13 +24,15 @@ class Extras(dict[str, Tensor]):
         return extras
 
     def without(self, name: str) -> "Extras":
-        kept = [key for key in self if key != name]
-        return Extras.of({key: self[key] for key in kept}, {key: self.own_axes(key) for key in kept})
+        return self._holding({key: tensor for key, tensor in self.items() if key != name})
 
-    def own_axes(self, name: str) -> int:
-        if name not in self.axes:
+    def _held(self) -> Held:
+        for name in self.keys() - self.axes.keys():
             raise ValueError(f"extras[{name!r}] was added afterwards. Use scenario.replace(extras=...).")
-        return self.axes[name]
+        return {name: (tensor, self.axes[name]) for name, tensor in self.items()}
+
+    def _holding(self, tensors: Mapping[str, Tensor]) -> "Extras":
+        return Extras.of(tensors, {name: self.axes[name] for name in tensors})
 
 
 def checked_extras(given: Any, batches: list[torch.Size], like: Tensor) -> Extras:

@@ -7,9 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.delays import Delayers, delayer_of
-from torchhybrid.ops.phases import MAX_PHASE_BITS, Shifters
-from torchhybrid.runtime.checks import as_tensor, require_count, require_range, suggestion
+from torchhybrid.analog.delayers import Delayers
+from torchhybrid.analog.elements import Shifter
+from torchhybrid.analog.network import Analog, Delayed, Network
+from torchhybrid.analog.wirings import WIRINGS, fixed, own_mask
+from torchhybrid.ops.autograd import refuse_transforms
+from torchhybrid.ops.phases import MAX_PHASE_BITS
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import as_real, require_count, require_range, require_shape, suggestion
 
 
 class _Default(int):
@@ -77,14 +82,13 @@ class Hardware:
             if bits is not None:
                 require_count("phase_bits", bits, most=MAX_PHASE_BITS)
             if not isinstance(wiring, str):
-                _own_mask(wiring, name, None if left_open and name == "tx" else chains)
-            elif wiring not in _WIRINGS:
-                raise ValueError(f"Unknown connectivity {wiring!r}. {suggestion(wiring, _WIRINGS)}")
+                own_mask(wiring, name, None if left_open and name == "tx" else chains)
+            elif wiring not in WIRINGS:
+                raise ValueError(f"Unknown connectivity {wiring!r}. {suggestion(wiring, WIRINGS)}")
 
 
 LONGEST_DELAY = 1e-5  # seconds, 3 km of line
 _ENDS = ("tx", "rx")
-_WIRINGS = ("full", "subarray", "digital")
 
 
 def _pair(value: Any) -> tuple[Any, Any]:
@@ -95,20 +99,12 @@ def _pair(value: Any) -> tuple[Any, Any]:
     return value, value
 
 
-def _own_mask(wiring: Any, end: str, chains: int | None) -> Tensor:
-    mask = as_tensor("connectivity", wiring)
-    if mask.ndim != 2 or chains not in (None, mask.shape[1]) or not ((mask == 0) | (mask == 1)).all():
-        raise ValueError(
-            f"connectivity for {end} must be a boolean mask [antennas, {chains or 'chains'}], but is {mask.dtype} "
-            f"{list(mask.shape)}. Give a pair (tx, rx) if the ends differ."
-        )
-    if not (wired := mask.bool().any(0)).all():
-        raise ValueError(f"connectivity wires {end} chain {int((~wired).nonzero()[0])} to no antenna.")
-    return mask.bool()
-
-
-def sized(hardware: Hardware, users: int, rx: int, tx: int) -> Hardware:
-    """The hardware with the chains that it has on these arrays."""
+def sized(hardware: Hardware, scenario: Scenario) -> Hardware:
+    """The hardware with the chains that it has in this scenario."""
+    if not isinstance(scenario, Scenario) or not isinstance(hardware, Hardware):
+        found = f"{type(scenario).__name__} and {type(hardware).__name__}"
+        raise ValueError(f"Expected a Scenario and then a Hardware, but got {found}.")
+    users, (rx, tx) = scenario.users, scenario.channel.shape[-2:]
     counts: dict[str, Any] = {}
     for end, wiring, antennas, streams in zip(
         _ENDS, _pair(hardware.connectivity), (tx, rx), (users * hardware.streams, hardware.streams), strict=True
@@ -126,37 +122,53 @@ def sized(hardware: Hardware, users: int, rx: int, tx: int) -> Hardware:
     return replace(hardware, **counts)
 
 
-def shifters(hardware: Hardware, end: str, antennas: int, device: torch.device) -> Shifters:
-    """The phase shifters of one end, "tx" or "rx", of hardware that is `sized` for this array."""
+def _network(hardware: Hardware, end: str, antennas: int, device: torch.device) -> Network:
     chains = getattr(hardware, f"{end}_chains")
     wiring, bits = (_pair(value)[_ENDS.index(end)] for value in (hardware.connectivity, hardware.phase_bits))
     if chains > antennas:
         raise ValueError(
             f"{end}_chains is {chains} but channel has only {antennas} {end} antennas; it is [..., rx, tx]."
         )
-    if not isinstance(wiring, str):
-        mask = _own_mask(wiring, end, chains).to(device)
-        if len(mask) != antennas:
-            raise ValueError(
-                f"connectivity has {len(mask)} rows but channel has {antennas} {end} antennas. "
-                "Give a pair (tx, rx) if the ends differ."
-            )
-    elif wiring == "subarray":
-        chain_of = torch.arange(antennas, device=device) * chains // antennas
-        mask = chain_of[:, None] == torch.arange(chains, device=device)
-    else:
-        return Shifters(antennas, chains, None, None if wiring == "digital" else bits, wiring == "digital")
-    return Shifters(antennas, chains, None if mask.all() else mask, bits)
+    if isinstance(wiring, str):
+        element = Shifter(None if wiring == "digital" else bits)
+        return Network(
+            antennas, chains, WIRINGS[wiring](antennas, chains, device), element, digital=wiring == "digital"
+        )
+    if len(mask := own_mask(wiring, end, chains).to(device)) != antennas:
+        raise ValueError(
+            f"connectivity has {len(mask)} rows but channel has {antennas} {end} antennas. "
+            "Give a pair (tx, rx) if the ends differ."
+        )
+    return Network(antennas, chains, fixed(mask), Shifter(bits))
 
 
-def with_delayers(end: Shifters, hardware: Hardware, frequencies: Tensor | None) -> Shifters:
-    """The transmitter's shifters, with the hardware's delayers if it has any."""
-    if hardware.delayers is None or hardware.max_delay is None:
-        return end
-    if frequencies is None:
-        raise ValueError("Delayers need the scenario's frequencies: pass wideband=True and frequencies, in hertz.")
-    wired = end.wiring(frequencies.device)
-    if hardware.delayers > (fewest := int(wired.sum(0).min())):
-        raise ValueError(f"delayers is {hardware.delayers}, but a chain is wired to only {fewest} antennas.")
-    index = delayer_of(wired, hardware.delayers)
-    return replace(end, delayers=Delayers(hardware.delayers, float(hardware.max_delay), index, frequencies))
+@torch.inference_mode(False)  # a search takes gradients through their tensors
+def networks(hardware: Hardware, scenario: Scenario) -> tuple[Network, Network]:
+    """The transmitter's and each receiver's."""
+    hardware, (rx, tx) = sized(hardware, scenario), scenario.channel.shape[-2:]
+    sender = _network(hardware, "tx", tx, scenario.device)
+    if hardware.delayers is not None and hardware.max_delay is not None:
+        if scenario.frequencies is None:
+            raise ValueError("Delayers need the scenario's frequencies: pass wideband=True and frequencies, in hertz.")
+        wired = sender.wired(scenario.device)
+        sender = replace(
+            sender, delayers=Delayers.of(hardware.delayers, float(hardware.max_delay), wired, scenario.frequencies)
+        )
+    return sender, _network(hardware, "rx", rx, scenario.device)
+
+
+def with_delays(network: Network, weights: Tensor | None, delays: Any, scenario: Scenario) -> Analog | None:
+    """The parameters of a transmitter's network from what a user gave, which broadcasts over the batch."""
+    if delays is None or weights is None:
+        return weights
+    if network.delayers is None:
+        raise ValueError("There are delays, but the hardware has no delayers. Give it delayers and max_delay.")
+    delays, sizes = (
+        as_real("delays", delays).to(scenario.device, torch.float64),
+        (network.delayers.count, weights.shape[-1]),
+    )
+    require_shape("delays", delays, scenario.batch_shape, sizes, "delayers, tx_chains")
+    refuse_transforms(delays)
+    if (longest := delays.detach().nan_to_num(0, 0, 0).abs()).numel() and longest.max() > LONGEST_DELAY:
+        raise ValueError(f"delays are in seconds, but one is {longest.max():g}. Are they in nanoseconds?")
+    return Delayed(weights, delays, network.delayers)

@@ -12,10 +12,11 @@ from torchhybrid.ops.loop import over
 from torchhybrid.ops.rate import information
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design, warn_if_held_fixed
-from torchhybrid.problem.hardware import Hardware, shifters, sized, with_delayers
+from torchhybrid.problem.fields import listed
+from torchhybrid.problem.hardware import Hardware, networks
 from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
-from torchhybrid.problem.rules import antenna_limits, broken, explain, hardware_excess, slack
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.rules import antenna_limits, broken, explain, slack
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms, shortfalls
 from torchhybrid.problem.trial import Trial
 from torchhybrid.runtime.checks import require_type
@@ -136,10 +137,9 @@ def _parts(design: Design) -> Parts:
         (end.baseband.shape[-2], None) if end.digital else (end.analog.shape[-2], end.analog)
         for end in (design.precoder, design.combiner)
     )
-    users, delays = 1 if design.user_rates is None else design.user_rates.shape[-1], design.precoder.delays
+    users = 1 if design.user_rates is None else design.user_rates.shape[-1]
     combiner = combiner if combiner is None or design.user_rates is not None else combiner[..., None, :, :]
-    parts = Parts.of(precoder, combiner, tx, rx, users, design.rate)
-    return parts if delays is None else parts._replace(delayers=delays.shape[-2:].numel())
+    return Parts.of(precoder, combiner, design.precoder.delays, tx, rx, users, design.rate)
 
 
 def _trial(design: Design, scenario: Scenario, precoder: Tensor, user_rates: Tensor) -> Trial:
@@ -154,14 +154,12 @@ def _trial(design: Design, scenario: Scenario, precoder: Tensor, user_rates: Ten
 
 
 def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> dict[str, Tensor]:
-    rx, tx = scenario.channel.shape[-2:]
-    hardware = sized(hardware, scenario.users, rx, tx)
     streams = design.precoder.baseband.shape[-1] // scenario.users
     excess = {"streams": torch.tensor(streams - hardware.streams, device=scenario.device)}
-    for name, end, antennas in [("precoder", "tx", tx), ("combiner", "rx", rx)]:
-        radio = shifters(hardware, end, antennas, scenario.device)
-        radio = with_delayers(radio, hardware, scenario.frequencies) if end == "tx" else radio
-        for rule, amount in hardware_excess(getattr(design, name), radio).items():
+    for name, network in zip(("precoder", "combiner"), networks(hardware, scenario), strict=True):
+        end = getattr(design, name)
+        excess[f"{name}_chains"] = torch.tensor(end.baseband.shape[-2] - network.chains, device=scenario.device)
+        for rule, amount in network.excess(None if end.digital else end.analog.to(DOUBLE), end.delays).items():
             by_user = name == "combiner" and scenario.multiuser and amount.ndim
             excess[f"{name}_{rule}"] = amount.amax(-1) if by_user else amount
     return excess

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.problem.batches import Held
 from torchhybrid.problem.power import PowerModel, watts_drawn
 from torchhybrid.problem.trial import Trial
 from torchhybrid.runtime.checks import as_level, as_matrices, require_finite, require_type, suggestion
@@ -80,6 +81,14 @@ class Sensing:
     def __call__(self, trial: Trial) -> Tensor:
         return trial.rate - (self.weight * self.error(trial.precoder)).to(trial.rate.dtype)
 
+    def _held(self) -> Held:
+        return {"covariance": (self.covariance, 2), "weight": (self.weight, 0)}
+
+    def _holding(self, tensors: dict[str, Tensor]) -> "Sensing":
+        other = copy.copy(self)
+        vars(other).update(tensors)
+        return other
+
     def error(self, precoder: Tensor) -> Tensor:
         """‖F F^H - covariance‖² [batch], for F [batch, (subcarrier,) tx, columns]."""
         precoder, covariance = (precoder if precoder.ndim > 3 else precoder[:, None]).to(DOUBLE), self.covariance
@@ -130,16 +139,3 @@ def function_of(objective: Any) -> Objective:
         raise ValueError(f"objective is the class {objective.__name__}; pass an instance, {objective.__name__}(...).")
     require_type("objective", objective, str | Callable, "a name or a function of a trial")
     return NAMED[objective] if isinstance(objective, str) else objective
-
-
-def held_axes(objective: Any) -> dict[str, int]:
-    """The objective's tensors that follow the batch, with how many last axes of each are not batch."""
-    return {"covariance": 2, "weight": 0} if isinstance(objective, Sensing) else {}
-
-
-def holding(objective: Any, tensors: dict[str, Tensor]) -> Any:
-    """A copy of the objective with other tensors."""
-    if tensors:
-        objective = copy.copy(objective)
-        vars(objective).update(tensors)
-    return objective

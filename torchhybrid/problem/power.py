@@ -16,13 +16,21 @@ class Parts(NamedTuple):
     delayers: int = 0
 
     @staticmethod
-    def of(precoder: Tensor | None, combiner: Tensor | None, tx: int, rx: int, users: int, like: Tensor) -> "Parts":
+    def of(
+        precoder: Tensor | None,
+        combiner: Tensor | None,
+        delays: Tensor | None,
+        tx: int,
+        rx: int,
+        users: int,
+        like: Tensor,
+    ) -> "Parts":
         """From the analog stages [..., tx, chains] and [..., user, rx, chains]; None is a digital end."""
         chains, shifters = 0, torch.zeros_like(like.detach())
         for analog, antennas, radios, axes in [(precoder, tx, 1, (-2, -1)), (combiner, rx, users, (-3, -2, -1))]:
             chains += radios * (antennas if analog is None else analog.shape[-1])
             shifters = shifters if analog is None else shifters + (analog != 0).sum(axes)
-        return Parts(tx + users * rx, chains, shifters)
+        return Parts(tx + users * rx, chains, shifters, 0 if delays is None else delays.shape[-2:].numel())
 
 
 @dataclass(frozen=True)

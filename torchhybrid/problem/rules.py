@@ -1,12 +1,7 @@
 """How far a design is from keeping each rule of the budgets and the hardware."""
 
-import math
-
 import torch
 from torch import Tensor
-
-from torchhybrid.ops.phases import Shifters, grid_offset
-from torchhybrid.problem.design import Beamformer
 
 _MEANINGS = {
     "power": "the power is over its budget by up to {:.3%}",
@@ -33,31 +28,6 @@ def slack(*dtypes: torch.dtype) -> float:
 def broken(excess: dict[str, Tensor], allowed: float) -> dict[str, Tensor]:
     """Each excess, or 0 where it is only rounding. A user's constraints have no known unit, and so no slack."""
     return {rule: torch.where(amount > allowed * (rule != "constraints"), amount, 0) for rule, amount in excess.items()}
-
-
-def hardware_excess(end: Beamformer, shifters: Shifters) -> dict[str, Tensor]:
-    """For each rule of one end's hardware, the worst excess in each matrix."""
-    chains = end.baseband.shape[-2]
-    blank = torch.zeros((), dtype=torch.float64, device=end.baseband.device)
-    excess = {"chains": blank + max(chains - shifters.chains, 0)}
-    if end.delays is not None:
-        count, most = (shifters.delayers.count, shifters.delayers.most) if shifters.delayers else (0, 0.0)
-        excess["delayers"] = blank + abs(end.delays.shape[-2] - count)
-        outside = torch.maximum(-end.delays, end.delays - most).detach().amax((-2, -1))
-        excess["delays"] = outside / (most or 1e-9) * bool(count)
-    if shifters.digital or end.digital:
-        return excess
-    analog = end.analog.detach().to(blank.device, torch.complex128)
-    wired = torch.ones_like(analog.real, dtype=torch.bool)
-    if shifters.mask is not None:
-        shared = min(chains, shifters.chains)
-        wired[..., :shared] = shifters.mask[:, :shared]
-        excess["wiring"] = (analog.abs() * ~wired).amax((-2, -1))
-    excess["modulus"] = ((analog.abs() - 1).abs() * wired).amax((-2, -1))
-    if shifters.bits is not None:
-        offset = grid_offset(analog.angle(), shifters.bits)[1] * (math.pi / 2**shifters.bits)
-        excess["phase_bits"] = (offset * wired).amax((-2, -1))
-    return excess
 
 
 def explain(violations: dict[str, Tensor]) -> list[str]:

@@ -8,12 +8,12 @@ import sys
 from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.algorithm3 import FrobeniusPrecoder
-from torchhybrid.solvers.base import Transceiver
 from torchhybrid.solvers.baselines.altmin import MoAltMinCombiner, MoAltMinPrecoder, PeAltMinCombiner, PeAltMinPrecoder
 from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.sohrabi_yu import SohrabiYuCombiner, SohrabiYuPrecoder
 from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
 from torchhybrid.solvers.joint.solver import Joint
+from torchhybrid.solvers.transceiver import DigitalLink, Transceiver
 
 __all__ = [
     "AdmmCombiner",
@@ -33,7 +33,7 @@ __all__ = [
     "Transceiver",
 ]
 
-# Pickles of release 0.1.0 name these modules.
+# Pickles of earlier releases name these modules.
 for _name, _kind in {
     "admm_information": AdmmPrecoder,
     "admm_weighted": AdmmCombiner,
@@ -43,4 +43,5 @@ for _name, _kind in {
     "sohrabi_yu": SohrabiYuPrecoder,
 }.items():
     sys.modules[f"{__name__}.{_name}"] = sys.modules[_kind.__module__]
-vars(sys.modules[f"{__name__}.joint"])["Joint"] = Joint
+for _name, _moved in [("joint", Joint), ("base", Transceiver), ("digital", DigitalLink)]:
+    setattr(sys.modules[f"{__name__}.{_name}"], _moved.__name__, _moved)

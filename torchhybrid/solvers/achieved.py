@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import initial_analog
+from torchhybrid.analog.fitting import initial_analog
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import Task
 
@@ -13,8 +13,7 @@ def achieved_rate(task: Task, precoder: Tensor, combiner: Tensor | None = None) 
     Until there is a `combiner`, the receiver has the phases of the MMSE filter, from which its own stage begins.
     """
     precoder = task.problem.budgets.shrink(precoder)
-    if task.goal is not None:
-        precoder = precoder * task.goal.limits.shrinkage(precoder)
+    precoder = precoder * task.goal.limits.shrinkage(precoder)
     if combiner is None:
         combiner = matched_filter(*task.problem.reception(precoder))[0]
         if not task.rx.unconstrained(combiner.shape[-1], combiner.shape[1]):

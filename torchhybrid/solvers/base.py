@@ -1,4 +1,4 @@
-"""What solvers receive and return, and how a precoder is paired with a combiner."""
+"""What solvers receive and return, and what they say of themselves."""
 
 import dataclasses
 import math
@@ -9,14 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchhybrid.analog.fitting import product
+from torchhybrid.analog.network import Network, matrix_of, weights_of
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.delays import Delayers, delayed
-from torchhybrid.ops.factorisation import product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import take
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
+from torchhybrid.problem.limits import further_kinds
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, suggestion
 from torchhybrid.solvers.goal import Goal, Prices
 from torchhybrid.solvers.monitor import Monitor
@@ -30,6 +31,7 @@ FEATURES = {
     "unroll": "unroll",
     "delayers": "delayers",
 }
+OTHER_NETWORKS = frozenset({"delayers"})  # the features that a method lacks unless it names them
 
 
 class Problem(NamedTuple):
@@ -73,10 +75,10 @@ class Problem(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Analog stages [batch, antennas, chains] and [batch · users, antennas, chains]; None for a digital end."""
+    """The networks' parameters, with the batch axes batch and batch · users; None for a digital end."""
 
-    tx: Tensor | None
-    rx: Tensor | None
+    tx: Any
+    rx: Any
 
 
 DIGITAL_ENDS = Ends(None, None)
@@ -87,22 +89,40 @@ class SolverError(RuntimeError):
 
 
 @dataclass(frozen=True)
+class Request:
+    """What is asked of a solver, in the user's units."""
+
+    scenario: Scenario
+    streams: int  # for each user
+    tx: Network
+    rx: Network
+    basebands: Ends = DIGITAL_ENDS  # [..., (user,) (subcarrier,) chains, streams], to be kept as they are
+    unroll: int | None = None  # how many last iterations autograd follows
+
+
+@dataclass(frozen=True)
 class Task:
+    """One chunk of a request, normalised."""
+
     problem: Problem
     optimum: Filling  # the digital solution, for users who pool their antennas
-    streams: int  # for each user
-    tx: Shifters
-    rx: Shifters
+    goal: Goal
+    streams: int
+    tx: Network
+    rx: Network
     dtype: torch.dtype = DOUBLE  # the caller's precision
     seed: int = 0
     start: Ends = DIGITAL_ENDS  # analog stages to begin from
     basebands: Ends = DIGITAL_ENDS  # those that a user gave, to be kept
     tx_codebook: Tensor | None = None
     rx_codebook: Tensor | None = None
-    unroll: int | None = None  # how many last iterations autograd follows
+    unroll: int | None = None
     monitor: Monitor | None = None
-    goal: Goal | None = None  # unless it is the weighted sum rate under `problem.budgets`
-    delays: Tensor | None = None  # [batch, delayers, chains], that go with `start.tx`
+
+    @property
+    def static(self) -> "Task":
+        """The same without delayers."""
+        return replace(self, tx=self.tx.static, start=self.start._replace(tx=weights_of(self.start.tx)))
 
     def part(self, rows: Tensor) -> "Task":
         """Some samples, to be solved unwatched."""
@@ -113,10 +133,9 @@ class Task:
             optimum=take(self.optimum, rows),
             start=Ends(*map(take, self.start, (rows, radios))),
             basebands=Ends(*map(take, self.basebands, (rows, radios))),
-            delays=take(self.delays, rows),
             tx_codebook=take(self.tx_codebook, rows),
             rx_codebook=take(self.rx_codebook, radios),
-            goal=self.goal and self.goal.part(rows),
+            goal=self.goal.part(rows),
             monitor=None,
         )
 
@@ -130,31 +149,15 @@ class Task:
 class Stage(NamedTuple):
     """One end, in complex128. The combiners' batch axis is batch · users."""
 
-    analog: Tensor | None  # [batch, antennas, chains]; None for a fully digital end
+    analog: Any  # the network's parameters; None for a fully digital end
     baseband: Tensor  # [batch, subcarrier, chains, streams]
     converged: Tensor  # [batch]
     multipliers: Tensor | None = None  # [batch, subcarrier, budgets] up to a factor, if the baseband maximises the rate
     prices: Prices | None = None  # if it is an optimum of the task's goal
-    delays: Tensor | None = None  # [batch, delayers, chains]
-    delayers: Delayers | None = None
-
-    @property
-    def network(self) -> Tensor | None:
-        """The analog stage; behind delayers it has a subcarrier axis."""
-        if self.analog is None or self.delays is None or self.delayers is None:
-            return self.analog
-        return delayed(self.analog, self.delays, self.delayers.frequencies)
 
     @property
     def matrix(self) -> Tensor:
-        return self.baseband if (network := self.network) is None else product(network, self.baseband)
-
-    def with_delays(self, delayers: Delayers | None, delays: Tensor | None = None) -> "Stage":
-        """The same stage on hardware that may have delayers; those that it does not use stand at 0."""
-        if delayers is None or self.analog is None or (delays is None and self.delays is not None):
-            return self
-        idle = self.analog.new_zeros((len(self.analog), delayers.count, self.analog.shape[-1]), dtype=torch.float64)
-        return self._replace(delays=idle if delays is None else delays, delayers=delayers)
+        return self.baseband if self.analog is None else product(matrix_of(self.analog), self.baseband)
 
 
 class Stages(NamedTuple):
@@ -164,6 +167,19 @@ class Stages(NamedTuple):
     @property
     def analog(self) -> Ends:
         return Ends(self.precoder.analog, self.combiner.analog)
+
+    def on(self, tx: Network) -> "Stages":
+        """With all the parameters of this transmitter."""
+        return self._replace(precoder=self.precoder._replace(analog=tx.completed(self.precoder.analog)))
+
+
+class Warnings(NamedTuple):
+    """What to say when each is differentiated."""
+
+    rate: str | None = None
+    objective: str | None = None
+    baseband: str | None = None
+    combiner: str | None = None
 
 
 def always(like: Tensor) -> Tensor:
@@ -177,7 +193,7 @@ class Component(nn.Module):
     lacks: ClassVar[frozenset[str]] = frozenset()  # keys of FEATURES that it cannot honour
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # the values of each option that is a word
     maximises_rate: ClassVar[bool] = False  # if not, the envelope theorem does not give its gradient
-    takes_delayers: ClassVar[bool] = True  # a hybrid precoder that would leave them idle does not
+    networks: ClassVar[frozenset[str]] = frozenset()  # those of OTHER_NETWORKS that it drives, or has no use for
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -190,13 +206,13 @@ class Component(nn.Module):
 
     @classmethod
     def cannot(cls, feature: str) -> bool:
-        return feature in cls.lacks or (feature == "delayers" and not cls.takes_delayers)
+        return feature in cls.lacks or feature in OTHER_NETWORKS - cls.networks
 
-    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+    def check(self, tx: Network, rx: Network, streams: int, users: int) -> None:
         """Raise if the method cannot run on this hardware, and warn if it was not meant for it."""
 
-    def beams(self, end: Shifters) -> int:
-        """The columns of the steering grid that it searches at an end, which take memory."""
+    def entries(self, request: Request) -> int:
+        """A measure of the memory that a sample takes beyond its links, in complex numbers."""
         return 0
 
 
@@ -219,8 +235,6 @@ def _check_option(name: str, default: Any, value: Any) -> None:
 class Precoder(Component):
     """`forward(task)` returns a stage inside the budgets."""
 
-    takes_delayers = False
-
     def revised(self, task: Task, stages: Stages) -> Stages:
         """The design once the combiners are known."""
         return stages
@@ -228,6 +242,8 @@ class Precoder(Component):
 
 class Combiner(Component):
     """`forward(task, precoder)` returns the stage that receives that precoder matrix."""
+
+    networks = frozenset({"delayers"})
 
 
 class Solver(Component):
@@ -238,40 +254,39 @@ class Solver(Component):
     single_threaded: ClassVar[bool] = False
     optimises_goal: ClassVar[bool] = False  # whether it maximises the task's goal, and keeps that one's budgets itself
 
+    backend = "torch"
+
+    def runs_as(self, request: Request) -> "Solver":
+        """The solver that serves this request."""
+        return self
+
     def streams(self, asked: int, rx: int, tx: int) -> int:
         return asked
 
-    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
+    def holds_basebands(self, request: Request) -> bool:
+        """Whether the rate's gradient may hold the basebands fixed although the solve is unrolled."""
+        return False
+
+    def gradient_warnings(self, request: Request) -> Warnings:
+        if request.unroll:
+            return Warnings()
+        ignored = 'This gradient holds the design fixed, and is no derivative. "joint" and "digital" give the true one.'
+        if self.maximises_rate:
+            return Warnings(rate=ignored if further_kinds(request.scenario) else None, objective=ignored)
+        can = 'Use "admm" with' if self.lacking("unroll") else "Pass"
+        other = (
+            "This method does not maximise the rate, so the gradient of design.rate with the design held fixed is not "
+            f'its derivative, and can have the wrong sign. {can} unroll="all", or use "joint" or "digital".'
+        )
+        return Warnings(rate=other, objective=ignored)
+
+    def lacking(self, feature: str) -> bool:
+        return any(part.cannot(feature) for part in self.modules() if isinstance(part, Component))
+
+    def is_digital(self, tx: Network, rx: Network, streams: int, users: int, subcarriers: int) -> bool:
         """Whether the result is the digital optimum on this hardware."""
         return False
 
     def near_enough(self, rate: Tensor, bound: Tensor) -> Tensor:
         """[batch]. A method without a stopping rule can call a design converged only by how near it is to the bound."""
         return always(rate)
-
-
-class Transceiver(Solver):
-    """Any precoder followed by any combiner.
-
-    Examples:
-        >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), OmpCombiner()))
-    """
-
-    def __init__(self, precoder: Precoder, combiner: Combiner) -> None:
-        super().__init__()
-        if not isinstance(precoder, Precoder) or not isinstance(combiner, Combiner):
-            names = f"{type(precoder).__name__} and {type(combiner).__name__}"
-            raise ValueError(f"Transceiver takes a precoder and then a combiner, but got {names}.")
-        self.precoder, self.combiner = precoder, combiner
-
-    def forward(self, task: Task) -> tuple[Stage, Stage]:
-        precoder = self.precoder(task)
-        return self.precoder.revised(task, Stages(precoder, self.combiner(task, precoder.matrix)))
-
-
-def parts_of(solver: Solver) -> list[Component]:
-    return [solver.precoder, solver.combiner] if isinstance(solver, Transceiver) else [solver]
-
-
-def maximises_rate(solver: Solver) -> bool:
-    return all(part.maximises_rate for part in parts_of(solver))

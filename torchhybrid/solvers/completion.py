@@ -8,12 +8,17 @@ from torch import Tensor
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task, always
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Request, Stage, Stages, Task, Warnings, always
+from torchhybrid.solvers.general.solver import Optimiser
 from torchhybrid.solvers.joint.few_bits import refine_combiner
-from torchhybrid.solvers.joint.starts import exact_analog
 from torchhybrid.solvers.uplink.baseband import best_baseband, mmse_stage, on_hardware
+from torchhybrid.solvers.uplink.exact import exact_analog
 
 SWEEP_BITS = (5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8, 8)
+FILLED_IN = (
+    "The analog combiner was filled in by a search, and counts as a constant. Only the gradient of design.rate is "
+    "right so; that of the matrices, as on another channel, can have the wrong sign. Give complete a combiner."
+)
 
 
 @torch.no_grad()
@@ -28,7 +33,7 @@ def best_analog_combiner(task: Task, precoder: Tensor) -> Tensor | None:
     return refine_combiner(*task.problem.reception(precoder), fitted, task.rx, SWEEP_BITS)
 
 
-class Completion(Solver):
+class Completion(Optimiser):
     """Keeps the task's `start` and `basebands`, and adds the rest.
 
     Args:
@@ -38,27 +43,31 @@ class Completion(Solver):
 
     always_unrolled = True
     iterates = False
-    maximises_rate = True
 
     def __init__(self, find_combiner: bool = False, project: bool = False) -> None:
         super().__init__()
         self.find_combiner, self.project = find_combiner, project
 
     def _given(self, task: Task) -> Ends:
-        return on_hardware(task, task.start) if self.project else task.start
+        return on_hardware(task, task.start) if self.project else Ends(task.tx.completed(task.start.tx), task.start.rx)
 
-    def _delayed(self, task: Task, stage: Stage) -> Stage:
-        delayers, delays = task.tx.delayers, task.delays
-        if self.project and delayers is not None and delays is not None:
-            delays = delays.clamp(0, delayers.most)
-        return stage.with_delays(delayers, delays)
+    def is_afresh(self, task: Task) -> bool:
+        return False
 
-    def attached(self, task: Task, stages: Stages) -> Stages:
-        """Stages that were found without a gradient, with that of the given matrices."""
-        (tx, rx), (precoder, combiner) = self._given(task), stages
+    def sum_rate_design(self, task: Task) -> Stages:
+        """Found without a gradient, but with that of the given matrices."""
+        (tx, rx), (precoder, combiner) = self._given(task), super().sum_rate_design(task)
         combiner = combiner if self.find_combiner else combiner._replace(analog=rx)
         combiner = combiner if task.basebands.rx is None else combiner._replace(baseband=task.basebands.rx)
-        return Stages(self._delayed(task, precoder._replace(analog=tx)), combiner)
+        return Stages(precoder._replace(analog=tx), combiner)
+
+    def holds_basebands(self, request: Request) -> bool:
+        """Several users' baseband is the best there is, and its Jacobian is dear."""
+        return request.scenario.users > 1 and request.basebands.tx is None and request.scenario.to_primary_error is None
+
+    def gradient_warnings(self, request: Request) -> Warnings:
+        searched = self.find_combiner and not request.rx.digital and request.rx.antennas > 1
+        return Warnings(baseband=FILLED_IN, combiner=FILLED_IN) if searched else Warnings()
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         analog, (tx_baseband, rx_baseband) = self._given(task), task.basebands
@@ -66,10 +75,10 @@ class Completion(Solver):
         received = done.repeat_interleave(task.problem.users)
 
         def precoder(rx: Tensor | None) -> Stage:
-            stage = self._delayed(task, Stage(analog.tx, task.optimum.precoder, done))
+            stage = Stage(analog.tx, task.optimum.precoder, done)
             if tx_baseband is not None:
                 return stage._replace(baseband=tx_baseband)
-            found = best_baseband(task, Ends(stage.network, rx))
+            found = best_baseband(task, Ends(analog.tx, rx))
             return stage._replace(
                 baseband=found.precoder,
                 multipliers=found.multipliers if task.problem.users > 1 else None,

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.solvers.base import Solver, SolverError, Stage, Task
+from torchhybrid.solvers.base import OTHER_NETWORKS, Solver, SolverError, Stage, Task
 from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 PRECISION = 1e-5  # of the bisection, relative
@@ -91,17 +91,17 @@ def is_cone_program(scenario: Scenario) -> bool:
 class ConeLink(Solver):
     """What "cvxpy" is for a scenario that `is_cone_program`."""
 
-    lacks = frozenset({"start", "unroll"})
+    lacks, networks = frozenset({"start", "unroll"}), OTHER_NETWORKS
     optimises_goal = single_threaded = True
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        assert task.goal is not None
-        problem, (scenario, _, limits, _) = task.problem, task.goal
+        problem, scenario, limits = task.problem, task.goal.scenario, task.goal.limits
         channels, leaks, weights = (
-            t.numpy(force=True) for t in (problem.whitened[:, 0], limits.leaks[:, 0], problem.weights)
+            t.numpy(force=True) for t in (problem.whitened[:, 0], limits.interference.leaks[:, 0], problem.weights)
         )
-        radius = np.zeros(leaks.shape[:2]) if limits.radius is None else limits.radius[:, 0].numpy(force=True)
-        antennas = [None] * len(channels) if limits.antennas is None else limits.antennas[:, 0].numpy(force=True)
+        errors = limits.interference.radius
+        radius = np.zeros(leaks.shape[:2]) if errors is None else errors[:, 0].numpy(force=True)
+        antennas = [None] * len(channels) if limits.antennas is None else limits.antennas.limits[:, 0].numpy(force=True)
         least = (
             0 * weights if scenario.min_rates is None else scenario.min_rates.numpy(force=True).reshape(weights.shape)
         )

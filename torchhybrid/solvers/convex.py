@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhybrid.solvers.base import Precoder, SolverError, Stage, Task
-from torchhybrid.solvers.digital import DigitalLink
+from torchhybrid.analog.network import Network
+from torchhybrid.solvers.base import OTHER_NETWORKS, Precoder, Request, Solver, SolverError, Stage, Task
+from torchhybrid.solvers.cone import ConeLink, is_cone_program
+from torchhybrid.solvers.transceiver import Transceiver
 
 SCS_SETTINGS = {"eps": 1e-7, "max_iters": 20_000}
 LEAST_STRENGTH = 1e-9  # of the largest singular value, in the links' row space
@@ -81,14 +83,14 @@ def _with_antennas(leaks: np.ndarray, loading: np.ndarray, limits: np.ndarray) -
 @dataclass(eq=False, kw_only=True)
 class ConvexPrecoder(Precoder):
     lacks = frozenset({"multiuser", "start", "unroll"})
-    maximises_rate = takes_delayers = True
+    maximises_rate, networks = True, OTHER_NETWORKS
 
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
         inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.loading)]
-        if task.goal is not None and task.goal.limits.antennas is not None:
-            inputs[1:] = _with_antennas(inputs[1], inputs[2], task.goal.limits.antennas.numpy(force=True))
-        if task.goal is not None and task.goal.limits.band:
+        if task.goal.limits.antennas is not None:
+            inputs[1:] = _with_antennas(inputs[1], inputs[2], task.goal.limits.antennas.limits.numpy(force=True))
+        if task.goal.limits.band:
             warnings.warn('"cvxpy" keeps band budgets on each subcarrier, which is not their optimum.', stacklevel=2)
         precoder = np.zeros(task.optimum.precoder.shape, complex)
         optimal = np.zeros(whitened.shape[:2], bool)
@@ -98,8 +100,14 @@ class ConvexPrecoder(Precoder):
         return Stage(None, budgets.shrink(matrix), converged.all(1))
 
 
-class ConvexLink(DigitalLink):
-    single_threaded = True  # SCS swaps the process's signal handler
+class ConvexLink(Transceiver):
+    iterates, single_threaded = False, True  # SCS swaps the process's signal handler
+
+    def runs_as(self, request: Request) -> Solver:
+        return ConeLink() if is_cone_program(request.scenario) else self
+
+    def is_digital(self, tx: Network, rx: Network, streams: int, users: int, subcarriers: int) -> bool:
+        return True
 
     def streams(self, asked: int, rx: int, tx: int) -> int:
         """P2 has no limit on streams."""

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.runtime.backend import BACKENDS
-from torchhybrid.solvers.base import Combiner, Precoder, Stage, Stages, Task, Transceiver, always
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend
+from torchhybrid.solvers.base import OTHER_NETWORKS, Combiner, Precoder, Stage, Stages, Task, always
+from torchhybrid.solvers.uplink.ascent import Ascent
 from torchhybrid.solvers.uplink.baseband import between_combiners, mmse_stage
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.users import DIGITAL, EXACT, best_precoder
 
 
@@ -38,7 +38,7 @@ class DigitalPrecoder(Precoder):
     """
 
     lacks = frozenset({"start"})
-    maximises_rate = takes_delayers = True
+    maximises_rate, networks = True, OTHER_NETWORKS
     choices: ClassVar = {"backend": BACKENDS}
     iterations: int | None = None
     tolerance: float = DIGITAL.tolerance
@@ -61,14 +61,7 @@ class DigitalCombiner(Combiner):
         >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(), DigitalCombiner()))
     """
 
-    maximises_rate = True
+    maximises_rate, networks = True, OTHER_NETWORKS
 
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         return mmse_stage(task, None, precoder, always(precoder).repeat_interleave(task.problem.users))
-
-
-class DigitalLink(Transceiver):
-    iterates = False
-
-    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
-        return True

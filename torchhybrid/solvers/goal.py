@@ -1,14 +1,18 @@
 """What a chunk asks for beyond the weighted sum rate: its objective, its demands and its exact budgets."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Analog, delays_of, weights_of
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.limits import Limits
 from torchhybrid.ops.loop import detach, take
 from torchhybrid.problem.batches import select
+from torchhybrid.problem.limits import Limits, further_kinds
 from torchhybrid.problem.objectives import EnergyEfficiency
 from torchhybrid.problem.power import Parts
 from torchhybrid.problem.scenario import Scenario
@@ -40,30 +44,37 @@ class Prices(NamedTuple):
         return first + second
 
 
-class Goal(NamedTuple):
-    scenario: Scenario  # flat, in the user's units
-    amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder into those units
+@dataclass(frozen=True, eq=False)
+class Goal:
+    source: Callable[[], Scenario]  # most solves never ask for it
+    amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder into the user's units
     limits: Limits
     reads_precoder: bool  # whether the objective or a constraint was seen to; it may still do so in another branch
 
+    @cached_property
+    def scenario(self) -> Scenario:
+        """Flat, in the user's units."""
+        return self.source()
+
     def part(self, rows: Tensor) -> "Goal":
-        return Goal(select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows), self.reads_precoder)
+        return Goal(
+            lambda: select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows), self.reads_precoder
+        )
 
     @property
     def heard_only(self) -> bool:
         """Whether only the rates and the power count, so that the best precoder lies in the span of the links."""
         ours = type(self.scenario.objective) in (str, EnergyEfficiency) and self.scenario.constraints is None
-        return ours and self.limits.antennas is None
+        return ours and not self.limits.further
 
     def detach(self) -> "Goal":
-        return Goal(self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
+        return Goal(lambda: self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
 
-    def parts(self, precoder: Tensor | None, combiner: Tensor | None, delays: Tensor | None = None) -> Parts:
+    def parts(self, precoder: Analog | None, combiner: Tensor | None) -> Parts:
         """From the analog stages as solvers hold them."""
         (rx, tx), users = self.scenario.channel.shape[-2:], self.scenario.users
         combiner = None if combiner is None else combiner.unflatten(0, (len(self.amplitude), users))
-        parts = Parts.of(precoder, combiner, tx, rx, users, self.amplitude[:, 0, 0, 0])
-        return parts if delays is None else parts._replace(delayers=delays.shape[1:].numel())
+        return Parts.of(weights_of(precoder), combiner, delays_of(precoder), tx, rx, users, self.amplitude[:, 0, 0, 0])
 
     def trial(self, precoder: Tensor, user_rates: Tensor, parts: Parts) -> Trial:
         return Trial(self.scenario, precoder * self.amplitude, user_rates, parts)
@@ -95,5 +106,5 @@ def has_demands(scenario: Scenario) -> bool:
 
 
 def has_other_budgets(scenario: Scenario) -> bool:
-    """Whether a budget ties the subcarriers together, or limits single antennas."""
-    return scenario.max_antenna_power is not None or (scenario.budgets == "band" and scenario.subcarriers > 1)
+    """Whether a budget ties the subcarriers together, or is of a further kind."""
+    return bool(further_kinds(scenario)) or (scenario.budgets == "band" and scenario.subcarriers > 1)

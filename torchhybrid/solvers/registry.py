@@ -8,7 +8,7 @@ from torchhybrid.runtime.checks import suggestion
 from torchhybrid.solvers.admm.algorithm1 import AdmmPrecoder
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.admm.algorithm3 import FrobeniusPrecoder
-from torchhybrid.solvers.base import FEATURES, Component, Solver, Transceiver, option_fields
+from torchhybrid.solvers.base import FEATURES, OTHER_NETWORKS, Solver, option_fields
 from torchhybrid.solvers.baselines.altmin import (
     MoAltMinCombiner,
     MoAltMinPrecoder,
@@ -27,9 +27,10 @@ from torchhybrid.solvers.baselines.two_stage import TwoStage
 from torchhybrid.solvers.baselines.wmmse import Wmmse
 from torchhybrid.solvers.baselines.zero_forcing import RegularisedZeroForcing, ZeroForcing
 from torchhybrid.solvers.convex import ConvexLink, ConvexPrecoder
-from torchhybrid.solvers.digital import DigitalCombiner, DigitalLink, DigitalPrecoder
+from torchhybrid.solvers.digital import DigitalCombiner, DigitalPrecoder
 from torchhybrid.solvers.joint.solver import Joint
 from torchhybrid.solvers.learned.solver import Learned
+from torchhybrid.solvers.transceiver import DigitalLink, Transceiver
 
 PRESETS = ("default", "fast", "paper")
 
@@ -124,21 +125,14 @@ def supporters(feature: str) -> list[str]:
 
 def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
     for feature in features:
-        if any(part.cannot(feature) for part in solver.modules() if isinstance(part, Component)):
+        if solver.lacking(feature):
             able = [
                 m
                 for m in supporters(feature)
-                if feature not in ("subarray", "phase_bits", "delayers") or m not in DIGITAL_METHODS
+                if feature not in ("subarray", "phase_bits", *OTHER_NETWORKS) or m not in DIGITAL_METHODS
             ]
             cone = ' "cvxpy" takes single-antenna users on one subcarrier under "max-min" or "min-power".'
             raise ValueError(
                 f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}."
                 + cone * (isinstance(solver, ConvexLink) and feature == "multiuser")
             )
-
-
-def with_digital_ends(solver: Solver, tx: bool, rx: bool) -> Solver:
-    """A pair of hybrid ends, with the digital optimum at each end that the hardware makes digital."""
-    if not isinstance(solver, Transceiver) or isinstance(solver, DigitalLink) or not (tx or rx):
-        return solver
-    return Transceiver(DigitalPrecoder() if tx else solver.precoder, DigitalCombiner() if rx else solver.combiner)

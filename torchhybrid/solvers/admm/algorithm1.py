@@ -12,7 +12,7 @@ from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
 from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
-from torchhybrid.solvers.uplink.baseband import best_baseband, projected_stage, realised, working_dtype
+from torchhybrid.solvers.uplink.baseband import best_baseband, projected_stage, working_dtype
 
 MAX_INNER_STEPS = 50
 
@@ -128,7 +128,7 @@ class AdmmPrecoder(Admm, Precoder):
         state, converged = self.run(task, *self.prepare(task))
         if not self.scale_free:
             return projected_stage(task, state.analog, state.hybrid, converged, restore=False)
-        analog = realised(state.analog, task.tx)
+        analog = task.tx.realised(state.analog)
         return Stage(analog, best_baseband(task, Ends(analog, None)).precoder, converged)
 
 

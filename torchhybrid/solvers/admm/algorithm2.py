@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.floors import SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal, safe_sqrt, spectrum, squared
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning
 from torchhybrid.solvers.base import Combiner, Stage, Task
-from torchhybrid.solvers.uplink.baseband import mmse_stage, realised
+from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 
 class _Terms(NamedTuple):
@@ -28,7 +28,7 @@ class WeightedFit(Admm):
     def prepare_fit(
         self,
         task: Task,
-        shifters: Shifters,
+        network: Network,
         target: Tensor,
         factor: Tensor,
         start: Tensor | None = None,
@@ -39,8 +39,8 @@ class WeightedFit(Admm):
         if not orthogonal and factor.shape[-1]:
             factor = factor @ spectrum(factor.mH @ factor)[1]
         strengths = squared(factor).sum(-2)[..., None]
-        if scale is None and factor.shape[-1] >= shifters.antennas:
-            scale = 1 + strengths[..., shifters.antennas - 1 : shifters.antennas, :].sum(-2, keepdim=True)
+        if scale is None and factor.shape[-1] >= network.antennas:
+            scale = 1 + strengths[..., network.antennas - 1 : network.antennas, :].sum(-2, keepdim=True)
         dtype = self.dtype(task)
         real, factor = dtype.to_real(), factor.to(dtype).contiguous()
         terms = _Terms(
@@ -50,7 +50,7 @@ class WeightedFit(Admm):
             strengths.to(real),
             None if scale is None else scale.to(real),
         )
-        return self.init(task, shifters, target, start, terms)
+        return self.init(task, network, target, start, terms)
 
     def auxiliary_step(
         self, data: AdmmData, state: AdmmState, anchor: Tensor, penalty: Tensor | float, tuning: Tuning
@@ -88,8 +88,8 @@ class AdmmCombiner(WeightedFit, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         state, converged = self.run(task, *self.prepare(task, precoder), precoder)
         if self.scale_free:
-            return mmse_stage(task, realised(state.analog, task.rx), precoder, converged)
-        return Stage(realised(state.analog, task.rx), state.baseband.to(DOUBLE) * _paper_snr(task).rsqrt(), converged)
+            return mmse_stage(task, task.rx.realised(state.analog), precoder, converged)
+        return Stage(task.rx.realised(state.analog), state.baseband.to(DOUBLE) * _paper_snr(task).rsqrt(), converged)
 
 
 def _paper_snr(task: Task) -> Tensor:

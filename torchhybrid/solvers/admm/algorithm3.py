@@ -11,7 +11,7 @@ from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection,
 from torchhybrid.solvers.base import Ends, Precoder, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.monitor import preliminary
-from torchhybrid.solvers.uplink.baseband import best_baseband, between_combiners, projected_stage, realised
+from torchhybrid.solvers.uplink.baseband import best_baseband, between_combiners, projected_stage
 
 
 class _Terms(NamedTuple):
@@ -48,7 +48,7 @@ class FrobeniusPrecoder(Admm, Precoder):
         state, converged = self.run(fitting, *self.prepare(fitting))
         if task.problem.users == 1 or not self.scale_free:
             return projected_stage(fitting, state.analog, state.hybrid, converged, restore=self.scale_free)
-        analog = realised(state.analog, task.tx)
+        analog = task.tx.realised(state.analog)
         return Stage(analog, best_baseband(fitting, Ends(analog, None)).precoder, converged)
 
     def revised(self, task: Task, stages: Stages) -> Stages:

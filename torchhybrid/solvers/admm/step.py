@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.fitting import analog_step, baseband_step, iteration_start, product
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.factorisation import analog_step, baseband_step, iteration_start, product
 from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import detach, iterate
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import project, track_projection
 from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.achieved import achieved_rate
@@ -61,7 +61,7 @@ class Tuning(NamedTuple):
 
 
 class AdmmData(NamedTuple):
-    shifters: Shifters
+    network: Network
     size: Tensor  # [batch], the squared norm that tolerances refer to
     terms: Any  # what the auxiliary step needs
 
@@ -126,26 +126,26 @@ class Admm(Component):
         raise NotImplementedError
 
     def init(
-        self, task: Task, shifters: Shifters, target: Tensor, start: Tensor | None, terms: Any, memory: Any = None
+        self, task: Task, network: Network, target: Tensor, start: Tensor | None, terms: Any, memory: Any = None
     ) -> tuple[AdmmData, AdmmState]:
         auxiliary = target = target.to(self.dtype(task)).contiguous()
         if self.random_start and start is None:
             shapes = (
-                (shifters.antennas, shifters.chains),
+                (network.antennas, network.chains),
                 target.shape[1:],
-                (target.shape[1], shifters.chains, target.shape[-1]),
+                (target.shape[1], network.chains, target.shape[-1]),
             )
             draws = task.gaussian(*shapes)
             analog, auxiliary, baseband = (draw.to(target.dtype).expand(len(target), *draw.shape[1:]) for draw in draws)
-            analog = shifters.project(analog, reach=0)
+            analog = network.project(analog, reach=0)
             auxiliary = auxiliary * energy(auxiliary).rsqrt()[..., None, None]
             baseband = baseband * energy(product(analog, baseband)).rsqrt()[..., None, None]
         else:
-            analog = iteration_start(target, shifters) if start is None else shifters.project(start.to(target.dtype), 0)
+            analog = iteration_start(target, network) if start is None else network.project(start.to(target.dtype), 0)
             baseband = baseband_step(target, analog)
         size = energy(target.detach()).sum(1)
         size = size if self.scale_free else torch.full_like(size, target.shape[1])
-        data = AdmmData(shifters, size, terms)
+        data = AdmmData(network, size, terms)
         hybrid, multiplier = product(analog, baseband), torch.zeros_like(target)
         return data, AdmmState(auxiliary, auxiliary, analog, baseband, hybrid, multiplier, memory, False)
 
@@ -159,12 +159,12 @@ class Admm(Component):
             error = error * tuning.relaxation
         # Few-bit phases go onto the grid nearest first, so that the rest can make up for them.
         reach = 2 * (index + 1) / self.iterations - 0.5 if self.scale_free else 1
-        analog = analog_step(error, state.analog, state.baseband, data.shifters, reach, tuning.softness)
+        analog = analog_step(error, state.analog, state.baseband, data.network, reach, tuning.softness)
         baseband = baseband_step(state.hybrid + error, analog)
         hybrid = product(analog, baseband)
         rate = penalty if tuning.multiplier_step is None else tuning.multiplier_step * penalty
         multiplier = plus(state.multiplier, rate, auxiliary - hybrid)
-        realisable = data.shifters.bits is None or reach >= 1
+        realisable = not data.network.discrete or reach >= 1
         return AdmmState(auxiliary, state.auxiliary, analog, baseband, hybrid, multiplier, memory, realisable)
 
     def residuals(self, data: AdmmData, state: AdmmState) -> tuple[Tensor, Tensor]:
@@ -195,7 +195,7 @@ class Admm(Component):
         problem = task.problem
 
         def snapshot(data: AdmmData, state: AdmmState) -> _Snapshot:
-            realised = product(data.shifters.project(state.analog), state.baseband)
+            realised = product(data.network.project(state.analog), state.baseband)
             return _Snapshot(state.hybrid.to(DOUBLE), realised.to(DOUBLE), *self.residuals(data, state))
 
         def measure(latest: _Snapshot) -> dict[str, Tensor]:

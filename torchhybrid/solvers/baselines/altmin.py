@@ -10,21 +10,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import analog_step, baseband_step, iteration_start, product, unit_columns
+from torchhybrid.analog.fitting import analog_step, baseband_step, iteration_start, product, unit_columns
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal
 from torchhybrid.ops.loop import choose, iterate
-from torchhybrid.ops.phases import Shifters, unit_modulus
+from torchhybrid.ops.phases import unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
 from torchhybrid.solvers.baselines.curves import analog_observer
 from torchhybrid.solvers.baselines.wiring import ForSubarrays
-from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage, realised
+from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 
 
 class Fitting(NamedTuple):
     target: Tensor
-    shifters: Shifters
+    network: Network
 
 
 class AltMinState(NamedTuple):
@@ -45,15 +46,15 @@ class AltMin(Component):
     def step(self, data: Fitting, state: AltMinState, index: int) -> AltMinState:
         raise NotImplementedError
 
-    def fit(self, task: Task, digital: Tensor, shifters: Shifters, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
+    def fit(self, task: Task, digital: Tensor, network: Network, precoder: Tensor | None) -> tuple[Tensor, Tensor]:
         target = orthonormalise(unit_columns(digital))[0].to(task.dtype)
         unknown = torch.full_like(target[:, 0, 0, 0].real, torch.inf)
-        state = AltMinState(iteration_start(target, shifters), unknown, unknown)
+        state = AltMinState(iteration_start(target, network), unknown, unknown)
 
         def finished(_: Fitting, state: AltMinState) -> Tensor:
             return state.fall.abs() <= self.tolerance * target.shape[1]
 
-        data, observe = Fitting(target, shifters), analog_observer(task, precoder)
+        data, observe = Fitting(target, network), analog_observer(task, precoder)
         state, converged = iterate(self.step, finished, data, state, range(self.iterations), self.check_every, observe)
         return state.analog.to(DOUBLE), converged
 
@@ -106,7 +107,7 @@ class SemidefiniteRelaxation(AltMin):
         It is the least-squares baseband, up to a scale that does not move the best phases.
         """
         baseband = baseband_step(data.target, state.analog)
-        analog = analog_step(data.target - product(state.analog, baseband), state.analog, baseband, data.shifters)
+        analog = analog_step(data.target - product(state.analog, baseband), state.analog, baseband, data.network)
         cost = energy(data.target - product(analog, baseband)).sum(1)
         return AltMinState(analog, cost, state.cost - cost)
 
@@ -126,7 +127,7 @@ class _Receive(AltMin, Combiner):
     def forward(self, task: Task, precoder: Tensor) -> Stage:
         digital = matched_filter(task.problem.channel @ precoder, task.problem.interference)[0]
         analog, converged = self.fit(task, digital, task.rx, precoder)
-        return mmse_stage(task, realised(analog, task.rx), precoder, converged)
+        return mmse_stage(task, task.rx.realised(analog), precoder, converged)
 
 
 class PeAltMinPrecoder(PhaseExtraction, _Transmit):

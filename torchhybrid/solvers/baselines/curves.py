@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import baseband_step, product
+from torchhybrid.analog.fitting import baseband_step, product
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.rate import information
 from torchhybrid.solvers.achieved import achieved_rate

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Delayed, Network
 from torchhybrid.ops.linalg import energy, squared
-from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.ops.phases import phasor
 from torchhybrid.problem.extras import ANTENNA_DELAYS
 from torchhybrid.solvers.base import Ends, Solver, Stage, Task
 from torchhybrid.solvers.completion import Completion
@@ -47,9 +48,9 @@ class DelayPhase(Solver):
     steer along the paths in the scenario's `tx_codebook`, which is the design that both papers compare with.
     """
 
-    lacks = frozenset({"start", "unroll"})
+    lacks, networks = frozenset({"start", "unroll"}), frozenset({"delayers"})
 
-    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+    def check(self, tx: Network, rx: Network, streams: int, users: int) -> None:
         if tx.digital:
             raise ValueError('"delay-phase" needs phase shifters at the transmitter.')
 
@@ -57,7 +58,6 @@ class DelayPhase(Solver):
         delayers, users = task.tx.delayers, task.problem.users
         if delayers is None:
             return Completion(find_combiner=True)(replace(task, start=Ends(_steered(task), None)))
-        assert task.goal is not None
         known = task.goal.scenario.extras.get(ANTENNA_DELAYS)
         wanted = (*[users] * task.goal.scenario.multiuser, task.tx.antennas)
         if known is None or known.shape[1:-1] != wanted:
@@ -69,8 +69,8 @@ class DelayPhase(Solver):
         paths = (known if task.goal.scenario.multiuser else known[:, None]).double().permute(0, 2, 3, 1).flatten(2)
         travel = paths[..., torch.arange(task.tx.chains, device=paths.device) % paths.shape[-1]]
         travel = _unmirrored(task, travel, delayers.frequencies)
-        mean = delayers.mean(travel, task.tx.wiring(travel.device))
+        mean = delayers.mean(travel, task.tx.wired(travel.device))
         middle = (mean.amax(1, keepdim=True) + mean.amin(1, keepdim=True)) / 2
         delays = (delayers.most / 2 + middle - mean).clamp(0, delayers.most)
         analog = task.tx.project(phasor(2 * math.pi * delayers.carrier * (travel + delayers.at_antennas(delays))))
-        return Completion(find_combiner=True)(replace(task, start=Ends(analog, None), delays=delays))
+        return Completion(find_combiner=True)(replace(task, start=Ends(Delayed(analog, delays, delayers), None)))

@@ -11,16 +11,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.blends import guess_blend, weighted_water_fill
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.linalg import energy, inverse_root, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.loop import choose
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import sum_rate
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Solver, Stage, Task, always
-from torchhybrid.solvers.uplink.ascent import Blend
+from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Ends, Problem, Solver, Stage, Task, always
 from torchhybrid.solvers.uplink.baseband import behind, both_stages, on_hardware
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.users import reduced
 
 BLEND_ROUNDS = 12
@@ -85,7 +85,7 @@ class Linear(Solver):
 
     @classmethod
     def cannot(cls, feature: str) -> bool:
-        return cls.hybrid if feature == "delayers" else feature in cls.lacks
+        return cls.hybrid if feature in OTHER_NETWORKS else feature in cls.lacks
 
     def analog(self, task: Task) -> Ends:
         return DIGITAL_ENDS
@@ -93,7 +93,7 @@ class Linear(Solver):
     def rule(self, streams: int, channel: Tensor, weights: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+    def check(self, tx: Network, rx: Network, streams: int, users: int) -> None:
         if self.hybrid and tx.chains < min(users * streams, tx.antennas):
             raise ValueError(
                 f"This method needs a chain for each of the {users} x {streams} streams, but tx_chains is {tx.chains}. "

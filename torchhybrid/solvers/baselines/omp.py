@@ -5,25 +5,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.fitting import baseband_step, product
+from torchhybrid.analog.network import Network
 from torchhybrid.channels.arrays import array_response
-from torchhybrid.ops.factorisation import baseband_step, product
 from torchhybrid.ops.linalg import squared
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.rate import mmse_combiner
-from torchhybrid.solvers.base import Combiner, Component, Precoder, Stage, Task, always
+from torchhybrid.solvers.base import Combiner, Component, Precoder, Request, Solver, Stage, Task, always
 from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 
 _LACKS = frozenset({"subarray", "multiuser", "start", "unroll"})
+COPIES_OF_A_LINK = 4  # that a solve holds, where a codebook needs one
 
 
-def codebook_beams(codebook: Tensor | None, shifters: Shifters, oversampling: int, like: Tensor) -> Tensor:
+def codebook_beams(codebook: Tensor | None, network: Network, oversampling: int, like: Tensor) -> Tensor:
     """The codebook on the hardware's grid; a steering grid stands in where it has too few beams."""
-    if codebook is not None and codebook.shape[-1] >= shifters.chains:
-        return shifters.project(codebook)
-    count = oversampling * shifters.antennas
+    if codebook is not None and codebook.shape[-1] >= network.chains:
+        return network.project(codebook)
+    count = oversampling * network.antennas
     sines = torch.arange(count, dtype=torch.float64, device=like.device) * (2 / count) - 1
-    grid = shifters.project(array_response(shifters.antennas, sines.asin()))[None]  # one for the whole batch
-    return grid if codebook is None else torch.cat([shifters.project(codebook), grid.expand(len(like), -1, -1)], -1)
+    grid = network.project(array_response(network.antennas, sines.asin()))[None]  # one for the whole batch
+    return grid if codebook is None else torch.cat([network.project(codebook), grid.expand(len(like), -1, -1)], -1)
 
 
 def through_beams(rows: Tensor, beams: Tensor) -> Tensor:
@@ -37,8 +38,18 @@ class Codebook(Component):
 
     oversampling: int = 4
 
-    def beams(self, end: Shifters) -> int:
-        return self.oversampling * end.antennas
+    def entries(self, request: Request) -> int:
+        """The codebooks, and the scores of each end's beams and, for several users, of their pairs."""
+        scenario, own, beams = request.scenario, 0, []
+        for codebook, end, count in [
+            (scenario.tx_codebook, request.tx, 1),
+            (scenario.rx_codebook, request.rx, scenario.users),
+        ]:
+            grid, given = self.oversampling * end.antennas, 0 if codebook is None else codebook.shape[-1]
+            beams.append(count * (grid + given))
+            own += count * end.antennas * (given + grid * (0 < given < end.chains))
+        scores = sum(beams) * request.streams * scenario.subcarriers + beams[0] * beams[1] * isinstance(self, Solver)
+        return (own + scores) // COPIES_OF_A_LINK
 
 
 def _pursue(target: Tensor, beams: Tensor, chains: int, factor: Tensor) -> Tensor:

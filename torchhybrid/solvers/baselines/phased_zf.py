@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import initial_analog
+from torchhybrid.analog.fitting import initial_analog
 from torchhybrid.solvers.base import Ends, Task
 from torchhybrid.solvers.baselines.linear import strongest_modes
 from torchhybrid.solvers.baselines.zero_forcing import ZeroForcing

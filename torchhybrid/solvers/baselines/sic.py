@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.linalg import spectrum, whiten
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import Task, always
 from torchhybrid.solvers.baselines.sohrabi_yu import AnalogGain, GainCombiner, GainPrecoder
 from torchhybrid.solvers.baselines.wiring import ForSubarrays
@@ -23,14 +23,14 @@ class Successive(AnalogGain):
     lacks = frozenset({"wideband", "multiuser", "start", "unroll"})
 
     def ascend(
-        self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
+        self, task: Task, link: Tensor, digital: Tensor, network: Network, precoder: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        link, analog = link[:, 0], link.new_zeros((len(link), shifters.antennas, 0))
-        for chain in range(shifters.chains):
+        link, analog = link[:, 0], link.new_zeros((len(link), network.antennas, 0))
+        for chain in range(network.chains):
             root = whiten(link, link @ analog)  # G = root^H root
-            root = root if shifters.mask is None else root * shifters.mask[:, chain]
+            root = root * network.wired(root.device)[:, chain]
             direction = root.mH @ spectrum(root @ root.mH)[1][..., :1]
-            analog = torch.cat([analog, shifters.project(direction, chain=slice(chain, chain + 1))], -1)
+            analog = torch.cat([analog, network.project(direction, chain=slice(chain, chain + 1))], -1)
         return analog, always(link)
 
 

@@ -8,18 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.fitting import iteration_start, product
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.factorisation import iteration_start, product
 from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import squared, whiten
 from torchhybrid.ops.loop import iterate
-from torchhybrid.ops.phases import Shifters, unit_modulus
+from torchhybrid.ops.phases import unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import information, matched_filter
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
 from torchhybrid.solvers.baselines.curves import analog_observer
-from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage, realised
+from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 
 
 class SweepState(NamedTuple):
@@ -32,7 +33,7 @@ class AnalogGain(Component):
     """A rule for the analog stage V that aims at log det(I + V^H A^H A V), for a link A."""
 
     def ascend(
-        self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
+        self, task: Task, link: Tensor, digital: Tensor, network: Network, precoder: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """V, and which samples converged. `precoder` is given at the receiver."""
         raise NotImplementedError
@@ -61,10 +62,10 @@ class ElementwiseAscent(AnalogGain):
         return SweepState(analog, value, value - state.value)
 
     def ascend(
-        self, task: Task, link: Tensor, digital: Tensor, shifters: Shifters, precoder: Tensor | None
+        self, task: Task, link: Tensor, digital: Tensor, network: Network, precoder: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         link = link[:, 0]
-        analog = iteration_start(digital, shifters)
+        analog = iteration_start(digital, network)
         value = information(link @ analog)
 
         def finished(_: Tensor, state: SweepState) -> Tensor:
@@ -85,7 +86,7 @@ class ElementwiseAscent(AnalogGain):
 class GainPrecoder(AnalogGain, Precoder):
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
-        link = whitened / task.tx.wired**0.5
+        link = whitened / task.tx.wired(whitened.device).sum(dtype=torch.float64) ** 0.5
         analog, converged = self.ascend(task, link, task.optimum.precoder, task.tx, None)
         frame, to_baseband = orthonormalise(analog, task.dtype)
         power_only = Budgets.of(budgets.leaks[..., :0, :0, : task.tx.chains])
@@ -103,9 +104,9 @@ class GainCombiner(AnalogGain, Combiner):
         strength = squared(whiten(signal, task.problem.interference)).sum(-2) / squared(steered).sum(-2).clamp_min(
             POWER_FLOOR
         )
-        link = (steered * (strength * task.rx.chains / task.rx.wired).sqrt()[..., None, :]).mH
+        link = (steered * (strength * task.rx.chains / task.rx.wired(strength.device).sum()).sqrt()[..., None, :]).mH
         analog, converged = self.ascend(task, link, balanced, task.rx, precoder)
-        return mmse_stage(task, realised(analog, task.rx), precoder, converged)
+        return mmse_stage(task, task.rx.realised(analog), precoder, converged)
 
 
 class SohrabiYuPrecoder(ElementwiseAscent, GainPrecoder):

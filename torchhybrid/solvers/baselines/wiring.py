@@ -2,13 +2,13 @@
 
 import warnings
 
-from torchhybrid.ops.phases import Shifters
+from torchhybrid.analog.network import Network
 from torchhybrid.solvers.base import Component
 
 
 class ForSubarrays(Component):
-    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
-        if tx.mask is None and tx.chains > 1:
+    def check(self, tx: Network, rx: Network, streams: int, users: int) -> None:
+        if not tx.sparse and tx.chains > 1:
             warnings.warn(
                 '"sic" and "sdr-altmin" were published for subarrays, but this transmitter is fully connected, so the '
                 'rate is higher than their hardware would give. Pass connectivity="subarray".',

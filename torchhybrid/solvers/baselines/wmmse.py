@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.wmmse import Iterate, Progress, WmmseLinks, improve
-from torchhybrid.solvers.base import DIGITAL_ENDS, Solver, Stage, Task
+from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Solver, Stage, Task
 from torchhybrid.solvers.baselines.linear import powered, within_budgets
 from torchhybrid.solvers.baselines.zero_forcing import regularised_inverse
 from torchhybrid.solvers.monitor import budget_shares
@@ -30,7 +30,7 @@ class Wmmse(Solver):
     """Digital WMMSE, until an iteration raises the rate by less than the share `tolerance`."""
 
     lacks = frozenset({"start", "unroll"})
-    maximises_rate = True
+    maximises_rate, networks = True, OTHER_NETWORKS
     iterations: int = 500
     tolerance: float = 1e-6
     check_every: int = 5

@@ -16,13 +16,12 @@ from torchhybrid.ops import lbfgs
 from torchhybrid.ops.autograd import inner_autograd
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.loop import choose, detach, iterate, map_tensors
-from torchhybrid.ops.tuning import LONGER, SHORTER
+from torchhybrid.ops.rate import user_rates
 from torchhybrid.problem.power import Parts
 from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
-from torchhybrid.solvers.general.parametrisation import Realised, Space, realise, user_rates
+from torchhybrid.solvers.general.parametrisation import Realised, Space, realise
 from torchhybrid.solvers.general.preconditioner import precondition
 from torchhybrid.solvers.goal import Goal, Prices, Values
-from torchhybrid.solvers.joint.few_bits import pin
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner
 
@@ -33,7 +32,6 @@ PROBE = 0.25  # the step in the amplitudes and in Z that measures the scales
 GAMMAS = 1e-3, 10  # the range of the factor on the preconditioner
 FIRST_DEMAND_PRICE = 0.3  # shared among all of them
 ROUNDINGS = 16  # by which a constraint is kept, since the caller's precision will move it
-GAIN_LEFT = 2e-3  # of the objective's scale; as for the sum rate
 
 
 class Merit(NamedTuple):
@@ -91,13 +89,13 @@ class Found(NamedTuple):
     variables: Tensor
     prices: Prices
     converged: Tensor
-    lagrangian: Lagrangian
+    lagrangian: Lagrangian | None
 
 
 def _values(goal: Goal, data: SearchData, at: Realised, scale: Tensor | None = None) -> Values:
     if scale is None:
-        return goal.values(at.precoder, user_rates(at.received), data.parts)
-    return goal.values(at.precoder * scale, user_rates(at.received * scale[..., None]), data.parts)
+        return goal.values(at.precoder, user_rates(at.received).mean(1), data.parts)
+    return goal.values(at.precoder * scale, user_rates(at.received * scale[..., None]).mean(1), data.parts)
 
 
 def _point(goal: Goal, data: SearchData, variables: Tensor, lagrangian: Lagrangian, penalty: float) -> SearchPoint:
@@ -121,21 +119,23 @@ def _scales(goal: Goal, data: SearchData, variables: Tensor, values: Values) -> 
 
     Near a null a long step says nothing of a constraint. Its parabola does: it can rise by slope² / curvature at most.
     """
-    at = data.space.unpacked(variables)
-    generic = generic_phases(at.shift.shape[2], at.shift.shape[3], variables.new_zeros((), dtype=torch.complex128))
+    blocks = data.space.layout.blocks
+    _, chains, columns, _ = blocks.shapes["shift"]
+    generic = generic_phases(chains, columns, variables.new_zeros((), dtype=torch.complex128))
 
-    def louder(step: float) -> Values:
-        return _values(goal, data, realise(data.space, at._replace(amplitudes=at.amplitudes + step).packed()))
+    def moved(amplitudes: Tensor | float, shift: Tensor | float) -> Values:
+        probe = variables.clone()
+        blocks.view(probe, "amplitudes").add_(amplitudes)
+        blocks.view(probe, "shift").add_(shift)
+        return _values(goal, data, realise(data.space, probe))
 
     def reshaped(step: float, turn: complex = 1) -> Values:
-        shift = at.shift + step / len(generic) ** 0.5 * torch.view_as_real(turn * generic)
-        moved = at._replace(amplitudes=at.amplitudes + step * (turn * generic[0]).real, shift=shift)
-        return _values(goal, data, realise(data.space, moved.packed()))
+        return moved(step * (turn * generic[0]).real, step / len(generic) ** 0.5 * torch.view_as_real(turn * generic))
 
     def slope(here: Tensor, *moved: Tensor) -> Tensor:
         return (torch.stack(moved) - here).abs().nan_to_num(0, 0).amax(0) / (2 * PROBE)
 
-    in_power = louder(PROBE)
+    in_power = moved(PROBE, 0)
     scales = map_tensors(slope, values, in_power, reshaped(PROBE))
     if goal.scenario.constraints is None:
         return scales, torch.zeros_like(values.demands)
@@ -175,7 +175,7 @@ class LagrangianAscent:
         variables, values, penalty = state.point.variables, state.point.values, self._penalty(index)
         lagrangian = state.lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
         point = _point(goal, data, variables, lagrangian, penalty)
-        preconditioner = precondition(data.space, realise(data.space, variables), data.free, penalty)
+        preconditioner = precondition(data.space, variables, realise(data.space, variables), data.free, penalty)
         return state._replace(point=point, lagrangian=lagrangian, preconditioner=preconditioner, opening=point.value)
 
     def _closed(self, goal: Goal, data: SearchData, state: SearchState, index: int) -> SearchState:
@@ -198,20 +198,14 @@ class LagrangianAscent:
         goal = goal_of(data.rows)
         if index and index % self.round == 0:
             state = self._opened(goal, data, state, index)
-        old, gamma, preconditioner = state.point, state.gamma, state.preconditioner
-        heading = lbfgs.direction(state.memory, old.gradient, lambda vector: gamma * preconditioner.apply(vector))
-        heading = heading.nan_to_num_(0, 0, 0)
-        length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())
-        move = heading * length
-        trial = _point(goal, data, old.variables + move, state.lagrangian, self._penalty(index))
-        better, change = trial.value > old.value, old.gradient - trial.gradient
-        lbfgs.remember(state.memory, index, move, change)
-        ratio = move.bmm(change.mT) / change.bmm(preconditioner.apply(change).mT)
-        state = state._replace(
-            point=choose(better, trial, old),
-            length=torch.where(better[:, None, None], (LONGER * length).clamp_max(1), length / SHORTER),
-            gamma=torch.where(better[:, None, None] & (ratio > 0), ratio.clamp(*GAMMAS), gamma),
+        gamma, apply = state.gamma, state.preconditioner.apply
+        evaluate = partial(_point, goal, data, lagrangian=state.lagrangian, penalty=self._penalty(index))
+        step = lbfgs.step(
+            state.point, state.memory, state.length, index, evaluate, lambda vector: gamma * apply(vector)
         )
+        ratio = step.move.bmm(step.change.mT) / step.change.bmm(apply(step.change).mT)
+        gamma = torch.where(step.rose[:, None, None] & (ratio > 0), ratio.clamp(*GAMMAS), gamma)
+        state = state._replace(point=step.point, length=step.length, gamma=gamma)
         last = (index + 1) % self.round == 0 or index + 1 == self.iterations
         return self._closed(goal, data, state, index) if last else state
 
@@ -228,7 +222,7 @@ class LagrangianAscent:
             point=point,
             lagrangian=lagrangian,
             memory=lbfgs.Memory.empty(point.gradient, MEMORY),
-            preconditioner=precondition(data.space, at, data.free, FIRST_PENALTY),
+            preconditioner=precondition(data.space, variables, at, data.free, FIRST_PENALTY),
             gamma=ones,
             length=CAUTIOUS_LENGTH * ones,
             best=SearchBest(variables, _merit(goal, data, at, lagrangian)),
@@ -258,7 +252,7 @@ class LagrangianAscent:
             safe = _values(part, data, at, part.limits.shrinkage(at.precoder))
             now = Merit.of(part, safe)
             best = choose(now.beats(state.best.merit), now, state.best.merit)
-            loose = (pin(data.space.layout, state.point.variables, data.free, 1)[1] != data.free).any((1, 2))
+            loose = (data.space.layout.pin(state.point.variables, data.free, 1)[1] != data.free).any((1, 2))
             objective = best.objective.masked_fill(loose | (best.miss > 0), torch.nan)
             return _Seen(state.point.values, safe.rate.masked_fill(loose, torch.nan), objective)
 
@@ -274,7 +268,7 @@ class LagrangianAscent:
             check_every=self.round,
             observe=monitor.observer("general", snapshot, measure) if monitor else None,
         )
-        converged = state.gain_left < max(self.tolerance, GAIN_LEFT)
+        converged = lbfgs.converged(state.gain_left < self.tolerance, state.gain_left)
         return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian)
 
 

@@ -9,22 +9,23 @@ With A = F_RF and a blend M of the budgets, T makes the cost white: T^H A^H M A 
 where L_u whitens user u's noise. D follows the phases, so the nulls between users and towards the
 primaries move with them. Z reaches every other precoder, in steps that shrink where a user would hear them.
 
-The variables [batch, 1, count] are the `Layout`'s (the phases, y in place of X, and any delays), then a, Z and the
-blend's logits. With delays, A has a subcarrier axis.
+The variables are the dual uplink's, with y in place of X, and then
+the `amplitudes` a, the `shift` Z and the blend's `logits`.
 """
 
-import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, shifted, squared, trace
-from torchhybrid.ops.phases import Shifters
-from torchhybrid.ops.rate import NATS_PER_BIT
+from torchhybrid.ops.linalg import DOUBLE, identity, inverse_root, shifted, squared, trace
+from torchhybrid.ops.variables import Blocks
+from torchhybrid.problem.limits import further_diagonal
 from torchhybrid.solvers.base import Ends, Problem
 from torchhybrid.solvers.uplink.layout import Layout
 
@@ -32,68 +33,47 @@ DEFINITE_WEIGHT = 1e-10  # of each budget in the blend, which must stay definite
 COST_LOADING = 1e-11  # of its trace, so that the cost of coinciding analog columns is invertible
 
 
-class Variables(NamedTuple):
-    head: Tensor  # the `Layout`'s vector
-    amplitudes: Tensor  # a [batch, subcarrier, all streams]
-    shift: Tensor  # Z [batch, subcarrier, chains, all streams, real and imaginary]
-    logits: Tensor  # [batch, subcarrier, budgets]
-
-    def packed(self) -> Tensor:
-        return torch.cat([part.flatten(1) for part in self], 1)[:, None]
-
-
 class Space(NamedTuple):
     links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas; for a hybrid end, above every primary's
     interference: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
     budgets: Budgets
-    antennas: Tensor | None  # [batch, 1, tx], each one's limit, which is a budget of the blend too
-    analog: Tensor | None  # a given F_RF, which has no variables
+    further: tuple[Any, ...]  # the other budgets of the blend
+    given: Tensor | None  # an F_RF that has no variables
     layout: Layout
 
     @staticmethod
     def of(
         problem: Problem,
-        tx: Shifters | None,
-        rx: Shifters | None,
+        tx: Network | None,
+        rx: Network | None,
         streams: int,
-        analog: Tensor | None,
-        antennas: Tensor | None,
+        given: Tensor | None,
+        further: tuple[Any, ...],
     ) -> "Space":
         """An end given as None has no phases to find."""
-        digital = tx is None and analog is None
         links = problem.channel if rx else problem.whitened
-        links = links if digital else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
+        chains = tx.chains if tx else (links if given is None else given).shape[-1]
+        links = links if tx is None and given is None else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
         interference = problem.by_user(problem.interference) if rx and problem.interference.shape[-1] else None
-        return Space(
-            links, interference, problem.budgets, antennas, analog, Layout.of(problem, tx, rx, streams, DOUBLE)
+        layout, subcarriers, columns = (
+            Layout.of(problem, tx, rx, streams, DOUBLE),
+            links.shape[1],
+            problem.users * streams,
         )
+        budgets = 1 + layout.primaries[0] + sum(budget.traces().shape[-1] for budget in further)
+        own = {
+            "amplitudes": (subcarriers, columns),
+            "shift": (subcarriers, chains, columns, 2),
+            "logits": (subcarriers, budgets),
+        }
+        layout = replace(layout, blocks=Blocks(layout.blocks.shapes | own))
+        return Space(links, interference, problem.budgets, further, given, layout)
 
     def blended(self, blend: Tensor) -> tuple[Tensor, Tensor]:
         """M = diag(d) + Σ w_j G_j^H G_j, as d [batch, subcarrier, tx or 1] and w [batch, subcarrier, primaries]."""
-        quadratic, each = blend.tensor_split([1 + self.layout.primaries[0]], -1)
+        quadratic, rest = blend.tensor_split([1 + self.layout.primaries[0]], -1)
         base = self.budgets.identity_weight(quadratic)[..., None]
-        return base if self.antennas is None else base + each / self.antennas, quadratic[..., 1:]
-
-    @property
-    def chains(self) -> int:
-        if self.layout.tx:
-            return self.layout.tx.chains
-        return (self.links if self.analog is None else self.analog).shape[-1]
-
-    def unpacked(self, vector: Tensor) -> Variables:
-        subcarriers, users, _, streams = self.layout.basebands
-        shapes = [
-            (
-                1,
-                self.layout.undelayed
-                + (self.layout.delaying.delayers.count * self.chains if self.layout.delaying else 0),
-            ),
-            (subcarriers, users * streams),
-            (subcarriers, self.chains, users * streams, 2),
-            (subcarriers, 1 + self.layout.primaries[0] + (0 if self.antennas is None else self.antennas.shape[-1])),
-        ]
-        parts = vector[:, 0].split([math.prod(shape) for shape in shapes], 1)
-        return Variables(*(part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)))
+        return base + further_diagonal(self.further, rest) if self.further else base, quadratic[..., 1:]
 
 
 class Damping(NamedTuple):
@@ -121,7 +101,7 @@ class Damping(NamedTuple):
 class Frame(NamedTuple):
     """The link in coordinates where the blended cost and each user's noise are white."""
 
-    analog: Ends  # behind delayers, the phases at the carrier
+    rows: Ends  # of the ends that have variables
     network: Tensor | None  # A [batch, subcarrier or 1, tx, chains]
     blend: Tensor
     channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
@@ -144,15 +124,10 @@ def _through(links: Tensor, network: Tensor) -> Tensor:
     return (links.flatten(1, 2) @ network[:, 0]).unflatten(1, links.shape[1:3])
 
 
-def frame_of(space: Space, variables: Variables) -> Frame:
+def frame_of(space: Space, variables: Tensor) -> Frame:
     layout = space.layout
-    analog = replace(layout, delaying=None).analog(variables.head) if layout.phases else Ends(None, None)
-    analog = analog if space.analog is None else analog._replace(tx=space.analog)
-    blend = variables.logits.softmax(-1) + DEFINITE_WEIGHT
-    (base, weights), nulls = space.blended(blend), None
-    network = analog.tx
-    if (turns := layout.turns(variables.head)) is not None and network is not None:
-        network = network[:, None] * turns.mT
+    ends, blend = layout.rows(variables), layout.blocks.view(variables, "logits").softmax(-1) + DEFINITE_WEIGHT
+    (base, weights), nulls, network = space.blended(blend), None, ends.tx.mT if layout.tx else space.given
     if network is not None:
         network = network if network.ndim == 4 else network[:, None]
         links = _through(space.links, network)
@@ -172,51 +147,33 @@ def frame_of(space: Space, variables: Variables) -> Frame:
         if layout.primaries[0]:
             nulls = Damping.of((space.budgets.leaks * weights[..., None, None].sqrt()).flatten(2, 3) * root.mT)
             channel = nulls.after(channel)
-    channel, noise_root = channel.unflatten(2, (layout.basebands[1], -1)), None
-    if analog.rx is not None:
-        rows = analog.rx.mH.unflatten(0, (len(channel), 1, layout.basebands[1]))
+    channel, noise_root = channel.unflatten(2, (layout.sizes.users, -1)), None
+    if ends.rx is not None:
+        rows = ends.rx[:, None]
         noise = rows @ rows.mH
         if space.interference is not None:
             heard = rows @ space.interference
             noise = noise + heard @ heard.mH
         noise_root = inverse_root(noise * layout.rx_loading)
         channel = noise_root @ (rows @ channel)
-    return Frame(analog, network, blend, channel, root, nulls, noise_root)
+    return Frame(ends, network, blend, channel, root, nulls, noise_root)
 
 
 def _baseband(frame: Frame, white: Tensor) -> Tensor:
-    if frame.analog.tx is not None:
+    if frame.network is not None:
         return frame.root @ white
     return frame.root * (white if frame.nulls is None else frame.nulls.times(white))
 
 
-def realise(space: Space, vector: Tensor) -> Realised:
-    variables = space.unpacked(vector)
-    frame, amplitudes = frame_of(space, variables), variables.amplitudes.exp()
-    filters = space.layout.baseband(variables.head).mH
+def realise(space: Space, variables: Tensor) -> Realised:
+    frame, view = frame_of(space, variables), partial(space.layout.blocks.view, variables)
+    filters, amplitudes = space.layout.baseband(variables).mH, view("amplitudes").exp()
     rows = (filters * frame.channel if filters.shape[-1] == 1 else filters @ frame.channel).flatten(2, 3)
     uplink = Damping.of(rows * amplitudes[..., None])
     directions = uplink.rows.mH @ (uplink.inverse.mH @ uplink.inverse)
     directions = directions * (squared(directions).sum(-2, keepdim=True) + POWER_FLOOR).rsqrt()
-    white = (directions + uplink.times(torch.complex(*variables.shift.unbind(-1)))) * amplitudes[..., None, :]
+    white = (directions + uplink.times(torch.complex(*view("shift").unbind(-1)))) * amplitudes[..., None, :]
     baseband = _baseband(frame, white)
     precoder = baseband if frame.network is None else frame.network @ baseband
     received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
     return Realised(frame, white, baseband, precoder, received)
-
-
-def user_rates(received: Tensor) -> Tensor:
-    """[batch, user] in bits behind MMSE filters, the mean over subcarriers."""
-    users, chains, columns = received.shape[2:]
-    own = identity(users, received.real).repeat_interleave(columns // users, 1)[:, None]
-    if chains == 1:
-        powers = squared(received)
-        nats = ((powers * own).sum((-2, -1)) / (1 + (powers * (1 - own)).sum((-2, -1)))).log1p()
-    else:
-        heard = torch.stack([received, received * (1 - own)]) if users > 1 else received[None]
-        heard = heard if chains <= columns else heard.mH
-        gram = heard @ heard.mH
-        lower = torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L
-        halves = diagonal(lower).log().sum(-1)
-        nats = 2 * (halves[0] - halves[1] if users > 1 else halves[0])
-    return nats.mean(1) / NATS_PER_BIT

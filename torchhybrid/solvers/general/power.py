@@ -16,9 +16,8 @@ LEAST_SHARE = 1e-20  # of the cap
 
 def first_share(task: Task) -> Tensor:
     """[batch], the share of the power budget that the design is expected to use."""
-    assert task.goal is not None
     scenario, problem, antennas = task.goal.scenario, task.problem, task.goal.limits.antennas
-    share = torch.ones_like(problem.weights[:, 0]) if antennas is None else antennas.sum((1, 2)).clamp_max(1)
+    share = torch.ones_like(problem.weights[:, 0]) if antennas is None else antennas.limits.sum((1, 2)).clamp_max(1)
     if scenario.objective == "min-power" and scenario.min_rates is not None:
         gains = energy(problem.by_user(problem.whitened.detach())).mean(1) / task.streams
         snrs = (scenario.min_rates.reshape(gains.shape) * NATS_PER_BIT / task.streams).expm1()
@@ -29,7 +28,6 @@ def first_share(task: Task) -> Tensor:
 
 def turned_down(task: Task, share: Tensor) -> Task:
     """The same goal, in units where `share` [batch] of the power budget is 1."""
-    assert task.goal is not None
     problem, power = task.problem, share[:, None, None]
     amplitude, budgets = power.sqrt()[..., None], problem.budgets
     budgets = budgets._replace(
@@ -40,7 +38,7 @@ def turned_down(task: Task, share: Tensor) -> Task:
     problem = problem._replace(
         channel=problem.channel * amplitude, whitened=problem.whitened * amplitude, budgets=budgets
     )
-    goal = task.goal._replace(amplitude=task.goal.amplitude * amplitude, limits=task.goal.limits.in_units_of(power))
+    goal = replace(task.goal, amplitude=task.goal.amplitude * amplitude, limits=task.goal.limits.in_units_of(power))
     optimum = fill(problem.whitened, budgets, problem.users * task.streams)
     return replace(task, problem=problem, optimum=optimum, goal=goal)
 

@@ -20,7 +20,6 @@ BACK_OFF, BACK_OFFS = 0.25, 32  # the factor on the power in each step, and the 
 
 def _for_objective(objective: str, by_demands: bool, task: Task) -> Task:
     """The task without demands. `by_demands` weighs each user by its least rate."""
-    assert task.goal is not None
     scenario, problem = task.goal.scenario, task.problem
     weights = scenario.weights
     if by_demands and (least := scenario.min_rates) is not None:
@@ -30,7 +29,7 @@ def _for_objective(objective: str, by_demands: bool, task: Task) -> Task:
         weights = weights + (weights == 0).all(-1, keepdim=True)
     problem = problem._replace(weights=weights) if by_demands and weights is not None else problem
     scenario = scenario.replace(objective=objective, weights=weights, min_rates=None, constraints=None)
-    return replace(task, problem=problem, goal=task.goal._replace(scenario=scenario))
+    return replace(task, problem=problem, goal=replace(task.goal, source=lambda: scenario))
 
 
 def easier_goals(scenario: Scenario) -> list[Callable[[Task], Task]]:
@@ -44,7 +43,6 @@ def easier_goals(scenario: Scenario) -> list[Callable[[Task], Task]]:
 @torch.no_grad()
 def worth_rescuing(task: Task, found: Stages, tried: bool) -> Tensor:
     """[batch]: a demand is missed, and the least rates are not beyond the bound, nor far off after one attempt."""
-    assert task.goal is not None
     goal, values = task.goal, stage_values(task, found)
     wanted = goal.miss(values) > 0
     if (least := goal.scenario.min_rates) is None:

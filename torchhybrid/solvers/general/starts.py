@@ -9,12 +9,12 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy, generic_phases, pad, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import Ends, Stage, Task
-from torchhybrid.solvers.general.parametrisation import Space, Variables, frame_of
-from torchhybrid.solvers.uplink.ascent import Blend
+from torchhybrid.solvers.general.parametrisation import Space, frame_of
+from torchhybrid.solvers.uplink.blend import Blend
 
 OFF = 1e-8  # of an even share of the power: where a stream that is off begins
 NUDGE = 1e-3  # Z starts just off 0, which can be a saddle
-ANTENNA_SHARE, LEAST_ANTENNA = 1.0, 0.03  # the antennas' first weight beside the power's, and a slack one's
+LEAST_USAGE = 0.03  # a slack budget starts with a weight from which it can come back
 LEAST_SNR = 30.0  # for each stream of the equalised users, so that the sum rate serves them all
 
 
@@ -35,33 +35,30 @@ def equalised(task: Task) -> Task:
     return replace(task, problem=problem, optimum=fill(whitened, problem.budgets, streams), monitor=None)
 
 
-def _with_antennas(space: Space, blend: Tensor) -> Tensor:
-    """An antenna's power falls with the square of its entry in M, so a tiny limit needs little weight."""
-    if space.antennas is None:
-        return blend
-    even = 1 / space.antennas.shape[-1]
-    each = (even * space.antennas).sqrt().clamp_max(even) * (even / space.antennas).clamp(LEAST_ANTENNA, 1) ** 2
-    return torch.cat([blend, each * ANTENNA_SHARE * blend[..., :1]], -1)
+def _with_further(space: Space, blend: Tensor) -> Tensor:
+    """A usage falls with the square of its entry in M, so a budget that an even design would overdraw needs little."""
+    weights = [blend]
+    for budget in space.further:
+        usage = budget.traces() / space.links.shape[-1]
+        weights.append(usage.rsqrt().minimum(usage.clamp_min(LEAST_USAGE) ** 2) / usage.shape[-1] * blend[..., :1])
+    return torch.cat(weights, -1)
 
 
-def first_variables(
-    space: Space, analog: Ends, multipliers: Tensor, precoder: Tensor | None, delays: Tensor | None
-) -> Tensor:
+def first_variables(space: Space, analog: Ends, multipliers: Tensor, precoder: Tensor | None) -> Tensor:
     """With the powers of F = `precoder`, or without it with equal ones. Each y starts as one of its user's modes."""
-    layout, (subcarriers, users, chains, streams) = space.layout, space.layout.basebands
+    layout, (subcarriers, users, chains, streams) = space.layout, space.layout.sizes
     batch, blend = len(space.links), Blend.of(multipliers).weights
-    blank = space.links.new_zeros((batch, *layout.basebands))
+    blank = space.links.new_zeros((batch, *layout.sizes))
     powers = blend.new_full((batch, subcarriers, users * streams), 1 / (users * streams))
     if precoder is not None:
         used = (precoder.conj() * space.budgets.times(blend, precoder)).real.sum(-2)
         powers = pad(used, (0, users * streams - used.shape[-1])).maximum(OFF * powers)
-    nudge = NUDGE / space.chains**0.5 * torch.view_as_real(generic_phases(space.chains, users * streams, blank))
-    variables = Variables(
-        head=layout.pack(analog, blank, delays),
-        amplitudes=powers.log() / 2,
-        shift=nudge.expand(batch, subcarriers, -1, -1, -1),
-        logits=_with_antennas(space, blend).log(),
-    )
-    channel = frame_of(space, variables).channel.nan_to_num(0, 0, 0)
-    modes = blank + 1 if chains == 1 else spectrum(channel @ channel.mH)[1][..., :streams]
-    return variables._replace(head=layout.pack(analog, modes, delays)).packed()
+    sizes = layout.blocks.shapes["shift"]
+    nudge = NUDGE / sizes[1] ** 0.5 * torch.view_as_real(generic_phases(sizes[1], users * streams, blank))
+    own = {
+        "amplitudes": powers.log() / 2,
+        "shift": nudge.expand(batch, *sizes),
+        "logits": _with_further(space, blend).log(),
+    }
+    channel = frame_of(space, layout.pack(analog, blank, **own)).channel.nan_to_num(0, 0, 0)
+    return layout.pack(analog, blank + 1 if chains == 1 else spectrum(channel @ channel.mH)[1][..., :streams], **own)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.delays import Delayers
+from torchhybrid.analog.delayers import Delayers
+from torchhybrid.analog.network import Delayed
 from torchhybrid.ops.linalg import energy, safe_reciprocal, spectrum, squared
 from torchhybrid.ops.loop import choose
 from torchhybrid.ops.phases import phasor, unit_modulus
-from torchhybrid.solvers.base import Stage, Task
+from torchhybrid.solvers.base import Task
 
 STEPS_IN_A_PERIOD = 3  # of 1 / bandwidth, between the profiles that are tried
 MOST_PROFILES = 257
@@ -74,14 +75,6 @@ def _candidates(delayers: Delayers, antennas: int) -> tuple[Tensor, Tensor]:
     return profiles.clamp(0, delayers.most), torch.linspace(0, 1, levels, **like) * delayers.most
 
 
-def centred(precoder: Stage) -> tuple[Tensor, Tensor]:
-    """A design without delays, with each in the middle of its range. The baseband takes up their common turn."""
-    assert precoder.analog is not None
-    assert precoder.delayers is not None
-    assert precoder.delays is not None
-    return precoder.analog, precoder.delays + precoder.delayers.most / 2
-
-
 class _Aim(NamedTuple):
     """One way to aim the chains."""
 
@@ -90,22 +83,22 @@ class _Aim(NamedTuple):
     apart: bool = False  # whether a user's streams must differ at its receiver, and not only at the transmitter
 
 
-def delayed_starts(task: Task, blend: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Phases [batch, tx, chains] and delays. On subarrays it matters which user gets which."""
-    aims = [_Aim(first) for first in range(1 if task.tx.mask is None else min(task.problem.users, MOST_ORDERS))]
+def delayed_starts(task: Task, idle: Delayed, blend: Tensor) -> Iterator[Delayed]:
+    """First a design without delays, with each in the middle of its range: the baseband takes up their common turn."""
+    yield idle._replace(delays=idle.delays + idle.delayers.most / 2)
+    aims = [_Aim(first) for first in range(min(task.problem.users, MOST_ORDERS) if task.tx.sparse else 1)]
     if task.streams > 1:
         aims += [_Aim(refine=False), _Aim(refine=False, apart=True)]
-    return (_aimed(task, blend, aim) for aim in aims)
+    yield from (_aimed(task, idle.delayers, blend, aim) for aim in aims)
 
 
-def _aimed(task: Task, blend: Tensor, aim: _Aim) -> tuple[Tensor, Tensor]:
+def _aimed(task: Task, delayers: Delayers, blend: Tensor, aim: _Aim) -> Delayed:
     """The chains aim at the users in turn, each at what is not yet caught."""
-    problem, delayers = task.problem, task.tx.delayers
-    assert delayers is not None
+    problem = task.problem
     steered = problem.by_user(problem.budgets.solve(blend, problem.whitened.mH).mH)
     order = (problem.weights * energy(steered).mean(1).log1p()).argsort(dim=1, descending=True, stable=True)
     whole = list(steered.take_along_dim(order.roll(-aim.first, 1)[:, None, :, None, None], 2).unbind(2))
-    left, wiring, beams = list(whole), task.tx.wiring(blend.device), []
+    left, wiring, beams = list(whole), task.tx.wired(blend.device), []
     for chain in range(task.tx.chains):
         turn, user = divmod(chain, problem.users)
         wired = wiring[:, chain].nonzero()[:, 0]
@@ -125,4 +118,4 @@ def _aimed(task: Task, blend: Tensor, aim: _Aim) -> tuple[Tensor, Tensor]:
         else:
             left[user] = whole[user]
     phases, delays = (torch.stack([getattr(beam, name) for beam in beams], -1) for name in ("phases", "delays"))
-    return phases * phasor(2 * math.pi * delayers.carrier * delayers.at_antennas(delays)), delays
+    return Delayed(phases * phasor(delayers.carrier_phases(delays)), delays, delayers)

@@ -16,16 +16,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network, weights_of
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, inverse_root, pad, shifted, trace
-from torchhybrid.ops.phases import Shifters, grid_offset, phasor
-from torchhybrid.ops.tuning import ANTENNAS_IN_TURN, COLUMN_LOADING, MARGIN, MAX_LEVELS, STAY
+from torchhybrid.ops.phases import phasor
 from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.base import Ends, Task
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
-from torchhybrid.solvers.uplink.layout import Layout, Uplink
+from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import UplinkEvaluation, downlink_baseband, evaluate_uplink
 
+STAY = 1e-12  # nats in favour of a shifter's present level, so that rounding moves none
+COLUMN_LOADING, MARGIN = 1e-10, 1e-7  # keep the other columns' Gram matrix and p positive when a column repeats another
+MAX_LEVELS = 8  # of a finer grid, only the nearest are tried
+ANTENNAS_IN_TURN = 128  # on a larger array one shifter hardly affects another, so several move at once
 FIRST_TEMPERATURE = {1: 0.05, 2: 0.015}  # nats, at 64 antennas
 FINE_TEMPERATURE = 0.002
 COLD_SWEEPS = 3  # the last ones are greedy
@@ -114,10 +118,11 @@ class Grid(NamedTuple):
     wired: list[Tensor]  # each chain's antennas
 
     @staticmethod
-    def of(shifters: Shifters, bits: int, device: torch.device) -> "Grid":
-        every = torch.arange(shifters.antennas, device=device)
-        wired = [every if shifters.mask is None else every[shifters.mask[:, chain]] for chain in range(shifters.chains)]
-        return Grid(grid_turns(bits, device), wired)
+    def of(network: Network, bits: int, device: torch.device) -> "Grid":
+        every = torch.arange(network.antennas, device=device)
+        return Grid(
+            grid_turns(bits, device), [every[wired] if network.sparse else every for wired in network.wired(device).mT]
+        )
 
 
 def grid_turns(bits: int, device: torch.device) -> Tensor:
@@ -126,16 +131,16 @@ def grid_turns(bits: int, device: torch.device) -> Tensor:
     return phasor(steps * (2 * math.pi / 2**bits))
 
 
-def gumbel_noise(shifters: Shifters, heats: list[float], generator: torch.Generator, device: torch.device) -> Tensor:
+def gumbel_noise(network: Network, heats: list[float], generator: torch.Generator, device: torch.device) -> Tensor:
     """[sweeps, chains, antennas, levels]. Adding it draws a level in proportion to exp(score / temperature).
 
     One draw serves the whole batch, so that a sample's place in it does not matter.
     """
-    assert shifters.bits is not None
-    first = FIRST_TEMPERATURE.get(shifters.bits, FINE_TEMPERATURE * min(4.0 ** (4 - shifters.bits), 1))
-    shape = len(heats), shifters.chains, shifters.antennas, min(2**shifters.bits, MAX_LEVELS)
+    assert network.element.bits is not None
+    first = FIRST_TEMPERATURE.get(network.element.bits, FINE_TEMPERATURE * min(4.0 ** (4 - network.element.bits), 1))
+    shape = len(heats), network.chains, network.antennas, min(2**network.element.bits, MAX_LEVELS)
     uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-    temperatures = torch.tensor(heats, dtype=torch.float64, device="cpu") * first * min(64 / shifters.antennas, 1)
+    temperatures = torch.tensor(heats, dtype=torch.float64, device="cpu") * first * min(64 / network.antennas, 1)
     return (-(-uniform.log()).log() * temperatures[:, None, None, None]).to(device)
 
 
@@ -164,7 +169,7 @@ def _transmit_end(task: Task, uplink: Uplink, at: UplinkEvaluation) -> End:
         factor.flatten(2, 3),
         link.flatten(2, 3),
         weights,
-        uplink.layout.turns(at.variables),
+        uplink.layout.ends["tx."].turns(uplink.layout.of_end(at.variables, "tx.")),
     )
 
 
@@ -175,24 +180,15 @@ def _receive_end(signal: Tensor, interference: Tensor) -> End:
 
 @twinned("refine_combiner")
 def refine_combiner(
-    signal: Tensor, interference: Tensor, analog: Tensor, shifters: Shifters, bits: Iterable[int]
+    signal: Tensor, interference: Tensor, analog: Tensor, network: Network, bits: Iterable[int]
 ) -> Tensor:
     """One greedy sweep for each entry of `bits`, which sets the size of the steps of continuous shifters."""
-    end, grid = _receive_end(signal, interference), Grid.of(shifters, 1, analog.device)
+    end, grid = _receive_end(signal, interference), Grid.of(network, 1, analog.device)
     for resolution in bits:
-        analog = sweep_end(end, analog, grid._replace(turns=grid_turns(shifters.bits or resolution, analog.device)))
+        analog = sweep_end(
+            end, analog, grid._replace(turns=grid_turns(network.element.bits or resolution, analog.device))
+        )
     return analog
-
-
-def pin(layout: Layout, variables: Tensor, free: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-    """Move the free phases within `reach` (0 to 1) of the grid onto it, and stop them being free."""
-    variables, free = variables.clone(), free.clone()
-    for end, place in [(layout.tx, slice(layout.tx_phases)), (layout.rx, slice(layout.tx_phases, layout.phases))]:
-        if end and end.bits is not None:
-            nearest, offset = grid_offset(variables[..., place], end.bits)
-            variables[..., place] = torch.where(offset <= reach, nearest, variables[..., place])
-            free[..., place] &= offset > reach
-    return variables, free
 
 
 class Pass(NamedTuple):
@@ -208,16 +204,18 @@ def sweep_ends(task: Task, uplink: Uplink, guess: Guess, tx: Pass | None, rx: Pa
     layout, (variables, blend) = uplink.layout, guess
 
     def packed(analog: Ends, baseband: Tensor) -> Tensor:
-        return torch.cat([layout.pack(analog, baseband), variables[..., layout.undelayed :]], -1)  # delays are fixed
+        known = layout.blocks.places["baseband"].stop  # the other variables are fixed
+        return torch.cat([layout.pack(analog, baseband)[..., :known], variables[..., known:]], -1)
 
     at, analog = evaluate_uplink(uplink, variables, blend.weights), layout.analog(variables)
+    analog = analog._replace(tx=weights_of(analog.tx))
     if tx and analog.tx is not None:
         analog = analog._replace(tx=sweep_end(_transmit_end(task, uplink, at), analog.tx, *tx))
     if rx and analog.rx is not None:
         at = evaluate_uplink(uplink, packed(analog, at.baseband), blend.weights)
         precoder = downlink_baseband(uplink, at)
         if (adjoint := at.transmitter.adjoint) is not None:
-            precoder = (adjoint if layout.delaying else adjoint[:, None]).mH.to(DOUBLE) @ precoder
+            precoder = (adjoint if adjoint.ndim == 4 else adjoint[:, None]).mH.to(DOUBLE) @ precoder
         analog = analog._replace(rx=sweep_end(_receive_end(*task.problem.reception(precoder)), analog.rx, *rx))
     return packed(analog, at.baseband)
 
@@ -233,10 +231,10 @@ def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, 
     guess = best.guess
     heats = [max(1 - sweep / (sweeps - COLD_SWEEPS), 0) if sweeps > COLD_SWEEPS else 0 for sweep in range(sweeps)]
 
-    def passes(end: Shifters | None) -> list[Pass | None]:
-        if end is None or end.bits is None:
+    def passes(end: Network | None) -> list[Pass | None]:
+        if end is None or end.element.bits is None:
             return [None] * sweeps
-        grid = Grid.of(end, end.bits, free.device)
+        grid = Grid.of(end, end.element.bits, free.device)
         return [Pass(grid, noise) for noise in gumbel_noise(end, heats, generator, free.device)]
 
     for tx, rx in zip(passes(layout.tx), passes(layout.rx), strict=True):

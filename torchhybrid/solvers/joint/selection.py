@@ -7,7 +7,8 @@ from torch import Tensor
 from torchhybrid.ops.linalg import DOUBLE, finite, safe_reciprocal, squared
 from torchhybrid.ops.loop import take
 from torchhybrid.solvers.base import DIGITAL_ENDS, Task
-from torchhybrid.solvers.uplink.ascent import Blend, Modes
+from torchhybrid.solvers.uplink.ascent import Modes
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import downlink_baseband, evaluate_uplink
 from torchhybrid.solvers.uplink.selection import Candidates, crowded, select

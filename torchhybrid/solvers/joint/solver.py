@@ -3,37 +3,38 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import chain
 from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.delays import delayed
+from torchhybrid.analog.network import Analog, Network, delays_of
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
-from torchhybrid.ops.phases import Shifters
-from torchhybrid.ops.tuning import OVERTIME
 from torchhybrid.runtime.backend import BACKENDS
-from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Solver, Stage, Stages, Task, always
+from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Request, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
-from torchhybrid.solvers.joint.delays import centred, delayed_starts
-from torchhybrid.solvers.joint.few_bits import anneal, pin
+from torchhybrid.solvers.general.ascent import LagrangianAscent
+from torchhybrid.solvers.general.search import Search
+from torchhybrid.solvers.general.solver import Optimiser, ascent_with
+from torchhybrid.solvers.general.starts import equalised
+from torchhybrid.solvers.joint.delays import PROFILES_AT_ONCE, delayed_starts
+from torchhybrid.solvers.joint.few_bits import anneal
 from torchhybrid.solvers.joint.selection import selected_task
 from torchhybrid.solvers.joint.starts import (
     Fit,
     dealt_starts,
     fitted_start,
-    hybrid_blend,
     mixed_phases,
     narrowband_starts,
     short_of_a_null,
-    with_exact_ends,
 )
 from torchhybrid.solvers.joint.trials import best_start
 from torchhybrid.solvers.monitor import budget_shares, preliminary
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, first_guess
+from torchhybrid.solvers.uplink.ascent import OVERTIME, Ascent, Guess, first_guess
 from torchhybrid.solvers.uplink.baseband import best_baseband, both_stages, on_hardware, working_dtype
+from torchhybrid.solvers.uplink.blend import Blend, hybrid_blend
+from torchhybrid.solvers.uplink.exact import with_exact_ends
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.users import DIGITAL
 
@@ -45,11 +46,14 @@ TARGET_TOLERANCE = 1e-4  # of several users' digital design, which is only fitte
 SETTLE_ITERATIONS = 3  # after each sweep over the grid
 FINER, FINER_WHEN_FAST = 1e3, 5  # the last baseband's tolerance against the ascent's
 NULL_RESTARTS = 8  # about half of them reach a null that the first start missed
+PATIENT_ITERATIONS = 10  # of the search for another goal, for each of `patience`
+DIGITAL_ITERATIONS = 90  # of a goal's digital design that is only fitted to
+EVEN_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
 TIE = 1e-9  # between two designs' rates, which the later one wins
 
 
 @dataclass(eq=False, kw_only=True)
-class Joint(Solver):
+class Joint(Optimiser):
     """A weighted fit at each end, then preconditioned L-BFGS on all phases, on the true rate.
 
     Args:
@@ -75,7 +79,6 @@ class Joint(Solver):
     """
 
     lacks = frozenset({"unroll"})
-    maximises_rate = True
     choices: ClassVar = {"backend": BACKENDS}
     iterations: int | None = None
     tolerance: float = 5e-5
@@ -93,10 +96,10 @@ class Joint(Solver):
     patience: int | None = None
     backend: str = "auto"
 
-    def is_digital(self, tx: Shifters, rx: Shifters, streams: int, users: int, subcarriers: int) -> bool:
+    def is_digital(self, tx: Network, rx: Network, streams: int, users: int, subcarriers: int) -> bool:
         return tx.unconstrained(users * streams, subcarriers) and rx.unconstrained(streams, subcarriers)
 
-    def free_ends(self, task: Task) -> tuple[Shifters | None, Shifters | None]:
+    def free_ends(self, task: Task) -> tuple[Network | None, Network | None]:
         """The ends whose phases must be searched for. Any other can realise a digital design."""
         subcarriers = task.problem.channel.shape[1]
         return (
@@ -111,8 +114,10 @@ class Joint(Solver):
             return with_exact_ends(task, both_stages(task, DIGITAL_ENDS, task.optimum, task.optimum.exact.all(1)))
         with preliminary(task.monitor):
             task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
-        stages = _best(task, self._designs(task, self._uplink(task, with_delays=False)))
-        stages = self._with_nulls_reached(task, stages)
+        static = task.static
+        stages = self._with_nulls_reached(static, _best(static, self._designs(static, self._uplink(static)))).on(
+            task.tx
+        )
         if task.tx.delayers and self.free_ends(task)[0]:
             stages = _best(task, [stages, *self._delayed_designs(task, stages)])
         precoder, combiner = stages
@@ -122,32 +127,57 @@ class Joint(Solver):
             task.monitor.amend("joint", {"rate": rate.mean(1), "converged": precoder.converged, **budget_shares(usage)})
         return precoder, combiner
 
-    def between(self, task: Task) -> Stages:
-        """The best baseband between the analog stages of the task's start."""
-        given = Ends(*(start if end else None for start, end in zip(task.start, self.free_ends(task), strict=True)))
-        return self._finish(task, given, hybrid_blend(task), None, always(task.problem.channel), task.delays)
+    def entries(self, request: Request) -> int:
+        """Behind delayers: the analog stage of each subcarrier, and the profiles that are tried together."""
+        tx = request.tx
+        return (tx.chains + PROFILES_AT_ONCE // 2) * tx.antennas * request.scenario.subcarriers * bool(tx.delayers)
 
-    def _uplink(self, task: Task, with_delays: bool) -> Uplink:
-        (tx, rx), dtype = self.free_ends(task), working_dtype(task, self.single_precision, self.tolerance)
-        return Uplink.of(task.problem, tx if with_delays or not tx else tx.undelayed, rx, task.streams, dtype)
+    @property
+    def goal_ascent(self) -> LagrangianAscent:
+        patient = self.patience and PATIENT_ITERATIONS * self.patience
+        return ascent_with(patient if self.iterations is None else self.iterations, self.tolerance / Joint.tolerance)
+
+    def search(self, task: Task) -> Search:
+        return Search(self.goal_ascent, *self.free_ends(task), realise_ends=True)
+
+    def even_start(self, task: Task) -> Stages | None:
+        brief = replace(self, iterations=min(self.iterations or EVEN_ITERATIONS, EVEN_ITERATIONS))
+        return Stages(*brief(equalised(task))) if any(self.free_ends(task)) else None
+
+    def other_start(self, task: Task, first: Stages) -> Stages | None:
+        """The user's own; or phases fitted to the goal's digital optimum, whose beams may point where no user is."""
+        tx, rx = self.free_ends(task)
+        if not self.is_afresh(task) and (tx or rx):
+            given = Ends(tx and task.start.tx, rx and task.start.rx)
+            return self._finish(task, given, hybrid_blend(task), None, first.precoder.converged)
+        if not tx or not task.goal.reads_precoder:
+            return None
+        brief = replace(self.goal_ascent, iterations=min(self.goal_ascent.iterations, DIGITAL_ITERATIONS))
+        digital = Search(brief).run(task, None, keep_powers=False).precoder.matrix
+        aimed = replace(task, optimum=task.optimum._replace(precoder=digital))
+        fitted = fitted_start(aimed, self.fit(single_precision=False), hybrid_blend(task), (True, False)).tx
+        return first._replace(precoder=first.precoder._replace(analog=tx.realised(fitted)))
+
+    def _uplink(self, task: Task) -> Uplink:
+        dtype = working_dtype(task, self.single_precision, self.tolerance)
+        return Uplink.of(task.problem, *self.free_ends(task), task.streams, dtype)
 
     def _delayed_designs(self, task: Task, without: Stages) -> Iterator[Stages]:
         """From the design without delays and from the profiles that catch most; or from a start's delays."""
-        uplink, blend = self._uplink(task, with_delays=True), Blend.of(cast(Tensor, without.precoder.multipliers))
+        uplink, blend = self._uplink(task), Blend.of(cast(Tensor, without.precoder.multipliers))
         receivers = without.combiner.analog if uplink.layout.rx else None
 
-        def best_of(starts: Iterable[tuple[Tensor | None, Tensor]]) -> Guess:
-            guesses = (first_guess(uplink, Ends(phases, receivers), blend, delays=delays) for phases, delays in starts)
-            return self._best_start(uplink, guesses)
+        def best_of(starts: Iterable[Analog]) -> Guess:
+            return self._best_start(uplink, (first_guess(uplink, Ends(start, receivers), blend) for start in starts))
 
         def aimed() -> Guess:
-            return best_of(chain([centred(without.precoder)], delayed_starts(task, hybrid_blend(task).weights)))
+            return best_of(delayed_starts(task, without.precoder.analog, hybrid_blend(task).weights))
 
-        if task.delays is None:
+        if (delays := delays_of(task.start.tx)) is None:
             yield self._optimise(task, uplink, aimed())
             return
-        yield self._finish(task, Ends(task.start.tx, receivers), blend, None, without.precoder.converged, task.delays)
-        given, in_use = best_of([(task.start.tx, task.delays)]), task.delays.flatten(1).any(1)
+        yield self._finish(task, Ends(task.start.tx, receivers), blend, None, without.precoder.converged)
+        given, in_use = best_of([task.start.tx]), delays.flatten(1).any(1)
         yield self._optimise(task, uplink, given if in_use.all() else choose(in_use, given, aimed()))
 
     def _designs(self, task: Task, uplink: Uplink) -> Iterator[Stages]:
@@ -175,7 +205,7 @@ class Joint(Solver):
             if (rows := short_of_a_null(task, stages)) is None:
                 break
             part, places = task.part(rows), (rows, task.problem.rows_of_users(rows))
-            again = self._restarted(part, self._uplink(part, with_delays=False), count)
+            again = self._restarted(part, self._uplink(part), count)
             stages = Stages(*map(put, stages, places, _better(part, again, Stages(*map(take, stages, places)))))
         return stages
 
@@ -193,9 +223,9 @@ class Joint(Solver):
             return self._ascent(self.iterations)
         if self.patience is not None:
             return replace(self._ascent(OVERTIME * self.patience), patience=self.patience)
-        subcarriers, users, *_ = uplink.layout.basebands
+        subcarriers, users, *_ = uplink.layout.sizes
         usual = PLAIN_PATIENCE if users == 1 else USERS_PATIENCE
-        patience = HARD_PATIENCE if subcarriers > 1 or uplink.layout.wired is not None else usual
+        patience = HARD_PATIENCE if subcarriers > 1 or uplink.layout.sparse else usual
         return replace(self._ascent(MOST_ITERATIONS), patience=patience, thorough=True)
 
     def _ascent(self, iterations: int) -> Ascent:
@@ -222,9 +252,9 @@ class Joint(Solver):
         hybrid = layout.tx is not None, layout.rx is not None
         fit = self.fit(single_precision=layout.dtype != DOUBLE)
         starts = [fitted_start(task, fit, blend, hybrid, phases)]
-        if layout.wired is not None:
+        if layout.sparse:
             starts += dealt_starts(task, starts[0], self.subarray_trials - 1)
-        elif layout.basebands[0] > 1 and layout.tx:
+        elif layout.sizes.subcarriers > 1 and layout.tx:
             starts += narrowband_starts(task, fit, blend, hybrid, self.band_trials - 1)
         guesses = (first_guess(uplink, start, blend, served) for start in starts)
         return next(guesses) if len(starts) == 1 else self._best_start(uplink, guesses)
@@ -232,42 +262,32 @@ class Joint(Solver):
     def _optimise(self, task: Task, uplink: Uplink, guess: Guess) -> Stages:
         layout = uplink.layout
         guess, _, converged, _ = self._main_ascent(uplink).run(uplink, guess, monitor=task.monitor)
-        if layout.has_grid:
-            free, between = torch.ones_like(guess.variables, dtype=torch.bool), self._ascent(self.grid_iterations)
-            layout, variables, free = layout.with_fixed_delays(guess.variables, free)
+        if layout.discrete:
+            layout, variables, free = layout.for_grid(guess.variables, layout.free(guess.variables))
             uplink, guess = uplink._replace(layout=layout), guess._replace(variables=variables)
             for round_ in range(1, self.grid_rounds + 1):
-                variables, free = pin(layout, guess.variables, free, round_ / self.grid_rounds)
-                if round_ == self.grid_rounds and all(end.bits for end in (layout.tx, layout.rx) if end):
+                variables, free = layout.pin(guess.variables, free, round_ / self.grid_rounds)
+                if round_ == self.grid_rounds and all(end.discrete for end in layout.ends.values()):
                     uplink = uplink._replace(layout=replace(layout, pinned=True))
-                guess = between.run(uplink, Guess(variables, guess.blend), free, task.monitor).guess
+                guess = (
+                    self._ascent(self.grid_iterations)
+                    .run(uplink, Guess(variables, guess.blend), free, task.monitor)
+                    .guess
+                )
             guess = anneal(task, uplink, guess, free, self.grid_sweeps, self._ascent(SETTLE_ITERATIONS))
         dual = layout.baseband(guess.variables) if task.problem.users > 1 else None
-        return self._finish(
-            task, layout.analog(guess.variables), guess.blend, dual, converged, layout.delays(guess.variables)
-        )
+        return self._finish(task, layout.analog(guess.variables), guess.blend, dual, converged)
 
-    def _finish(
-        self,
-        task: Task,
-        analog: Ends,
-        blend: Blend,
-        dual: Tensor | None,
-        converged: Tensor,
-        delays: Tensor | None = None,
-    ) -> Stages:
+    def _finish(self, task: Task, analog: Ends, blend: Blend, dual: Tensor | None, converged: Tensor) -> Stages:
         """The exact baseband between these analog stages."""
         analog = on_hardware(task, analog)
         ascent = replace(DIGITAL, tolerance=self.tolerance / (FINER_WHEN_FAST if self.single_precision else FINER))
-        network = analog.tx
-        if task.tx.delayers and network is not None and delays is not None:
-            network = delayed(network, delays, task.tx.delayers.frequencies)
-        baseband = best_baseband(task, Ends(network, analog.rx), blend, dual, ascent)
+        baseband = best_baseband(task, analog, blend, dual, ascent)
         # One chain's baseband is only a scale, and a robust budget is nearly the power again: to the baseband
         # the budgets then look alike, and only the phases settle the blend.
         alike = (task.problem.budgets.loading > 0).any(-1, keepdim=True) | (task.tx.chains == 1)
         baseband = baseband._replace(multipliers=torch.where(alike, blend.weights, baseband.multipliers))
-        return with_exact_ends(task, both_stages(task, analog, baseband, converged, delays))
+        return with_exact_ends(task, both_stages(task, analog, baseband, converged))
 
 
 def _best(task: Task, designs: Iterable[Stages]) -> Stages:

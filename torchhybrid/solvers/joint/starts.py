@@ -9,12 +9,11 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.blends import guess_blend
+from torchhybrid.analog.fitting import dominant_directions, initial_analog
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.budgets import blend_costs
-from torchhybrid.ops.factorisation import baseband_step, dominant_directions, initial_analog, product
 from torchhybrid.ops.linalg import energy, safe_reciprocal, spectrum, thin_qr
 from torchhybrid.ops.loop import iterate, map_tensors
-from torchhybrid.ops.phases import Shifters, dft
 from torchhybrid.ops.rate import combined_rate, matched_filter
 from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.runtime.backend import twinned
@@ -23,8 +22,7 @@ from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stages, Task
 from torchhybrid.solvers.joint.few_bits import refine_combiner
 from torchhybrid.solvers.monitor import preliminary
-from torchhybrid.solvers.uplink.ascent import Blend
-from torchhybrid.solvers.uplink.baseband import mmse_stage
+from torchhybrid.solvers.uplink.blend import Blend
 
 NULL_TOLERANCE = 5e-3  # on the squared residual that a primary user receives, over the target's
 LONGEST_FIT = 5  # times `iterations`
@@ -75,43 +73,6 @@ def _never(data: AdmmData, _: AdmmState) -> Tensor:
     return torch.zeros_like(data.size, dtype=torch.bool)
 
 
-def exact_analog(digital: Tensor, shifters: Shifters) -> Tensor:
-    """An analog stage whose span holds a digital beamformer, on an end that is `unconstrained`."""
-    if shifters.chains < shifters.antennas:
-        return initial_analog(digital, shifters)
-    return dft(shifters.antennas, digital).expand(len(digital), -1, -1)
-
-
-def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:
-    """The baseband that makes the digital beamformer behind `exact_analog`. The second step restores a deep null."""
-    baseband = baseband_step(digital, analog)
-    return baseband + baseband_step(digital - product(analog, baseband), analog)
-
-
-def with_exact_ends(task: Task, stages: Stages) -> Stages:
-    """An end that was optimised as a digital one gets phases that realise it."""
-    precoder, combiner = stages
-    if precoder.analog is None and not task.tx.digital:
-        analog = exact_analog(precoder.baseband, task.tx)
-        precoder = precoder._replace(analog=analog, baseband=exact_baseband(precoder.baseband, analog))
-        precoder = precoder.with_delays(task.tx.delayers)
-    if combiner.analog is None and not task.rx.digital:
-        analog = exact_analog(matched_filter(*task.problem.reception(precoder.matrix))[0], task.rx)
-        combiner = mmse_stage(task, analog, precoder.matrix, combiner.converged)
-    return Stages(precoder, combiner)
-
-
-def hybrid_blend(task: Task) -> Blend:
-    """A first blend for a hybrid precoder.
-
-    It leaks more than the digital optimum does, even towards a primary user whom that misses for
-    free, and too little weight on a budget costs far more rate than too much.
-    """
-    digital = Blend.of(task.optimum.multipliers).weights
-    floor = guess_blend(task.problem.budgets.costs(0))[..., 1:] * digital[..., :1]
-    return Blend.of(torch.cat([digital[..., :1], digital[..., 1:] + floor / 2], -1))
-
-
 def _blend_factor(task: Task, multipliers: Tensor) -> tuple[Tensor, bool]:
     """V with I + V V^H in proportion to a blend, and whether its columns are orthogonal."""
     budgets = task.problem.budgets
@@ -128,8 +89,8 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
     `start` is where the transmitter's fit begins. What takes iterations is nulling a primary user, so
     the other ends get fewer.
     """
-    off_the_grid, several = bool(task.tx.bits or task.rx.bits), task.problem.users > 1
-    task = replace(task, tx=replace(task.tx, bits=None), rx=replace(task.rx, bits=None), start=DIGITAL_ENDS)
+    off_the_grid, several = task.tx.discrete or task.rx.discrete, task.problem.users > 1
+    task = replace(task, tx=task.tx.relaxed, rx=task.rx.relaxed, start=DIGITAL_ENDS)
     precoder, tx, rx = task.optimum.precoder, None, None
 
     def shortened(share: float) -> Fit:
@@ -170,8 +131,8 @@ def _best_of_many(task: Task, fitted: Tensor, precoder: Tensor) -> Tensor:
 def short_of_a_null(task: Task, stages: Stages) -> Tensor | None:
     """The samples, if any, that lose far more than phases cost, beside a deep null that they have enough phases for."""
     problem, tx, streams = task.problem, task.tx, task.problem.users * task.streams
-    roomy = tx.mask is None and tx.bits is None and tx.chains >= streams and problem.channel.shape[1] == 1
-    if not roomy or task.rx.bits or not problem.budgets.leaks.numel():
+    roomy = not tx.features and tx.chains >= streams and problem.channel.shape[1] == 1
+    if not roomy or task.rx.discrete or not problem.budgets.leaks.numel():
         return None
     if not (deep := (energy(problem.budgets.leaks) > DEEP_NULL).flatten(1).any(1)).any():
         return None
@@ -218,12 +179,12 @@ def dealt_starts(task: Task, fitted: Ends, count: int) -> Iterator[Ends]:
     generator, precoder = torch.Generator("cpu").manual_seed(task.seed), task.optimum.precoder
     digital = precoder, matched_filter(*task.problem.reception(precoder))[0]
     ends = list(zip(digital, fitted, (task.tx, task.rx), strict=True))
-    directions = [dominant_directions(target, shifters.chains) for target, _, shifters in ends]
+    directions = [dominant_directions(target, network.chains) for target, _, network in ends]
 
-    def deal(beams: Tensor, shifters: Shifters) -> Tensor:
-        order = torch.randperm(shifters.chains, generator=generator, device="cpu") % beams.shape[-1]
-        return initial_analog(beams[:, None, :, order.to(beams.device)], shifters)
+    def deal(beams: Tensor, network: Network) -> Tensor:
+        order = torch.randperm(network.chains, generator=generator, device="cpu") % beams.shape[-1]
+        return initial_analog(beams[:, None, :, order.to(beams.device)], network)
 
     for _ in range(count):
         pairs = zip(directions, ends, strict=True)
-        yield Ends(*(fit if fit is None or end.mask is None else deal(beams, end) for beams, (_, fit, end) in pairs))
+        yield Ends(*(fit if fit is None or not end.sparse else deal(beams, end) for beams, (_, fit, end) in pairs))

@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.factorisation import product
+from torchhybrid.analog.fitting import product
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.linalg import pad
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.solvers.base import Solver, Stage, Task, always
 from torchhybrid.solvers.learned.layers import Layers
 from torchhybrid.solvers.uplink.baseband import mmse_stage
@@ -38,14 +38,14 @@ def _shipped_layers() -> Layers:
 class Learned(Solver):
     """With the shipped weights, unless it is given `layers`."""
 
-    lacks = frozenset({"wideband", "subarray", "phase_bits", "start", "delayers"})
+    lacks = frozenset({"wideband", "subarray", "phase_bits", "start"})
     always_unrolled = True
 
     def __init__(self, layers: Layers | None = None) -> None:
         super().__init__()
         self.own_layers = layers
 
-    def check(self, tx: Shifters, rx: Shifters, streams: int, users: int) -> None:
+    def check(self, tx: Network, rx: Network, streams: int, users: int) -> None:
         if rx.antennas > 1:
             raise ValueError(
                 f'The learned solver serves single-antenna users, but these have {rx.antennas}. Use "joint".'

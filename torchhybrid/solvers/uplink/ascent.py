@@ -1,8 +1,4 @@
-"""L-BFGS on the dual-uplink objective, while the blend moves towards the one that fills the budgets alike.
-
-An iteration costs one evaluation. A trial that fails is not retried at once: it still teaches the
-curvature, and the next trial is shorter. So the batch never waits for one sample's line search.
-"""
+"""L-BFGS on the dual-uplink objective, while the blend moves towards the one that fills the budgets alike."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,67 +9,28 @@ from torch import Tensor
 from torchhybrid.ops import lbfgs
 from torchhybrid.ops.blends import water_fill
 from torchhybrid.ops.budgets import blend_costs
-from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
+from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import generic_phases, spectrum
 from torchhybrid.ops.loop import choose, iterate
-from torchhybrid.ops.tuning import (
-    BLEND_EVERY,
-    EXPONENTS,
-    FAR_OVERDRAWN,
-    FIRST_EXPONENT,
-    FIRST_LENGTH,
-    GAIN_LEFT,
-    HORIZON,
-    IMBALANCES,
-    LEAST_POWER_WEIGHT,
-    LEAST_UNIT,
-    LEAST_WEIGHT,
-    LONGER,
-    MERIT_SLACK,
-    OVERDRAWN,
-    OVERTIME,
-    PRECONDITION_EVERY,
-    RECOVERED,
-    ROUNDED_IMBALANCE,
-    SHORTER,
-    SPARE_WEIGHT,
-    STEADY,
-    SWINGING,
-)
 from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.uplink.blend import LEAST_POWER_WEIGHT, Blend
 from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import AscentPoint, evaluate_uplink, point, receive, transmit
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner, precondition
 
+BLEND_EVERY, PRECONDITION_EVERY = 4, 20  # iterations; each renewal costs one more evaluation
+FIRST_LENGTH = 0.5  # of the L-BFGS step
+LEAST_UNIT = 1e-25  # the objective is divided by its level, in single precision
+MERIT_SLACK = 0.999  # the merit is cautious, so a later point wins unless it is clearly worse
+RECOVERED = 0.1  # of the square of an overdraft, what the last baseband does not win back
+FAR_OVERDRAWN, OVERDRAWN = 1.2, 1.005  # the usage that wins a sample more iterations, and that keeps them
+OVERTIME = 5  # times `patience`: how long an overdraft alone keeps a sample going
+HORIZON = 60  # the fewest further iterations whose gain is forecast; also the span of the first pace
 IDLE_POWER = 0.02  # shared by one link's streams, as one that is off at the start may yet be wanted
 UNEVENNESS = 0.05  # of the users' first powers, or two users with one channel would stay on a saddle
-
-
-class Blend(NamedTuple):
-    weights: Tensor  # w [batch, subcarrier, budgets]
-    exponent: Tensor  # η [batch, subcarrier, 1]
-    imbalance: Tensor  # log usage at the last update
-
-    @staticmethod
-    def of(multipliers: Tensor) -> "Blend":
-        """From the multipliers of a related problem; a budget that is slack there may not be here."""
-        weights = multipliers + SPARE_WEIGHT * multipliers.sum(-1, keepdim=True) + POWER_FLOOR
-        weights = weights / weights.sum(-1, keepdim=True)
-        return Blend(weights, torch.full_like(weights[..., :1], FIRST_EXPONENT), torch.zeros_like(weights))
-
-    def updated(self, usage: Tensor) -> "Blend":
-        """w_j ← w_j · usage_j^η. The exponent grows while the imbalance keeps its sign, and halves when it swings."""
-        imbalance = usage.log().nan_to_num(0).clamp(*IMBALANCES)
-        imbalance[..., 0].masked_fill_(usage[..., 0] < 0, ROUNDED_IMBALANCE)
-        swing = (imbalance * self.imbalance * self.weights).sum(-1, keepdim=True)
-        factor = (STEADY + SWINGING) / 2 + (STEADY - SWINGING) / 2 * swing.sign()
-        exponent = (self.exponent * factor).clamp(*EXPONENTS)
-        weights = (self.weights * (exponent * imbalance).exp()).clamp_min(LEAST_WEIGHT)
-        weights[..., 0].clamp_min_(LEAST_POWER_WEIGHT)
-        return Blend(weights / weights.sum(-1, keepdim=True), exponent, imbalance)
 
 
 class Guess(NamedTuple):
@@ -153,13 +110,12 @@ class Modes(NamedTuple):
     filters: Tensor  # K⁻¹ A^H H_u^H [batch, subcarrier, user, chains, receive chains]
 
     @staticmethod
-    def of(uplink: Uplink, analog: Ends, blend: Blend, delays: Tensor | None = None) -> "Modes":
-        layout, (_, users, chains, streams) = uplink.layout, uplink.layout.basebands
-        blank = uplink.weights.new_zeros((len(uplink.weights), *layout.basebands), dtype=layout.eye.dtype)
-        variables = layout.pack(analog, blank, delays)
-        phasors = layout.phasors(variables)
-        transmitter = transmit(uplink, phasors, layout.turns(variables))
-        white = receive(uplink, phasors, transmitter.through).white
+    def of(uplink: Uplink, analog: Ends, blend: Blend) -> "Modes":
+        layout, (_, users, chains, streams) = uplink.layout, uplink.layout.sizes
+        blank = uplink.weights.new_zeros((len(uplink.weights), *layout.sizes), dtype=layout.eye.dtype)
+        rows = layout.rows(layout.pack(analog, blank)) if layout.phases else analog
+        transmitter = transmit(uplink, rows.tx)
+        white = receive(uplink, rows.rx, transmitter.through).white
         filters = torch.linalg.solve_ex(blend_costs(transmitter.costs, blend.weights), white.flatten(2, 3).mH).result
         filters = filters.unflatten(-1, (users, -1)).movedim(-2, 2)
         own = (white @ filters).nan_to_num(0, 0, 0)
@@ -181,18 +137,16 @@ class Modes(NamedTuple):
         return self.vectors * powers.sqrt().unflatten(-1, self.gains.shape[-2:])[..., None, :]
 
 
-def first_guess(
-    uplink: Uplink, analog: Ends, blend: Blend, served: Tensor | None = None, delays: Tensor | None = None
-) -> Guess:
+def first_guess(uplink: Uplink, analog: Ends, blend: Blend, served: Tensor | None = None) -> Guess:
     """X_u starts from user u's strongest modes. Streams outside `served` [batch, all streams] are off, and stay so."""
-    modes, (_, users, _, streams) = Modes.of(uplink, analog, blend, delays), uplink.layout.basebands
+    modes, (_, users, _, streams) = Modes.of(uplink, analog, blend), uplink.layout.sizes
     if users == 1:
         powers = water_fill(modes.gains[:, :, 0])[0] + IDLE_POWER / streams
     else:
         powers = uplink.weights * (1 + UNEVENNESS * generic_phases(1, users * streams, modes.white).real) + DOUBLE_FLOOR
         powers = powers if served is None else powers * served[:, None]
         powers = powers / powers.sum(-1, keepdim=True)
-    return Guess(uplink.layout.pack(analog, modes.baseband(powers), delays), blend)
+    return Guess(uplink.layout.pack(analog, modes.baseband(powers)), blend)
 
 
 @dataclass(frozen=True)
@@ -209,12 +163,10 @@ class Ascent:
 
     def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[AscentData, AscentState]:
         layout, (variables, blend) = uplink.layout, guess
-        if layout.wired is not None:
-            wired = torch.cat([layout.wired, layout.wired.new_ones(variables.shape[-1] - layout.phases)])
-            free = wired.expand_as(variables) if free is None else wired & free
+        free = layout.free(variables) if free is None and layout.sparse else free
         at = evaluate_uplink(uplink, variables, blend.weights)
         unit = at.level.mean(1).nan_to_num(0).clamp_min(LEAST_UNIT)
-        scale = (-2 / layout.basebands[0] / unit[:, None]).to(variables.dtype)
+        scale = (-2 / layout.sizes.subcarriers / unit[:, None]).to(variables.dtype)
         data = AscentData(uplink, free, unit, scale if free is None else scale * free)
         first = point(uplink, variables, at, data.scale)
         memory = lbfgs.Memory.empty(first.gradient, self.memory)
@@ -251,24 +203,23 @@ class Ascent:
         due = index == 2 or (index > 0 and index % self.blend_every == 0)
         if renew or (due and state.point.usage.shape[-1] > 1):
             state = self.refresh(data, state, renew)
-        old = state.point
-        heading = lbfgs.direction(state.memory, old.gradient, state.preconditioner.apply).nan_to_num_(0, 0, 0)
-        length = state.length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())  # at most a radian
-        move = heading * length
-        variables = old.variables + move
-        trial = point(data.uplink, variables, evaluate_uplink(data.uplink, variables, state.blend.weights), data.scale)
-        better = trial.value > old.value
+
+        def evaluate(variables: Tensor) -> AscentPoint:
+            return point(
+                data.uplink, variables, evaluate_uplink(data.uplink, variables, state.blend.weights), data.scale
+            )
+
+        old, progress = state.point, state.progress
+        reached, length, *_ = lbfgs.step(old, state.memory, state.length, index, evaluate, state.preconditioner.apply)
         # A short last interval joins the one before, or one failed trial would pass for convergence.
         new_interval = index % self.check_every == 0 and index <= max(self.iterations - self.check_every, 0)
-        lbfgs.remember(state.memory, index, move, old.gradient - trial.gradient)
-        reached, progress = choose(better, trial, old), state.progress
         if (index + 1) % self.check_every == 0:
             merit = AscentBest.of(reached, data.unit).merit.maximum(state.best.merit)
             progress = progress.updated(merit, index + 1, self.check_every)
         return state._replace(
             point=reached,
             steps=index + 1,
-            length=torch.where(better[:, None, None], (LONGER * length).clamp_max(1), length / SHORTER),
+            length=length,
             checkpoint=old.value if new_interval else state.checkpoint,
             progress=progress,
         )
@@ -278,7 +229,7 @@ class Ascent:
             return self._settled(data, state)
         limit = FAR_OVERDRAWN if self.thorough or state.steps < self.patience + self.check_every else OVERDRAWN
         overdrawn = (state.point.usage.amax(-1).mean(1) > limit) & (state.steps < OVERTIME * self.patience)
-        return ~(overdrawn | (state.progress.gain_left(state.steps) > GAIN_LEFT)) if self.thorough else ~overdrawn
+        return ~(overdrawn | (state.progress.gain_left(state.steps) > lbfgs.GAIN_LEFT)) if self.thorough else ~overdrawn
 
     def _settled(self, data: AscentData, state: AscentState) -> Tensor:
         _, value, _, usage = state.point
@@ -303,7 +254,7 @@ class Ascent:
         state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)
         gain_left = state.progress.gain_left(state.steps)
-        converged = self._settled(data, state) | (gain_left <= GAIN_LEFT)
+        converged = lbfgs.converged(self._settled(data, state), gain_left)
         return Outcome(Guess(best.variables, state.blend), best.merit, converged, gain_left)
 
 

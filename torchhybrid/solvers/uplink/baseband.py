@@ -3,28 +3,24 @@
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import matrix_of
 from torchhybrid.ops.linalg import DOUBLE, energy, safe_reciprocal, safe_sqrt, whiten
 from torchhybrid.ops.multipliers import TOLERANCE
-from torchhybrid.ops.phases import Shifters
 from torchhybrid.ops.projection import orthonormalise, project_baseband
 from torchhybrid.ops.rate import mmse_combiner
 from torchhybrid.ops.waterfilling import Filling, fill
 from torchhybrid.solvers.base import Ends, Problem, Stage, Stages, Task
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend
+from torchhybrid.solvers.uplink.ascent import Ascent
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.users import EXACT, best_precoder
 
 SINGLE_PRECISION_TOLERANCE = 1e-6
 SINGLE_PRECISION_ANTENNAS = 32  # on a smaller array the products are not what takes the time
 
 
-def realised(analog: Tensor, shifters: Shifters) -> Tensor:
-    """An analog stage exactly on the hardware's grid, whatever precision it was found in."""
-    return shifters.project(analog.to(DOUBLE))
-
-
 def on_hardware(task: Task, analog: Ends) -> Ends:
     pairs = zip(analog, (task.tx, task.rx), strict=True)
-    return Ends(*(None if end is None else realised(end, shifters) for end, shifters in pairs))
+    return Ends(*(None if end is None else network.realised(end) for end, network in pairs))
 
 
 def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
@@ -36,7 +32,7 @@ def behind(task: Task, analog: Ends) -> tuple[Problem, Tensor | None]:
         problem.budgets,
     )
     if analog.tx is not None:
-        frame, to_baseband = orthonormalise(analog.tx, task.dtype)
+        frame, to_baseband = orthonormalise(matrix_of(analog.tx), task.dtype)
         channel, budgets = channel @ frame, budgets.within(frame)
     if analog.rx is not None:
         frame = orthonormalise(analog.rx, task.dtype)[0].unflatten(0, (len(channel), problem.users)).transpose(1, 2)
@@ -70,11 +66,9 @@ def mmse_stage(task: Task, analog: Tensor | None, precoder: Tensor, converged: T
     return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ interference), converged)
 
 
-def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor, delays: Tensor | None = None) -> Stages:
+def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor) -> Stages:
     """The precoder with this baseband, and the MMSE combiners for it."""
-    precoder = Stage(analog.tx, baseband.precoder, converged, baseband.multipliers).with_delays(
-        task.tx.delayers, delays
-    )
+    precoder = Stage(task.tx.completed(analog.tx), baseband.precoder, converged, baseband.multipliers)
     received = converged.repeat_interleave(task.problem.users)
     return Stages(precoder, mmse_stage(task, analog.rx, precoder.matrix, received))
 
@@ -95,7 +89,7 @@ def projected_stage(task: Task, analog: Tensor, matrix: Tensor, converged: Tenso
 
     A fit comes out shorter than its target, so `restore` first gives it the digital power back.
     """
-    analog, matrix = realised(analog, task.tx), matrix.to(DOUBLE)
+    analog, matrix = task.tx.realised(analog), matrix.to(DOUBLE)
     if restore:
         matrix = matrix * safe_sqrt(energy(task.optimum.precoder) * safe_reciprocal(energy(matrix)))[..., None, None]
     return Stage(analog, project_baseband(analog, matrix, task.problem.budgets, task.dtype), converged)
@@ -110,7 +104,7 @@ def working_dtype(task: Task, single_precision: bool, tolerance: float) -> torch
     delicate = (
         task.tx.antennas < SINGLE_PRECISION_ANTENNAS
         or tolerance < SINGLE_PRECISION_TOLERANCE
-        or task.tx.bits
-        or task.rx.bits
+        or task.tx.discrete
+        or task.rx.discrete
     )
     return DOUBLE if delicate and not single_precision else torch.complex64

@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import finite
-from torchhybrid.ops.phases import grid_offset
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.ops.wmmse import sum_rate
 from torchhybrid.solvers.monitor import Monitor, budget_shares
-from torchhybrid.solvers.uplink.layout import Layout, Uplink
+from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import downlink_baseband, evaluate_uplink
 
 
@@ -24,30 +22,21 @@ class Seen(NamedTuple):
     usage: Tensor
 
 
-def on_grids(layout: Layout, variables: Tensor) -> tuple[Layout, Tensor]:
-    """The nearest point whose phases the hardware can make."""
-    layout, variables, _ = layout.with_fixed_delays(variables, torch.ones_like(variables, dtype=torch.bool))
-    *phases, rest = variables.tensor_split([layout.tx_phases, layout.phases], -1)
-    ends = zip(phases, (layout.tx, layout.rx), strict=True)
-    return layout, torch.cat(
-        [grid_offset(part, end.bits)[0] if end and end.bits else part for part, end in ends] + [rest], -1
-    )
-
-
 def downlink_rate(uplink: Uplink, variables: Tensor, blend: Tensor) -> Tensor:
     """[batch] in bits: that of the design at this point, on the hardware and scaled into the fullest budget."""
     layout = uplink.layout
-    if layout.has_grid:
-        layout, variables = on_grids(layout, variables)
+    if layout.discrete:
+        layout, variables, free = layout.for_grid(variables, layout.free(variables))
+        variables = layout.pin(variables, free, 1)[0]
     at = evaluate_uplink(uplink._replace(layout=layout), variables, blend)
     baseband = downlink_baseband(uplink, at) * (at.level[..., 0] / at.usage.amax(-1)).sqrt()[..., None, None]
-    return sum_rate(finite(at.receivers.white), uplink.weights[..., :: layout.basebands[3]], finite(baseband)).mean(1)
+    return sum_rate(finite(at.receivers.white), uplink.weights[..., :: layout.sizes.streams], finite(baseband)).mean(1)
 
 
 def ascent_observer(
     monitor: Monitor, group: str, uplink: Uplink, snapshot: Callable[[Any, Any], Seen]
 ) -> Callable[..., None]:
-    weight = uplink.weights[:, 0, 0] if uplink.layout.basebands[1] == 1 else 1
+    weight = uplink.weights[:, 0, 0] if uplink.layout.sizes.users == 1 else 1
     before: Tensor | None = None
 
     def measure(latest: Seen) -> dict[str, Tensor]:

@@ -12,7 +12,8 @@ only the users' small basebands X_u stay as variables. With A = F_RF and W_u = W
 
 Behind delayers, A differs between the subcarriers. Tensors are [batch, subcarrier, ...].
 A gradient in a complex matrix is Wirtinger's: the derivative of R in its conjugate.
-The duality is that of Vishwanath, Jindal and Goldsmith (2003), and under a blend that of Zhang, Zhang, Liang, Xin and Poor (2012).
+The duality is that of Vishwanath, Jindal and Goldsmith (2003),
+and under a blend that of Zhang, Zhang, Liang, Xin and Poor (2012).
 """
 
 from typing import NamedTuple
@@ -21,7 +22,9 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
-from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, pad, safe_reciprocal, safe_sqrt
+from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
+from torchhybrid.ops.variables import prefixed
+from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.uplink.layout import Uplink
 
 
@@ -50,7 +53,7 @@ class UplinkEvaluation(NamedTuple):
     """Everything that the objective computes at one point."""
 
     variables: Tensor
-    phasors: Tensor
+    rows: Ends  # of both analog stages
     transmitter: Transmitter
     receivers: Receivers
     baseband: Tensor  # X / ‖X‖
@@ -69,18 +72,15 @@ class AscentPoint(NamedTuple):
     usage: Tensor  # of each budget, when the blend's is 1
 
 
-def transmit(uplink: Uplink, phasors: Tensor, turns: Tensor | None) -> Transmitter:
+def transmit(uplink: Uplink, rows: Tensor) -> Transmitter:
     """The links and the costs as seen through A."""
     layout = uplink.layout
     if uplink.costs is not None:
         return Transmitter(uplink.links, None, uplink.costs, None)
-    rows, (subcarriers, users, *_) = layout.tx_rows(phasors), layout.basebands
-    if turns is None:
-        adjoint = rows.conj_physical()
+    adjoint, (subcarriers, users, *_) = rows.conj_physical(), layout.sizes
+    if rows.ndim == 3:
         product, gram = rows.bmm(uplink.links).mT.unflatten(1, (subcarriers, -1)), adjoint.bmm(rows.mT)[:, None]
     else:
-        rows = rows[:, None] * turns
-        adjoint = rows.conj_physical()
         product, gram = uplink.by_subcarrier @ rows.mT, adjoint @ rows.mT
     through, leaked = product.to(DOUBLE, memory_format=torch.contiguous_format).tensor_split([layout.receivers], 2)
     through, power = through.unflatten(2, (users, -1)), (gram * layout.tx_loading)[:, :, None]
@@ -93,11 +93,11 @@ def transmit(uplink: Uplink, phasors: Tensor, turns: Tensor | None) -> Transmitt
     return Transmitter(through, leaked, torch.cat([power.expand(-1, subcarriers, -1, -1, -1), grams], 2), adjoint)
 
 
-def receive(uplink: Uplink, phasors: Tensor, through: Tensor) -> Receivers:
+def receive(uplink: Uplink, rows: Tensor, through: Tensor) -> Receivers:
     """`through` as seen behind each user's analog stage, with the noise there made white."""
     if uplink.layout.rx is None:
         return Receivers(through)
-    noise = analog = uplink.layout.rx_rows(phasors).to(DOUBLE)[:, None]
+    noise = analog = rows.to(DOUBLE)[:, None]
     if uplink.interference is not None:
         noise = analog + (analog @ uplink.interference) @ uplink.interference.mH
     root = inverse_root((noise @ analog.mH) * uplink.layout.rx_loading)
@@ -121,20 +121,20 @@ def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, eye: Tensor, single
 def evaluate_uplink(uplink: Uplink, variables: Tensor, blend: Tensor) -> UplinkEvaluation:
     """The objective at `variables`, under `blend` [batch, subcarrier, budgets]."""
     layout = uplink.layout
-    phasors = layout.phasors(variables) if layout.phases else variables
-    transmitter = transmit(uplink, phasors, layout.turns(variables))
-    receivers = receive(uplink, phasors, transmitter.through)
+    rows = layout.rows(variables)
+    transmitter = transmit(uplink, rows.tx)
+    receivers = receive(uplink, rows.rx, transmitter.through)
     costs, baseband = transmitter.costs, layout.baseband(variables)
     norm = torch.linalg.vector_norm(torch.view_as_real(baseband), dim=(2, 3, 4, 5))[..., None, None, None]
     baseband = baseband / norm
     cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
     link = (baseband.mH @ receivers.white).flatten(2, 3)
-    rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.basebands[1] == 1)
+    rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.sizes.users == 1)
     covariance = rate.filter @ rate.gradient
     usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
     level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)
     return UplinkEvaluation(
-        variables, phasors, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level
+        variables, rows, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level
     )
 
 
@@ -168,37 +168,29 @@ def transmit_gradient(uplink: Uplink, at: UplinkEvaluation, in_through: Tensor) 
             weight = weight + (at.blend[..., 1:] * uplink.loading).sum(-1, keepdim=True)
         to_primaries = (leaked * -at.blend[..., 1:, None, None]).flatten(2, 3) @ at.covariance
         rows, power = torch.cat([rows, to_primaries], 2), power * weight[..., None]
-    if uplink.layout.delaying:
+    if adjoint.ndim == 4:
         return rows.mH.to(adjoint.dtype) @ uplink.by_subcarrier - power.to(adjoint.dtype) @ adjoint
     power = (power[:, 0] if power.shape[1] == 1 else power.sum(1)).to(adjoint.dtype)
     return torch.baddbmm(rows.flatten(1, 2).mH.to(adjoint.dtype).bmm(uplink.links.mT), power, adjoint, alpha=-1)
 
 
 def packed_gradient(uplink: Uplink, at: UplinkEvaluation) -> Tensor:
-    """Minus half the gradient of Σ R over subcarriers. A phase θ of an entry a has Im(a · conj(gradient))."""
+    """Minus half the gradient of Σ R over subcarriers."""
     layout, (_, root, analog, _) = uplink.layout, at.receivers
     in_baseband = baseband_gradient(at)
     tangential = torch.addcmul(in_baseband, at.level[..., None, None], at.baseband, value=-1) / -at.norm
-    parts = [torch.view_as_real(tangential).flatten(1)[:, None].to(layout.dtype.to_real())]
-    if layout.pinned:
-        return pad(parts[0], (layout.phases, at.variables.shape[-1] - layout.undelayed))
-    if layout.phases:
-        gradients = []
-        in_link = at.baseband @ at.rate.gradient.unflatten(2, (layout.basebands[1], -1))
-        if root is not None and analog is not None:
+    parts = {"baseband": torch.view_as_real(tangential)}
+    if layout.phases and not layout.pinned:
+        in_link = at.baseband @ at.rate.gradient.unflatten(2, (layout.sizes.users, -1))
+        if layout.rx and root is not None and analog is not None:
             in_link = root.mH @ in_link
-            gradients.append(receive_gradient(uplink, at, in_link, in_baseband).flatten(1).to(layout.dtype))
+            in_rows = receive_gradient(uplink, at, in_link, in_baseband).to(layout.dtype)
+            parts |= prefixed("rx.", layout.rx.gradient(layout.of_end(at.variables, "rx."), at.rows.rx, in_rows))
             in_link = analog.mH @ in_link
-        if layout.tx and not layout.delaying:
-            gradients.insert(0, transmit_gradient(uplink, at, in_link).flatten(1))
-        if gradients:
-            phasors = at.phasors[..., layout.tx_phases :] if layout.delaying else at.phasors
-            parts.insert(0, (phasors * torch.cat(gradients, 1)[:, None]).imag)
-        if layout.delaying and (adjoint := at.transmitter.adjoint) is not None:
-            each = (adjoint.conj() * transmit_gradient(uplink, at, in_link)).imag
-            in_delays = layout.delaying.gradient(layout.stretched(at.variables), each)
-            parts = [each.sum(1).flatten(1)[:, None], *parts, in_delays.flatten(1)[:, None]]
-    return torch.cat(parts, -1) if layout.phases else parts[0]
+        if layout.tx:
+            in_rows = transmit_gradient(uplink, at, in_link)
+            parts |= prefixed("tx.", layout.tx.gradient(layout.of_end(at.variables, "tx."), at.rows.tx, in_rows))
+    return layout.blocks.pack(parts, layout.dtype.to_real(), len(tangential))
 
 
 def point(uplink: Uplink, variables: Tensor, at: UplinkEvaluation, scale: Tensor) -> AscentPoint:
@@ -211,7 +203,7 @@ def point(uplink: Uplink, variables: Tensor, at: UplinkEvaluation, scale: Tensor
 def downlink_baseband(uplink: Uplink, at: UplinkEvaluation) -> Tensor:
     """B = Z E Ω^(1/2) [..., chains, all streams], scaled so that the blend's usage is 1."""
     _, filter_, error, _ = at.rate
-    if uplink.layout.basebands[1] == 1:
+    if uplink.layout.sizes.users == 1:
         baseband = filter_ @ torch.linalg.cholesky_ex(error).L
     else:
         baseband = filter_ @ error * safe_sqrt(uplink.weights / diagonal(error))[..., None, :]

@@ -11,10 +11,16 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
-from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, pad, shifted, squared
-from torchhybrid.ops.tuning import KEPT, LEAST_LOAD, MAX_SPREAD, TX_SPREAD
+from torchhybrid.ops.linalg import diagonal, energy, gram_root, inverse_root, shifted, squared
+from torchhybrid.ops.variables import prefixed
+from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.uplink.layout import Layout, Uplink
 from torchhybrid.solvers.uplink.objective import UplinkEvaluation
+
+MAX_SPREAD = 1e6  # of curvatures; float32 cannot hold more
+TX_SPREAD = 1e5  # a deeper null damps the soft directions, so that the steps across its valley stay right
+KEPT = 1 - 1e-5  # of the stiff directions, what is taken out; with all of it, rounding could turn a step round
+LEAST_LOAD = 0.01  # of the mean: a chain that carries nothing, or a slack power, still gets a finite step
 
 
 class Preconditioner(NamedTuple):
@@ -54,63 +60,76 @@ def phase_root(rows: Tensor, factor: Tensor) -> Tensor:
     return (inverse_root(shifted(stacked @ stacked.mT, 1.0)) @ stacked).to(rows.dtype.to_real())
 
 
-def transmit_root(rows: Tensor, turns: Tensor | None, leaks: Tensor) -> Tensor:
-    """Z for V = `leaks` [batch, subcarrier, any, antennas]. Each chain sees them through its own delays' `turns`."""
-    if turns is None:
-        return phase_root(rows, leaks.flatten(1, 2))
-    seen = (leaks[:, None] * turns.transpose(1, 2)[..., None, :]).flatten(2, 3)
-    return phase_root(rows[:, :, None], seen)[:, :, 0]
+def step_sizes(load: Tensor) -> Tensor:
+    """1 / (2 load), for loads [batch, ...]."""
+    least = LEAST_LOAD * load.mean(tuple(range(1, load.ndim)), keepdim=True)
+    return 0.5 / load.maximum(least).clamp_min(SINGLE_FLOOR)
 
 
-def delay_gain(layout: Layout, in_phases: Tensor) -> list[Tensor]:
-    """A delay has the gain of its chain's phases."""
-    if layout.delaying is None or layout.tx is None:
-        return []
-    return [in_phases[:, :: layout.tx.antennas].repeat(1, layout.delaying.delayers.count)]
+class Curvature(NamedTuple):
+    """One end's."""
+
+    load: Tensor  # [batch, (user,) chains]
+    factor: Tensor | None  # V, [batch, subcarrier, rows, antennas] or [batch, user, rows, antennas]
+
+    @staticmethod
+    def of_transmitter(load: Tensor, base: Tensor, leaks: Tensor, weights: Tensor) -> "Curvature":
+        """For M = base · I + Σ w_j G_j^H G_j on each subcarrier."""
+        base = base.mean(1, keepdim=True).clamp_min(DOUBLE_FLOOR)
+        if not leaks.shape[2]:
+            return Curvature(load * base, None)
+        base = base.maximum((energy(leaks) * weights).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
+        shares = (weights / (leaks.shape[1] * base[..., None])).sqrt().to(leaks.dtype)
+        return Curvature(load * base, (leaks * shares[..., None, None]).flatten(2, 3))
+
+    @staticmethod
+    def of_receivers(load: Tensor, interference: Tensor | None) -> "Curvature":
+        if interference is None:
+            return Curvature(load, None)
+        return Curvature(load, interference.mT.transpose(1, 2).flatten(2, 3) / interference.shape[1] ** 0.5)
 
 
-def phase_gain(load: Tensor, antennas: int) -> Tensor:
-    """1 / (2 load) for each phase."""
-    load = load.flatten(1)
-    load = load.maximum(LEAST_LOAD * load.mean(-1, keepdim=True)).clamp_min(SINGLE_FLOOR)
-    return (0.5 / load)[..., None].expand(-1, -1, antennas).flatten(1)
-
-
-def _transmitter(uplink: Uplink, at: UplinkEvaluation, phasors: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Each chain's load [batch, chains], and Z if there is a primary user."""
-    layout, subcarriers, multipliers = uplink.layout, uplink.layout.basebands[0], at.blend * at.level
-    base = multipliers[..., 0] + LEAST_LOAD * at.level[..., 0]
-    if uplink.loading is not None:
-        base = base + (multipliers[..., 1:] * uplink.loading).sum(-1)
-    base, root = base.mean(1, keepdim=True).clamp_min(DOUBLE_FLOOR), None
-    if layout.primaries[0]:
-        leaks = uplink.by_subcarrier[:, :, layout.receivers :].unflatten(2, layout.primaries)
-        base = base.maximum((energy(leaks) * multipliers[..., 1:]).sum(-1).mean(1, keepdim=True) / TX_SPREAD)
-        shares = (multipliers[..., 1:] / (subcarriers * base[..., None])).sqrt().to(layout.dtype)
-        leaks = (leaks * shares[..., None, None]).flatten(2, 3)
-        root = transmit_root(layout.tx_rows(phasors), layout.turns(at.variables), leaks)
-    return (diagonal(at.covariance) / at.level.clamp_min(DOUBLE_FLOOR)).mean(1) * base, root
+def with_ends(
+    layout: Layout,
+    variables: Tensor,
+    rows: Ends,
+    free: Tensor | None,
+    ends: dict[str, Curvature],
+    gains: dict[str, Tensor],
+) -> Preconditioner:
+    """From the curvature of these ends, and the `gains` of the other blocks."""
+    roots = {}
+    for prefix, (load, factor) in ends.items():
+        network, own = layout.ends[prefix], rows.tx if prefix == "tx." else rows.rx
+        gains = gains | prefixed(prefix, network.for_each_chain(step_sizes(load)))
+        if factor is None:
+            continue
+        tangents = network.tangents(layout.of_end(variables, prefix), own)
+        moving = 1 if free is None else layout.of_end(free, prefix)["phases"]
+        if prefix == "rx.":
+            roots[prefix] = phase_root(tangents * moving, factor).flatten(1, 2)
+        elif tangents.ndim == 3:
+            roots[prefix] = phase_root(tangents * moving, factor.flatten(1, 2))
+        else:  # each chain sees the leaks through its own delays
+            seen = (factor[:, None] * tangents.transpose(1, 2)[..., None, :]).flatten(2, 3)
+            roots[prefix] = phase_root((torch.ones_like(tangents[:, 0]) * moving)[:, :, None], seen)[:, :, 0]
+    gain = layout.blocks.pack(gains, layout.dtype.to_real(), len(variables))
+    return Preconditioner(roots.get("tx."), roots.get("rx."), gain if free is None else gain * free, layout)
 
 
 def precondition(uplink: Uplink, at: UplinkEvaluation, free: Tensor | None, unit: Tensor) -> Preconditioner:
     """The preconditioner at an operating point, for the objective divided by `unit` [batch, 1]."""
-    layout, (subcarriers, users, chains, streams) = uplink.layout, uplink.layout.basebands
-    in_baseband = phase_gain(2 * at.level / (subcarriers * unit[..., None]), 2 * users * chains * streams)
-    if layout.pinned:
-        gain = pad(in_baseband, (layout.phases, at.variables.shape[-1] - layout.undelayed))
-        return Preconditioner(None, None, gain[:, None].to(layout.dtype.to_real()), layout)
-    phasors = at.phasors if free is None else at.phasors * free[..., : at.phasors.shape[-1]]
-    gains, tx, rx = [], None, None
-    if layout.tx:
-        load, tx = _transmitter(uplink, at, phasors)
-        gains.append(phase_gain(load / unit, layout.tx.antennas))
-    if layout.rx:
-        assert at.receivers.root is not None
+    layout, ends = uplink.layout, {}
+    if layout.tx and not layout.pinned:
+        multipliers = at.blend * at.level
+        base = multipliers[..., 0] + LEAST_LOAD * at.level[..., 0]
+        base = base if uplink.loading is None else base + (multipliers[..., 1:] * uplink.loading).sum(-1)
+        load = (diagonal(at.covariance) / at.level.clamp_min(DOUBLE_FLOOR)).mean(1) / unit
+        leaks = uplink.by_subcarrier[:, :, layout.receivers :].unflatten(2, layout.primaries)
+        ends["tx."] = Curvature.of_transmitter(load, base, leaks, multipliers[..., 1:])
+    if at.receivers.root is not None and not layout.pinned:
         load = (squared(at.receivers.root.mH @ at.baseband).sum(-1) * at.level[..., None]).mean(1)
-        gains.append(phase_gain(load / unit[..., None], layout.rx.antennas))
-        if uplink.interference is not None:
-            factor = uplink.interference.mT.transpose(1, 2).flatten(2, 3) / subcarriers**0.5
-            rx = phase_root(layout.rx_rows(phasors), factor).flatten(1, 2)
-    gains.append(in_baseband)
-    gain = torch.cat(gains + delay_gain(layout, gains[0]), 1)[:, None].to(layout.dtype.to_real())
-    return Preconditioner(tx, rx, gain if free is None else gain * free, layout)
+        ends["rx."] = Curvature.of_receivers(load / unit[..., None], uplink.interference)
+    gain = step_sizes(2 * at.level / (layout.sizes.subcarriers * unit[..., None]))
+    gains = {"baseband": gain[..., None, None, None].expand(-1, *layout.sizes, 2)}
+    return with_ends(layout, at.variables, at.rows, free, ends, gains)

@@ -27,7 +27,8 @@ from torchhybrid.ops.waterfilling import Filling
 from torchhybrid.ops.wmmse import Iterate, WmmseLinks, dual_baseband, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, Problem
 from torchhybrid.solvers.monitor import Monitor
-from torchhybrid.solvers.uplink.ascent import Ascent, Blend, Guess, Modes, Outcome, first_guess
+from torchhybrid.solvers.uplink.ascent import Ascent, Guess, Modes, Outcome, first_guess
+from torchhybrid.solvers.uplink.blend import Blend
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import (
     UplinkEvaluation,

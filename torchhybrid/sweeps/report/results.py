@@ -13,8 +13,9 @@ from torchhybrid.files.atomic import file_digest
 from torchhybrid.files.designs import check_format
 from torchhybrid.problem.batches import concatenate
 from torchhybrid.problem.design import Design, Status
+from torchhybrid.problem.fields import listed
 from torchhybrid.problem.hardware import Hardware
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, suggestion
 from torchhybrid.sweeps.config.demands import Demands, own_names
 from torchhybrid.sweeps.config.keys import RUN_FORMAT, Sweep

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchhybrid.api import solve
 from torchhybrid.channels.errors import estimate_scenario
 from torchhybrid.problem.design import Design
+from torchhybrid.problem.fields import listed
 from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
-from torchhybrid.problem.scenario import Scenario, listed
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime import backend
 from torchhybrid.solvers.base import Solver
 from torchhybrid.sweeps.config.demands import sensing

@@ -7,6 +7,7 @@ serves all subcarriers.
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.network import Network
 from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
@@ -21,7 +22,7 @@ from torchhybrid.ops.linalg import (
     top_spectrum,
     trace,
 )
-from torchhybrid.ops.phases import Shifters, continuous, phasor
+from torchhybrid.ops.phases import continuous, phasor
 
 UNUSED_DAMPING = 1e-7  # of the baseband's power: the analog step leaves alone whatever the baseband does not use
 HEADROOM = 1.2  # keeps the two halves of a weight apart where a direction has constant modulus
@@ -38,26 +39,26 @@ def analog_step(
     error: Tensor,
     analog: Tensor,
     baseband: Tensor,
-    shifters: Shifters,
+    network: Network,
     reach: float = 1,
     softness: Tensor | None = None,
 ) -> Tensor:
     """F_RF = Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB.
 
-    `reach` and `softness` are those of `Shifters.project`.
+    `reach` and `softness` are those of `Network.project`.
     """
     wide = baseband.movedim(-3, -2).flatten(-2).to(DOUBLE)
     error, gram = error.movedim(-3, -2).flatten(-2), wide @ wide.mH
-    diagonal(gram).add_(trace(gram)[..., None] + SINGLE_ROOT_FLOOR, alpha=UNUSED_DAMPING / shifters.chains)
-    if shifters.mask is None:
+    diagonal(gram).add_(trace(gram)[..., None] + SINGLE_ROOT_FLOOR, alpha=UNUSED_DAMPING / network.chains)
+    if not network.sparse:
         inverse = torch.linalg.solve_ex(gram, wide).result.mH.to(error.dtype)
-        return shifters.project(torch.baddbmm(analog, error, inverse), reach, softness=softness)
+        return network.project(torch.baddbmm(analog, error, inverse), reach, softness=softness)
     # Least squares would lean on shifters that are not wired, so each chain is fitted in turn.
     inverse = diagonal(gram).reciprocal().to(error.dtype)[..., None, :]
     descent, gram, columns = error @ wide.mH.to(error.dtype), gram.to(error.dtype), []
-    for chain in (slice(index, index + 1) for index in range(shifters.chains)):
+    for chain in (slice(index, index + 1) for index in range(network.chains)):
         best = torch.addcmul(analog[..., chain], descent[..., chain], inverse[..., chain])
-        columns.append(shifters.project(best, reach, chain, softness))
+        columns.append(network.project(best, reach, chain, softness))
         descent = torch.addcmul(descent, analog[..., chain] - columns[-1], gram[..., chain, :])
     return torch.cat(columns, -1)
 
@@ -97,17 +98,17 @@ def split_weights(directions: Tensor) -> tuple[Tensor, Tensor]:
     return phases * turn, phases * turn.conj()
 
 
-def initial_analog(target: Tensor, shifters: Shifters) -> Tensor:
+def initial_analog(target: Tensor, network: Network) -> Tensor:
     """Continuous phases of the target's dominant directions; spare chains make the strongest exact."""
-    directions = unit_columns(dominant_directions(target, shifters.chains))
+    directions = unit_columns(dominant_directions(target, network.chains))
     count = directions.shape[-1]
-    filler = generic_phases(shifters.antennas, shifters.chains, target)
+    filler = generic_phases(network.antennas, network.chains, target)
     directions = torch.where(energy(directions.mT[..., None])[..., None, :] > 0, directions, filler[:, :count])
-    if shifters.mask is not None:
-        return shifters.project(directions.tile(shifters.chains // count + 1)[..., : shifters.chains], reach=0)
-    if count == shifters.chains:
+    if network.sparse:
+        return network.project(directions.tile(network.chains // count + 1)[..., : network.chains], reach=0)
+    if count == network.chains:
         return continuous(directions)
-    pairs = min(count, shifters.chains - count)
+    pairs = min(count, network.chains - count)
     first, second = split_weights(directions[..., :pairs])
     rest = filler[:, count + pairs :].expand(*directions.shape[:-1], -1)
     return torch.cat([first, continuous(directions[..., pairs:]), second, rest], -1)
@@ -124,8 +125,8 @@ def _real_like(target: Tensor) -> Tensor:
     return coherent(squares, sizes) | coherent(turned[..., 1:], sizes[..., 1:] * sizes[..., :1])
 
 
-def iteration_start(target: Tensor, shifters: Shifters) -> Tensor:
+def iteration_start(target: Tensor, network: Network) -> Tensor:
     """`initial_analog`, moved off the saddle that it is for a real target: no step from real phases leaves them."""
-    analog = initial_analog(target, shifters)
-    nudges = phasor(NUDGE * generic_phases(shifters.antennas, shifters.chains, target).imag)
+    analog = initial_analog(target, network)
+    nudges = phasor(NUDGE * generic_phases(network.antennas, network.chains, target).imag)
     return torch.where(_real_like(target)[:, None, None], analog * nudges, analog)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.phases import Shifters, phasor
+from torchhybrid.ops.phases import phasor
 
 INSIDE = 0.995  # a delay starts just inside its range, as the sine has no slope at the ends
 
@@ -49,12 +49,22 @@ def delayed(analog: Tensor, delays: Tensor, frequencies: Tensor, index: Tensor |
 
 @dataclass(frozen=True, eq=False)
 class Delayers:
-    """Those of each transmit chain."""
+    """Those of each transmit chain. A solver's variable is u, with τ = max_delay · (1 + sin(u / r)) / 2."""
 
     count: int
     most: float  # seconds
     index: Tensor  # [antennas, chains]
     frequencies: Tensor  # [subcarrier]
+    reference: Tensor  # a solver counts phases from it: from the carrier, a delay leaves the middle of the band alone
+    stretch: Tensor  # r, which gives u the curvature of a phase
+
+    @staticmethod
+    def of(count: int, most: float, wired: Tensor, frequencies: Tensor) -> "Delayers":
+        if count > (fewest := int(wired.sum(0).min())):
+            raise ValueError(f"delayers is {count}, but a chain is wired to only {fewest} antennas.")
+        antennas = wired.sum(dtype=torch.float64) / (wired.shape[1] * count)
+        stretch = (math.pi * most * frequencies.std(correction=0) * antennas**0.5).clamp_min(1)
+        return Delayers(count, most, delayer_of(wired, count), frequencies.clone(), frequencies.mean(), stretch)
 
     @property
     def carrier(self) -> Tensor:
@@ -72,47 +82,27 @@ class Delayers:
         """The same, as a mean over the `wired` ones."""
         return self.total(values * wired) / self.total(wired.expand_as(values).to(values))
 
-
-@dataclass(frozen=True, eq=False)
-class Delaying:
-    """Delays as free variables: τ = max_delay · (1 + sin(u / r)) / 2, where r gives u the curvature of a phase.
-
-    The phases count from `reference`, the carrier, so that moving a delay leaves the middle of the band alone.
-    """
-
-    delayers: Delayers
-    reference: Tensor
-    stretch: Tensor  # r
-
-    @staticmethod
-    def of(shifters: Shifters) -> "Delaying | None":
-        if (delayers := shifters.delayers) is None:
-            return None
-        spread = (delayers.frequencies - delayers.carrier).square().mean().sqrt()
-        antennas = shifters.wired / (shifters.chains * delayers.count)
-        return Delaying(delayers, delayers.carrier, (math.pi * delayers.most * spread * antennas**0.5).clamp_min(1))
-
     def delays(self, variables: Tensor) -> Tensor:
-        return self.delayers.most * (1 + (variables.double() / self.stretch).sin()) / 2
+        return self.most * (1 + (variables.double() / self.stretch).sin()) / 2
 
     def variables(self, delays: Tensor) -> Tensor:
-        return self.stretch * (2 * delays / max(self.delayers.most, DOUBLE_FLOOR) - 1).clamp(-INSIDE, INSIDE).asin()
+        return self.stretch * (2 * delays / max(self.most, DOUBLE_FLOOR) - 1).clamp(-INSIDE, INSIDE).asin()
 
     @property
     def speeds(self) -> Tensor:
         """[subcarrier], the radians that a second of delay turns each by."""
-        return -2 * math.pi * (self.delayers.frequencies - self.reference)
+        return -2 * math.pi * (self.frequencies - self.reference)
 
     def turns(self, variables: Tensor, dtype: torch.dtype) -> Tensor:
         """The factors on F_RF^T [batch, subcarrier, chains, antennas], for u [batch, delayers, chains]."""
         turns = phasor(self.speeds[:, None, None] * self.delays(variables)[:, None]).to(dtype)
-        return spread(turns, self.delayers.index).mT
+        return spread(turns, self.index).mT
 
     def gradient(self, variables: Tensor, in_phases: Tensor) -> Tensor:
         """In u, from the gradient in the phases of `turns`."""
-        in_delays = self.delayers.total((in_phases.movedim(1, -1) @ self.speeds.to(in_phases.dtype)).mT)
-        return in_delays * (self.delayers.most / (2 * self.stretch) * (variables / self.stretch).cos()).to(in_delays)
+        in_delays = self.total((in_phases.movedim(1, -1) @ self.speeds.to(in_phases.dtype)).mT)
+        return in_delays * (self.most / (2 * self.stretch) * (variables / self.stretch).cos()).to(in_delays)
 
     def carrier_phases(self, delays: Tensor) -> Tensor:
         """What the shifters must add [batch, antennas, chains], so that the delays count from 0 Hz."""
-        return 2 * math.pi * self.reference * self.delayers.at_antennas(delays)
+        return 2 * math.pi * self.reference * self.at_antennas(delays)

@@ -1,0 +1,1 @@
+"""Analog networks: a wiring, an element, and perhaps delayers."""

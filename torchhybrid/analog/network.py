@@ -1,0 +1,191 @@
+"""One end's analog network: what it can realise, its variables for a solver, and the rules that it can break."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.analog.delayers import Delayers, delayed
+from torchhybrid.analog.elements import Shifter
+from torchhybrid.analog.wirings import Variables, Wiring
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.ops.phases import grid_offset, phasor
+
+
+class Delayed(NamedTuple):
+    weights: Tensor
+    delays: Tensor  # [batch, delayers, chains]
+    delayers: Delayers
+
+
+Analog = Tensor | Delayed  # a network's parameters; without delayers, its weights [batch, antennas, chains]
+
+
+def weights_of(analog: Analog | None) -> Any:
+    return analog.weights if isinstance(analog, Delayed) else analog
+
+
+def delays_of(analog: Analog | None) -> Tensor | None:
+    return analog.delays if isinstance(analog, Delayed) else None
+
+
+def matrix_of(analog: Analog) -> Tensor:
+    """F_RF; behind delayers it has a subcarrier axis."""
+    return analog if isinstance(analog, Tensor) else delayed(analog.weights, analog.delays, analog.delayers.frequencies)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A `digital` end has none of its parts, and a chain on every antenna."""
+
+    antennas: int
+    chains: int
+    wiring: Wiring = Wiring()
+    element: Shifter = Shifter()
+    delayers: Delayers | None = None
+    digital: bool = False
+
+    @property
+    def features(self) -> set[str]:
+        """How it differs from continuous shifters on full wiring. A method says which of these it can drive."""
+        return self.wiring.features | self.element.features | ({"delayers"} if self.delayers else set())
+
+    @property
+    def sparse(self) -> bool:
+        return bool(self.wiring.features)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it has settings that no gradient reaches."""
+        return self.element.bits is not None
+
+    @property
+    def static(self) -> "Network":
+        """The same without delayers."""
+        return replace(self, delayers=None) if self.delayers else self
+
+    @property
+    def relaxed(self) -> "Network":
+        """Continuous shifters on this wiring, whose design is a start for this network."""
+        return Network(self.antennas, self.chains, self.wiring, digital=self.digital)
+
+    @property
+    def conjugate(self) -> "Network":
+        return replace(self, element=self.element.conjugate)
+
+    def wired(self, device: torch.device) -> Tensor:
+        """[antennas, chains], the entries that may be other than 0."""
+        mask = self.wiring.mask
+        return torch.ones((self.antennas, self.chains), dtype=torch.bool, device=device) if mask is None else mask
+
+    def unconstrained(self, columns: int, subcarriers: int) -> bool:
+        """Whether this end can realise any beamformer with so many columns."""
+        enough = self.chains == self.antennas or (subcarriers == 1 and self.chains >= 2 * columns)
+        return self.digital or self.antennas == 1 or (enough and not self.static.features)
+
+    def project(
+        self, matrix: Tensor, reach: float = 1.0, chain: slice = slice(None), softness: Tensor | None = None
+    ) -> Tensor:
+        """Π_F for the columns `chain`. `reach` and `softness` are the element's."""
+        weights, wired = self.element.project(matrix, reach, softness), self.wiring.of_matrix(matrix)
+        return weights if wired is None else weights * wired[..., chain]
+
+    def completed(self, analog: Any) -> Any:
+        """Parameters for this network; delayers that they do not use stand at 0."""
+        if self.delayers is None or not isinstance(analog, Tensor):
+            return analog if self.delayers else weights_of(analog)
+        idle = analog.new_zeros((len(analog), self.delayers.count, analog.shape[-1]), dtype=torch.float64)
+        return Delayed(analog, idle, self.delayers)
+
+    def realised(self, analog: Analog) -> Any:
+        """The nearest parameters that it can take, in double precision whatever they were found in."""
+        weights, delays = self.project(weights_of(analog).to(DOUBLE)), delays_of(analog)
+        if delays is None or self.delayers is None:
+            return self.completed(weights)
+        return Delayed(weights, delays.clamp(0, self.delayers.most), self.delayers)
+
+    def excess(self, weights: Tensor | None, delays: Tensor | None) -> dict[str, Tensor]:
+        """For each rule, the worst excess in each matrix. A digital stage has no weights."""
+        excess = {}
+        if delays is not None:
+            count, most = (self.delayers.count, self.delayers.most) if self.delayers else (0, 0.0)
+            excess["delayers"] = delays.new_tensor(abs(delays.shape[-2] - count))
+            excess["delays"] = torch.maximum(-delays, delays - most).amax((-2, -1)) / (most or 1e-9) * bool(count)
+        if self.digital or weights is None:
+            return excess
+        wired, shared = torch.ones_like(weights, dtype=torch.bool), min(weights.shape[-1], self.chains)
+        if (mask := self.wiring.of_matrix(weights)) is not None:
+            wired[..., :shared] = mask[..., :shared]
+            excess["wiring"] = (weights.abs() * ~wired).amax((-2, -1))
+        return excess | {rule: (each * wired).amax((-2, -1)) for rule, each in self.element.excess(weights).items()}
+
+    # What follows is the network as a solver's real variables.
+
+    @property
+    def blocks(self) -> dict[str, tuple[int, ...]]:
+        delays = {"delays": (self.delayers.count, self.chains)} if self.delayers else {}
+        return {"phases": (self.chains, self.antennas), **delays}
+
+    def variables(self, analog: Analog) -> Variables:
+        weights, delays = weights_of(analog), delays_of(self.completed(analog))
+        if self.delayers is None or delays is None:
+            return {"phases": self.element.phases(weights).mT}
+        phases = self.element.phases(weights * phasor(-self.delayers.carrier_phases(delays)))
+        return {"phases": phases.mT, "delays": self.delayers.variables(delays)}
+
+    def analog(self, variables: Variables) -> Analog:
+        weights = self.static.rows(variables).mT
+        if self.delayers is None:
+            return weights
+        delays = self.delayers.delays(variables["delays"])
+        return Delayed(weights * phasor(self.delayers.carrier_phases(delays)), delays, self.delayers)
+
+    def turns(self, variables: Variables) -> Tensor | None:
+        """The delays' factors on the weights, [batch, subcarrier, chains, antennas]."""
+        dtype = variables["phases"].dtype.to_complex()
+        return self.delayers.turns(variables["delays"], dtype) if self.delayers else None
+
+    def rows(self, variables: Variables) -> Tensor:
+        """F_RF^T [batch, (subcarrier,) chains, antennas]."""
+        rows, wired = self.element.weights(variables["phases"]), self.wiring.of_variables(variables)
+        rows = rows if wired is None else rows * wired
+        return rows if (turns := self.turns(variables)) is None else rows[:, None] * turns
+
+    def tangents(self, variables: Variables, rows: Tensor) -> Tensor:
+        """-j d rows / dφ."""
+        return self.element.tangents(variables["phases"], rows)
+
+    def gradient(self, variables: Variables, rows: Tensor, adjoint: Tensor) -> Variables:
+        """Minus half the gradient, from the `adjoint` of that in F_RF. A phase has Im(tangent · adjoint)."""
+        each = (self.tangents(variables, rows) * adjoint).imag
+        if self.delayers is None:
+            return {"phases": each}
+        return {"phases": each.sum(1), "delays": self.delayers.gradient(variables["delays"], each)}
+
+    def for_each_chain(self, values: Tensor) -> Variables:
+        """Each variable's share of `values` [..., chains]."""
+        delays = {"delays": values[:, None].expand(-1, self.delayers.count, -1)} if self.delayers else {}
+        return {"phases": values[..., None].expand(*values.shape, self.antennas)} | delays
+
+    def restrict(self, free: Variables) -> None:
+        """Mark, in place, the variables that change nothing."""
+        if self.wiring.mask is not None:
+            free["phases"] &= self.wiring.mask.mT
+
+    def for_grid(self, variables: Variables, free: Variables) -> "Network":
+        """Fix the delays and move the carrier's share of them into the phases, in place, as a grid needs them."""
+        if self.delayers is None:
+            return self
+        share = self.delayers.carrier_phases(self.delayers.delays(variables["delays"])).remainder(2 * math.pi)
+        variables["phases"] += share.mT.to(variables["phases"].dtype)
+        free["delays"].fill_(False)
+        return replace(self, delayers=replace(self.delayers, reference=0 * self.delayers.reference))
+
+    def pin(self, variables: Variables, free: Variables, reach: float) -> None:
+        """Move the phases within `reach` (0 to 1) of the grid onto it and stop them being free, in place."""
+        if self.element.bits is not None:
+            nearest, offset = grid_offset(variables["phases"], self.element.bits)
+            variables["phases"].copy_(torch.where(offset <= reach, nearest, variables["phases"]))
+            free["phases"] &= offset > reach

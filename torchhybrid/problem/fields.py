@@ -1,0 +1,216 @@
+"""The checks of a scenario's arguments. Each takes the scenario so far, a name and a value, and gives what is kept."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import MISSING, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchhybrid.problem.batches import Held
+from torchhybrid.problem.objectives import Sensing, function_of
+from torchhybrid.runtime.checks import as_frequencies, as_level, as_tensor, require_finite, require_type, suggestion
+
+BUDGETS = ("subcarrier", "band")
+
+
+class Declaration(NamedTuple):
+    check: Callable[[Any, str, Any], Any]
+    axes: str  # the last ones of its tensors, which are not batch; "user" and "subcarrier" only if there are such
+
+    def own_axes(self, scenario: Any) -> list[str]:
+        absent = {"user": not scenario.multiuser, "subcarrier": not scenario.wideband}
+        return [axis for axis in self.axes.split() if not absent.get(axis)]
+
+
+def declared(check: Callable[[Any, str, Any], Any], axes: str = "", default: Any = None, required: bool = False) -> Any:
+    return field(default=MISSING if required else default, metadata={"": Declaration(check, axes)})
+
+
+def listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def same_form(given: Any, items: list[Tensor]) -> Any:
+    """`items` in the form the user chose: None, one tensor or a list."""
+    return None if not listed(given) else items if isinstance(given, list | tuple) else items[0]
+
+
+def labelled(name: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, list | tuple):
+        return {f"{name}[{index}]": item for index, item in enumerate(value)}
+    return {} if value is None else {name: value}
+
+
+def held(name: str, value: Any, axes: int) -> Held:
+    """A checked argument's tensors: itself, those of a list, or those of an object that has `_held`."""
+    if hasattr(value, "_held"):
+        return value._held()
+    return {label: (item, axes) for label, item in labelled(name, value).items() if isinstance(item, Tensor)}
+
+
+def holding(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """The same argument with other tensors."""
+    return value._holding(tensors) if hasattr(value, "_held") else same_form(value, list(tensors.values()))
+
+
+def unchecked(_: Any, name: str, value: Any) -> Any:
+    return value
+
+
+def _link(scenario: Any, name: str, label: str, value: Any) -> Tensor:
+    link, axes = as_tensor(label, value).to(scenario.device, scenario.dtype), scenario._own_axes(name)
+    channel, layout = link if name == "channel" else scenario.channel, f"[..., {', '.join(axes)}]"
+    if link.ndim < len(axes) or 0 in link.shape[-len(axes) :]:
+        raise ValueError(f"{label} has shape {list(link.shape)} but must be {layout}, none of them 0.")
+    for place, axis, side, kind in [(-1, "tx", "columns", "transmit"), (-2, "rx", "rows", "receive")]:
+        if axes[place] == axis and link.shape[place] != channel.shape[place]:
+            raise ValueError(
+                f"{label} has {link.shape[place]} {side} but channel has {channel.shape[place]} {kind} antennas; "
+                f"it must be {layout}. Is it transposed?"
+            )
+    if scenario.wideband and link.shape[-3] not in (1, channel.shape[-3]):
+        raise ValueError(f"{label} has {link.shape[-3]} subcarriers but channel has {channel.shape[-3]}.")
+    if scenario.multiuser and name in ("to_primary", "from_primary"):
+        _require_user_axis(scenario, label, link, wanted="user" in axes)
+    require_finite(label, link)
+    return link
+
+
+def _require_user_axis(scenario: Any, label: str, link: Tensor, wanted: bool) -> None:
+    """Refuse shapes in which a batch axis would pass for the users."""
+    axis, channel, users = -3 - scenario.wideband, scenario.channel, scenario.users
+    found = f"{label} is {list(link.shape)} but channel is {list(channel.shape)}, with {users} users."
+    if not wanted and link.ndim == channel.ndim and link.shape[axis] == users > 1:
+        raise ValueError(f"{found} Does channel lack its user axis? {label} has none.")
+    if wanted and (
+        link.shape[axis] not in (1, users) or (link.ndim < channel.ndim and channel.shape[axis - 1] == users > 1)
+    ):
+        raise ValueError(f"{found} Give it the same batch and user axes.")
+
+
+def channel(scenario: Any, name: str, value: Any) -> Tensor:
+    """Sionna's responses have six or seven axes, the last two time and subcarrier, and may come in two parts."""
+    link = _link(scenario, name, name, value)
+    batch_axes = link.ndim - len(scenario._own_axes(name))
+    pair = isinstance(value, tuple) and len(value) == 2 and not as_tensor(name, value[0]).is_complex()
+    if batch_axes >= 4 or (pair and batch_axes > 0):
+        found = "a pair of real arrays, taken as two samples" if pair else f"an array with {batch_axes} batch axes"
+        warnings.warn(
+            f"channel is {found}, and its last two axes are taken as rx and tx. If it comes from Sionna or holds real "
+            'and imaginary parts, pass it through th.load_channels(channel, axes="sionna") first.',
+            stacklevel=5,
+        )
+    return link
+
+
+def links(scenario: Any, name: str, value: Any) -> Any:
+    return same_form(value, [_link(scenario, name, label, item) for label, item in labelled(name, value).items()])
+
+
+def primary_channel(scenario: Any, name: str, value: Any) -> Any:
+    own, leaks = listed(links(scenario, name, value)), listed(scenario.to_primary)
+    if own and len(own) != len(leaks):
+        raise ValueError(f"{name} has {len(own)} primary user(s) but to_primary has {len(leaks)}.")
+    for link, leak in zip(own, leaks, strict=False):
+        if link.shape[-2] != leak.shape[-2]:
+            raise ValueError(f"{name} is {list(link.shape)} but must have the {leak.shape[-2]} rows of to_primary.")
+    return same_form(scenario.to_primary, own) if own else None
+
+
+def level(scenario: Any, name: str, value: Any) -> Tensor:
+    return as_level(name, value, scenario.device)
+
+
+def for_each_primary(scenario: Any, name: str, value: Any, allow_zero: bool = True) -> Any:
+    users = len(listed(scenario.to_primary))
+    if isinstance(value, list | tuple):
+        if users and len(value) != users:
+            raise ValueError(
+                f"{name} lists {len(value)} values but to_primary has {users} primary user(s). "
+                "For one value per sample, pass an array."
+            )
+    elif value is not None and users > 1 and as_tensor(name, value).ndim:
+        raise ValueError(f"{name} must be a list with an entry for each of the {users} primary users.")
+    levels = [as_level(name, item, scenario.device, allow_zero) for item in listed(value)]
+    if levels and not users:
+        warnings.warn(f"{name} protects nobody, because to_primary is not given.", stacklevel=5)
+    return same_form(scenario.to_primary, levels * users if len(levels) == 1 else levels) if levels else None
+
+
+def max_interference(scenario: Any, name: str, value: Any) -> Any:
+    if scenario.to_primary is not None and value is None:
+        raise ValueError("to_primary needs max_interference, the power that the primary user may receive.")
+    return for_each_primary(scenario, name, value, allow_zero=False)
+
+
+def for_each(scenario: Any, name: str, value: Any) -> Tensor | None:
+    """A level that ends in an axis of users or of antennas, or in none. One number serves all."""
+    if value is None:
+        return None
+    levels, axes = as_level(name, value, scenario.device, allow_zero=True), scenario._own_axes(name)
+    if not axes:
+        return levels
+    size = scenario.users if axes == ["user"] else scenario.channel.shape[-1]
+    if levels.ndim and levels.shape[-1] not in (1, size):
+        raise ValueError(
+            f"{name} has shape {list(levels.shape)} but must be a number or [..., {axes[0]}] = [..., {size}]. "
+            "For one value in each sample, add a last axis of size 1."
+        )
+    return levels.expand(*levels.shape[:-1], size)
+
+
+def weights(scenario: Any, name: str, value: Any) -> Tensor | None:
+    if value is None:
+        return None
+    if not scenario.multiuser:
+        raise ValueError("weights are for several users; pass multiuser=True and give channel a user axis.")
+    if (levels := as_level(name, value, scenario.device, allow_zero=True)).shape[-1:] != (scenario.users,):
+        raise ValueError(
+            f"weights has shape {list(levels.shape)} but channel {list(scenario.channel.shape)} has {scenario.users} "
+            f"users; they are [..., user] and [..., {', '.join(scenario._own_axes('channel'))}]."
+        )
+    return levels
+
+
+def codebook(scenario: Any, name: str, value: Any) -> Tensor | None:
+    if value is None:
+        return None
+    beams, axes = as_tensor(name, value).to(scenario.device, scenario.dtype), scenario._own_axes(name)
+    antennas, users = scenario.channel.shape[-1 if "tx" in axes else -2], "user" in axes
+    if beams.shape[-2:-1] != (antennas,) or (users and beams.ndim > 2 and beams.shape[-3] not in (1, scenario.users)):
+        raise ValueError(
+            f"{name} has shape {list(beams.shape)} but must be [..., {'user, ' * users}{antennas}, beams]."
+        )
+    require_finite(name, beams)
+    return beams.expand(*beams.shape[:-3], scenario.users, -1, -1) if users else beams
+
+
+def frequencies(scenario: Any, name: str, value: Any) -> Tensor | None:
+    if value is not None and not scenario.wideband:
+        raise ValueError("frequencies are for a band; pass wideband=True and give the links a subcarrier axis.")
+    return None if value is None else as_frequencies(value, scenario.subcarriers).to(scenario.device)
+
+
+def budgets(_: Any, name: str, value: Any) -> str:
+    if value not in BUDGETS:
+        raise ValueError(f"Unknown budgets {value!r}. {suggestion(value, BUDGETS)}")
+    return value
+
+
+def constraints(_: Any, name: str, value: Any) -> Any:
+    require_type(name, value, Callable | None, "a function of a trial that returns [batch, ...]")
+    return value
+
+
+def objective(scenario: Any, name: str, value: Any) -> Any:
+    function_of(value)
+    if value == "min-power" and scenario.min_rates is None and scenario.constraints is None:
+        raise ValueError('objective="min-power" needs min_rates or constraints; without them it sends nothing.')
+    if value == "max-min" and scenario.weights is not None and not (scenario.weights > 0).any(-1).all():
+        raise ValueError('objective="max-min" needs a user with a weight above 0 in every sample.')
+    if not isinstance(value, Sensing):
+        return value
+    if value.covariance.shape[-1] != (tx := scenario.channel.shape[-1]):
+        raise ValueError(f"covariance is {list(value.covariance.shape)} but channel has {tx} transmit antennas.")
+    return value._holding({part: tensor.to(scenario.device) for part, (tensor, _) in value._held().items()})

@@ -1,0 +1,157 @@
+"""Every budget as the user stated it, for a normalised precoder F [batch, subcarrier, tx, columns].
+
+`ops.budgets.Budgets` is the quadratic form of the power and the interference, which the sum-rate solvers work with.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.floors import POWER_FLOOR
+from torchhybrid.ops.linalg import energy, safe_sqrt, squared
+from torchhybrid.problem.rules import antenna_limits
+
+Rows = Callable[[Tensor, int], Tensor]  # a chunk's rows of a tensor with so many axes of its own
+
+
+class Budget(Protocol):
+    """Several budgets of one kind, each with a limit of 1."""
+
+    def usage(self, precoder: Tensor) -> Tensor:
+        """[batch, subcarrier, count]."""
+
+    def traces(self) -> Tensor:
+        """[batch, subcarrier or 1, count], the usage of an error of size 1 on every antenna."""
+
+    def in_units_of(self, power: Tensor) -> "Budget":
+        """The same budgets on F / √power, for `power` [batch, 1, 1]."""
+
+
+class Power(NamedTuple):
+    limit: Tensor  # [batch, 1, 1]
+    antennas: int
+
+    def usage(self, precoder: Tensor) -> Tensor:
+        return energy(precoder)[..., None] / self.limit
+
+    def traces(self) -> Tensor:
+        return self.antennas / self.limit
+
+    def in_units_of(self, power: Tensor) -> "Power":
+        return self._replace(limit=self.limit / power)
+
+
+class Interference(NamedTuple):
+    """(‖G F‖ + ε ‖F‖)², which bounds ‖(G + Δ) F‖² for every error with ‖Δ‖₂ ≤ ε."""
+
+    leaks: Tensor  # G_j [batch, subcarrier, primaries, primary rx, tx]
+    radius: Tensor | None  # ε [batch, 1, primaries]
+
+    def amplitudes(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        """‖G F‖ and ε ‖F‖."""
+        known = safe_sqrt(energy(self.leaks @ precoder[:, :, None]))
+        return known, safe_sqrt(energy(precoder))[..., None] * (0 if self.radius is None else self.radius)
+
+    def usage(self, precoder: Tensor) -> Tensor:
+        if self.radius is None:
+            return energy(self.leaks @ precoder[:, :, None])
+        return torch.add(*self.amplitudes(precoder)).square()
+
+    def traces(self) -> Tensor:
+        return energy(self.leaks) + (0 if self.radius is None else self.radius**2)
+
+    def in_units_of(self, power: Tensor) -> "Interference":
+        radius = None if self.radius is None else self.radius * power.sqrt()
+        return Interference(self.leaks * power.sqrt()[..., None, None], radius)
+
+    def quadratic(self, odds: Tensor | None = None) -> Budgets:
+        """‖G F‖² / t + ε² ‖F‖² / (1 - t), which is never below the usage, for the split t with these log-odds."""
+        if self.radius is None or odds is None:
+            return Budgets.of(self.leaks)
+        split = torch.where(self.radius > 0, odds.sigmoid(), 1)
+        return Budgets.of(self.leaks * split.rsqrt()[..., None, None], self.radius**2 / (-odds).sigmoid())
+
+    def relaxed(self, band: bool) -> Budgets:
+        """Quadratic budgets that every design keeps. They are tight at full power, which a `band` budget can exceed."""
+        if (radius := self.radius) is None:
+            return Budgets.of(self.leaks)
+        return Budgets.of(self.leaks, torch.where((radius < 1) & (not band), radius * (2 - radius), radius**2))
+
+
+class AntennaPower(NamedTuple):
+    limits: Tensor  # [batch, 1, tx]
+    silent: Tensor  # the antennas whose limit is 0
+
+    @staticmethod
+    def of(scenario: Any, rows: Rows, amplitude: Tensor) -> "AntennaPower":
+        limits = antenna_limits(scenario.max_antenna_power, scenario.max_power, scenario.dtype)
+        return AntennaPower(
+            rows(limits, 1)[:, None] / amplitude[:, 0] ** 2, rows(scenario.max_antenna_power, 1)[:, None] == 0
+        )
+
+    def usage(self, precoder: Tensor) -> Tensor:
+        return squared(precoder).sum(-1) / self.limits
+
+    def traces(self) -> Tensor:
+        return self.limits.reciprocal()
+
+    def in_units_of(self, power: Tensor) -> "AntennaPower":
+        return self._replace(limits=self.limits / power)
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        return weights / self.limits
+
+
+# The kinds that only the general search and the bound's own search know. Each stands under the argument of
+# `Scenario` that asks for it. It is a `Budget` with `of`, and the `diagonal` [batch, subcarrier, tx]
+# that it adds to a blend.
+FURTHER = {"max_antenna_power": AntennaPower}
+
+
+def further_kinds(scenario: Any) -> list[Any]:
+    return [kind for argument, kind in FURTHER.items() if getattr(scenario, argument) is not None]
+
+
+def further_diagonal(further: tuple[Any, ...], weights: Tensor) -> Tensor | float:
+    """What these budgets add to a blend, for their `weights` [batch, subcarrier, all of them]."""
+    parts = weights.split([budget.traces().shape[-1] for budget in further], -1) if further else ()
+    return sum(budget.diagonal(part) for budget, part in zip(further, parts, strict=True))
+
+
+class Limits(NamedTuple):
+    power: Power
+    interference: Interference
+    further: tuple[Any, ...]
+    band: bool  # whether they hold for the mean over subcarriers
+    rounding: float = 0.0  # the error that each antenna's weights may yet get, as a share of ‖F‖
+
+    @property
+    def budgets(self) -> list[Budget]:
+        return [self.power, self.interference, *self.further]
+
+    @property
+    def antennas(self) -> AntennaPower | None:
+        return next((budget for budget in self.further if isinstance(budget, AntennaPower)), None)
+
+    def in_units_of(self, unit: Tensor) -> "Limits":
+        power, interference, *further = (budget.in_units_of(unit) for budget in self.budgets)
+        return self._replace(power=power, interference=interference, further=tuple(further))  # type: ignore[arg-type]
+
+    def usage(self, precoder: Tensor, rounding: Tensor | None = None) -> Tensor:
+        """[batch, subcarrier or 1, all budgets]. `rounding` [batch, subcarrier, 1] replaces the usual error."""
+        parts = [budget.usage(precoder) for budget in self.budgets]
+        if rounding is None and self.rounding:
+            rounding = self.rounding * safe_sqrt(energy(precoder))[..., None]
+        if rounding is not None:
+            errors = (rounding * budget.traces().detach().sqrt() for budget in self.budgets)
+            parts = [
+                (part.clamp_min(POWER_FLOOR).sqrt() + error) ** 2 for part, error in zip(parts, errors, strict=True)
+            ]
+        return torch.cat(parts, -1).mean(1, keepdim=True) if self.band else torch.cat(parts, -1)
+
+    def shrinkage(self, precoder: Tensor) -> Tensor:
+        """The factor [batch, subcarrier or 1, 1, 1], at most 1, that brings F inside every budget."""
+        return self.usage(precoder).amax(-1).clamp_min(1).rsqrt()[..., None, None]

@@ -1,0 +1,35 @@
+"""Ends with enough shifters to realise any digital beamformer."""
+
+from torch import Tensor
+
+from torchhybrid.analog.fitting import baseband_step, initial_analog, product
+from torchhybrid.analog.network import Network
+from torchhybrid.ops.phases import dft
+from torchhybrid.ops.rate import matched_filter
+from torchhybrid.solvers.base import Stages, Task
+from torchhybrid.solvers.uplink.baseband import mmse_stage
+
+
+def exact_analog(digital: Tensor, network: Network) -> Tensor:
+    """An analog stage whose span holds a digital beamformer, on an end that is `unconstrained`."""
+    if network.chains < network.antennas:
+        return initial_analog(digital, network)
+    return dft(network.antennas, digital).expand(len(digital), -1, -1)
+
+
+def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:
+    """The baseband that makes the digital beamformer behind `exact_analog`. The second step restores a deep null."""
+    baseband = baseband_step(digital, analog)
+    return baseband + baseband_step(digital - product(analog, baseband), analog)
+
+
+def with_exact_ends(task: Task, stages: Stages) -> Stages:
+    """An end that was optimised as a digital one gets phases that realise it."""
+    precoder, combiner = stages
+    if precoder.analog is None and not task.tx.digital:
+        analog = exact_analog(precoder.baseband, task.tx)
+        precoder = precoder._replace(analog=analog, baseband=exact_baseband(precoder.baseband, analog))
+    if combiner.analog is None and not task.rx.digital:
+        analog = exact_analog(matched_filter(*task.problem.reception(precoder.matrix))[0], task.rx)
+        combiner = mmse_stage(task, analog, precoder.matrix, combiner.converged)
+    return Stages(precoder, combiner).on(task.tx)
