@@ -19,9 +19,7 @@ from torchhybrid.commands.inspect import inspect_file
 from torchhybrid.commands.plot import plot_run
 from torchhybrid.files.tree import ChannelNotice
 from torchhybrid.problem.fields import BUDGETS
-from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
-from torchhybrid.runtime.checks import require_count
 from torchhybrid.runtime.own_code import OWN_ERROR
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
@@ -194,17 +192,8 @@ def _links(args: argparse.Namespace) -> solve_file.OpenLinks:
     to_primary, from_primary = (
         names and tuple(name for name in names if name != "none") for names in (args.to_primary, args.from_primary)
     )
-    axes = args.to_primary_axes, args.from_primary_axes
-    names = LinkNames(
-        args.file,
-        args.key,
-        args.axes,
-        to_primary,
-        from_primary,
-        *axes,
-        args.conjugate,
-        Grid(args.frequencies, args.carrier, args.bandwidth),
-    )
+    axes, grid = (args.to_primary_axes, args.from_primary_axes), Grid(args.frequencies, args.carrier, args.bandwidth)
+    names = LinkNames(args.file, args.key, args.axes, to_primary, from_primary, *axes, args.conjugate, grid)
     powers = args.noise_power, args.max_power, args.max_interference
     given = {key: value for key in DemandKeys.model_fields if (value := getattr(args, key)) is not None}
     return solve_file.OpenLinks(names, *powers, args.weights, args.device, args.precision, validated(DemandKeys, given))
@@ -218,25 +207,9 @@ def _hardware(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _dispatch(args: argparse.Namespace, rest: list[str], console: Console) -> None:
-    if args.command == "solve":
-        output = args.output or Path(f"{Path(args.file).stem}_design.npz")
-        size = None if args.chunk_size is None else require_count("--chunk-size", args.chunk_size)
-        hardware = Hardware(**{"streams": 1} | _hardware(args))
-        request = solve_file.Request(
-            _links(args), hardware, output, args.overwrite, args.method, args.preset, args.seed, size
-        )
-        solve_file.solve_file(request, console)
-    elif args.command == "evaluate":
-        judged = evaluate_file.Request(
-            links=_links(args),
-            design=args.design,
-            names=args.matrix or [],
-            samples_axis=args.samples_axis,
-            hardware=_hardware(args),
-            output=args.output,
-            overwrite=args.overwrite,
-        )
-        evaluate_file.evaluate_file(judged, console)
+    if args.command in ("solve", "evaluate"):
+        command = solve_file.solve_file if args.command == "solve" else evaluate_file.evaluate_file
+        command(args, _links(args), _hardware(args), console)
     elif args.command == "inspect":
         inspect_file(args.file, args.key, args.axes, console)
     elif args.command == "plot":

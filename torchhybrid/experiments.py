@@ -2,10 +2,11 @@
 
 import sys
 
-from torchhybrid.sweeps import config, results
+from torchhybrid.sweeps import config
+from torchhybrid.sweeps.report import results
 from torchhybrid.sweeps.run import workers
 
 __path__: list[str] = []
-
-for _module in (config, results, workers):
-    sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module
+sys.modules.update(
+    {f"{__name__}.{module.__name__.rpartition('.')[2]}": module for module in (config, results, workers)}
+)

@@ -17,7 +17,7 @@ from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.ops.wmmse import Iterate, WmmseLinks, improve, sum_rate
 from torchhybrid.runtime import backend
-from torchhybrid.solvers.joint.few_bits import Grid, Pass, gumbel_noise, refine_combiner, sweep_ends
+from torchhybrid.solvers.joint.discrete import refine_combiner, sweep_ends, sweeps_of
 from torchhybrid.solvers.joint.starts import fitted_start
 from torchhybrid.solvers.uplink.ascent import Ascent, first_guess
 from torchhybrid.solvers.uplink.blend import hybrid_blend
@@ -94,13 +94,10 @@ class TestTwins:
     def test_the_few_bit_sweep(self, case):
         task, uplink, guess = setting(case, phase_bits=(2, 4))
         generator, layout = torch.Generator().manual_seed(0), uplink.layout
-        passes = [
-            end and Pass(Grid.of(end, end.bits, "cpu"), gumbel_noise(end, [3], generator, "cpu")[0])
-            for end in (layout.tx, layout.rx)
-        ]
+        passes = [end and sweeps_of(end, [3], generator, "cpu")[0] for end in (layout.tx, layout.rx)]
         ours, theirs = both(lambda: sweep_ends(task, uplink, guess, *passes))
-        torch.testing.assert_close(*((layout.phasors(found), layout.baseband(found)) for found in (ours, theirs)))
-        assert not torch.allclose(layout.phasors(ours), layout.phasors(guess.variables))
+        torch.testing.assert_close(*(list(filter(torch.is_tensor, layout.rows(found))) for found in (ours, theirs)))
+        assert not torch.allclose(ours[..., : layout.phases].cos(), guess.variables[..., : layout.phases].cos())
         if layout.rx:
             heard, analog = task.problem.reception(task.optimum.precoder), layout.analog(ours).rx
             torch.testing.assert_close(*both(lambda: refine_combiner(*heard, analog, task.rx, [3])))

@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchhybrid.ops.linalg import squared
 from torchhybrid.ops.phases import continuous, grid_offset, phasor, unit_modulus
+
+NEAREST_LEVELS = 8  # of a finer grid, only these are tried in one move
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,17 @@ class Shifter:
             if reach >= 1
             else rounded.where(grid_offset(matrix.detach().angle(), self.bits)[1] <= reach, weights)
         )
+
+    @property
+    def temperature(self) -> float:
+        """The first one of the annealed search, in nats, at 64 antennas. A hotter one explores, and settles later."""
+        return {1: 0.05, 2: 0.015}.get(self.bits or 0, 0.002 * min(4.0 ** (4 - (self.bits or 3)), 1))
+
+    def moves(self, weights: Tensor) -> Tensor:
+        """[..., moves], what each weight may become in one move."""
+        count = min(levels := 2 ** (self.bits or 3), NEAREST_LEVELS)
+        steps = (torch.arange(1, count, dtype=torch.float64, device=weights.device) + count // 2) % count - count // 2
+        return weights[..., None] * phasor(steps * (2 * math.pi / levels))
 
     def excess(self, weights: Tensor) -> dict[str, Tensor]:
         """For each rule, how far each entry is from keeping it."""

@@ -36,12 +36,7 @@ def product(analog: Tensor, baseband: Tensor) -> Tensor:
 
 
 def analog_step(
-    error: Tensor,
-    analog: Tensor,
-    baseband: Tensor,
-    network: Network,
-    reach: float = 1,
-    softness: Tensor | None = None,
+    error: Tensor, analog: Tensor, baseband: Tensor, network: Network, reach: float = 1, softness: Tensor | None = None
 ) -> Tensor:
     """F_RF = Π_F{F_RF + error · pinv(F_BB)}, where error = target - F_RF F_BB.
 

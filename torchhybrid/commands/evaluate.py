@@ -1,8 +1,8 @@
 """`torchhybrid evaluate`: score a user's own four matrices on a channel file, and judge them."""
 
 import re
+from argparse import Namespace
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,17 +36,6 @@ ROLES = dict(zip(NAMES, ("F_RF", "F_BB", "W_RF", "W_BB", "delays"), strict=True)
 SHOWN_KEYS = 12
 SHOWN_SAMPLES = 20
 _PARTS = ("analog", "baseband", "delays")
-
-
-@dataclass(frozen=True)
-class Request:
-    links: OpenLinks
-    design: Path
-    names: list[str]  # such as F_BB=F_D
-    samples_axis: str | None
-    hardware: dict[str, Any]  # the arguments of Hardware; counts that are None come from the matrices
-    output: Path | None
-    overwrite: bool
 
 
 class _Matrices(NamedTuple):
@@ -128,8 +117,8 @@ def _arranged(matrices: dict[str, Tensor], scenario: Scenario, last: bool) -> di
     return arranged
 
 
-def _ends(request: Request, scenario: Scenario, read: _Matrices) -> list[Beamformer | None]:
-    matrices, order = read.values, request.samples_axis or ("first" if read.ours else None)
+def _ends(args: Namespace, scenario: Scenario, read: _Matrices) -> list[Beamformer | None]:
+    matrices, order = read.values, args.samples_axis or ("first" if read.ours else None)
     fitting = [
         found
         for last in (False, True)
@@ -138,17 +127,13 @@ def _ends(request: Request, scenario: Scenario, read: _Matrices) -> list[Beamfor
     shapes = ", ".join(f"{name} {list(matrix.shape)}" for name, matrix in matrices.items())
     if not fitting:
         raise ValueError(
-            f"{request.design} has {shapes}, which do not fit channels of {list(scenario.channel.shape)}. "
+            f"{args.design} has {shapes}, which do not fit channels of {list(scenario.channel.shape)}. "
             "Each is [sample, (user,) (subcarrier,) rows, columns], or [rows, columns, (subcarrier,) (user,) sample]."
         )
     if not all(torch.equal(fitting[0][name], fitting[-1][name]) for name in matrices):
-        raise ValueError(
-            f"{request.design} has {shapes}, which fit with the samples first or last. Pass --samples-axis."
-        )
-    if "precoder_delays" in matrices and (scenario.frequencies is None or "max_delay" not in request.hardware):
-        raise ValueError(
-            f"{request.design} has delays. Pass --max-delay, and --frequencies or --carrier and --bandwidth."
-        )
+        raise ValueError(f"{args.design} has {shapes}, which fit with the samples first or last. Pass --samples-axis.")
+    if "precoder_delays" in matrices and (scenario.frequencies is None or args.max_delay is None):
+        raise ValueError(f"{args.design} has delays. Pass --max-delay, and --frequencies or --carrier and --bandwidth.")
     ends = [[fitting[0].get(f"{end}_{part}") for part in _PARTS] for end in ("precoder", "combiner")]
     return [
         None
@@ -175,17 +160,17 @@ def _hardware(given: dict[str, Any], ends: list[Beamformer | None], users: int) 
     return Hardware(**found | {name: value for name, value in given.items() if value is not None})
 
 
-def evaluate_file(request: Request, console: Console) -> None:
+def evaluate_file(args: Namespace, opened: OpenLinks, flags: dict[str, Any], console: Console) -> None:
     with ExitStack() as stack:
-        files = LinkFiles(stack, request.links.names)
-        if request.output:
-            check_output(request.output, request.overwrite, [request.design, *files.paths])
+        files = LinkFiles(stack, opened.names)
+        if args.output:
+            check_output(args.output, args.overwrite, [args.design, *files.paths])
         require_fit(files.samples * files.entries, "Holding all the channels")
-        scenario = request.links.scenario(files, files.read(range(files.samples)), pick_device(request.links.device))
-    matrices = _matrices(request.design, _renamed(request.names))
-    precoder, combiner = ends = _ends(request, scenario, matrices)
+        scenario = opened.scenario(files, files.read(range(files.samples)), pick_device(opened.device))
+    matrices = _matrices(args.design, _renamed(args.matrix or []))
+    precoder, combiner = ends = _ends(args, scenario, matrices)
     assert precoder is not None
-    hardware = _hardware(request.hardware, ends, scenario.users)
+    hardware = _hardware(flags, ends, scenario.users)
     design = complete(scenario, hardware, precoder, combiner)
     describe_links(files, console)
     _account(matrices, design, console)
@@ -193,7 +178,7 @@ def evaluate_file(request: Request, console: Console) -> None:
         f"Judged with streams {hardware.streams}, connectivity {hardware.connectivity}, bits {hardware.phase_bits}"
     )
     console.print(f"mean rate {design.rate.mean():.6g} bit/s/Hz, mean bound {design.bound.mean():.6g}")
-    if (objective := request.links.keys.objective) != "sum-rate":
+    if (objective := opened.keys.objective) != "sum-rate":
         console.print(f"mean objective, {objective}: {design.objective.mean():.6g}")
     broken = (~design.feasible).nonzero()[:, 0].tolist()
     listing = (
@@ -203,6 +188,6 @@ def evaluate_file(request: Request, console: Console) -> None:
         f"{len(broken)} of {len(design)} infeasible ({len(broken) / max(len(design), 1):.1%}){listing * bool(broken)}"
     )
     console.print(evaluate(design, scenario, hardware).explain())
-    if request.output:
-        design.save(request.output)
-        console.print(f"Each sample's rate and status are in {request.output}")
+    if args.output:
+        design.save(args.output)
+        console.print(f"Each sample's rate and status are in {args.output}")

@@ -2,10 +2,11 @@
 
 import math
 import tempfile
+from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import require_count
 from torchhybrid.sweeps.config.demands import Demands
 from torchhybrid.sweeps.config.keys import DemandKeys
 from torchhybrid.sweeps.config.link_files import LinkFiles, LinkNames, finite_samples
@@ -48,18 +50,6 @@ class OpenLinks:
         scenario = files.scenario(links, self.noise_power, self.max_power, self.max_interference, self.weights)
         scenario = scenario.to(device, getattr(torch, self.precision) if self.precision else None)
         return self.demands.applied(self.keys, scenario)
-
-
-@dataclass(frozen=True)
-class Request:
-    links: OpenLinks
-    hardware: Hardware
-    output: Path
-    overwrite: bool
-    method: str
-    preset: str
-    seed: int
-    chunk_size: int | None
 
 
 class _Spool:
@@ -98,36 +88,41 @@ def check_output(output: Path, overwrite: bool, inputs: list[Path]) -> None:
         raise ValueError(f"{output} exists. Choose another --output, or pass --overwrite.")
 
 
-def solve_file(request: Request, console: Console) -> None:
-    device, solver = pick_device(request.links.device), resolve(request.method, request.preset, {})
+def solve_file(args: Namespace, opened: OpenLinks, flags: dict[str, Any], console: Console) -> None:
+    """`flags` are the arguments of `Hardware` that were given."""
+    output, hardware = args.output or Path(f"{Path(args.file).stem}_design.npz"), Hardware(**{"streams": 1} | flags)
+    device, solver = pick_device(opened.device), resolve(args.method, args.preset, {})
     with ExitStack() as stack:
         stack.enter_context(evaluating(solver))
-        files = LinkFiles(stack, request.links.names)
-        check_output(request.output, request.overwrite, files.paths)
+        files = LinkFiles(stack, opened.names)
+        check_output(output, args.overwrite, files.paths)
         entries = max(files.entries, 1)
-        size = request.chunk_size or max(READ_ENTRIES // entries, 1)
+        size = require_count(
+            "--chunk-size", max(READ_ENTRIES // entries, 1) if args.chunk_size is None else args.chunk_size
+        )
         require_fit(min(size, files.samples) * entries, "One chunk")
 
         def scenario(rows: range) -> tuple[Scenario, np.ndarray]:
             links = files.read(rows)
             finite = finite_samples(links)
-            return request.links.scenario(files, [link[finite] for link in links], device), finite.numpy()
+            return opened.scenario(files, [link[finite] for link in links], device), finite.numpy()
 
-        checked_plan(solver, scenario(range(min(files.samples, 1)))[0], request.hardware, repr(request.method))
-        request.output.parent.mkdir(parents=True, exist_ok=True)
-        spool = _Spool(stack, request.output.parent)
+        checked_plan(solver, scenario(range(min(files.samples, 1)))[0], hardware, repr(args.method))
+        output.parent.mkdir(parents=True, exist_ok=True)
+        spool = _Spool(stack, output.parent)
         for start in track(range(0, max(files.samples, 1), size), "Solving", console=console):
             usable, finite = scenario(range(start, min(start + size, files.samples)))
-            with seeded(chunk_seed(request.seed, range(start, start)), device):
-                solved = design_arrays(solve(usable, request.hardware, solver, seed=request.seed))
+            with seeded(chunk_seed(args.seed, range(start, start)), device):
+                solved = design_arrays(solve(usable, hardware, solver, seed=args.seed))
             shared = {name: solved.pop(name) for name in ["frequencies"] if name in solved}
             largest = max(math.prod(array.shape[1:]) * array.itemsize for array in solved.values())
-            check_size(request.output, largest * files.samples)
-            with writing(request.output):
+            check_size(output, largest * files.samples)
+            with writing(output):
                 spool.add(solved, finite)
         arrays = spool.arrays(files.samples)
-        write_design_arrays(request.output, arrays | shared, files.wideband)
-        _summarise(request, files, arrays, console)
+        write_design_arrays(output, arrays | shared, files.wideband)
+        _summarise(args, files, arrays, console)
+        console.print(f"Designs are in {output}")
 
 
 def describe_links(files: LinkFiles, console: Console) -> None:
@@ -138,18 +133,18 @@ def describe_links(files: LinkFiles, console: Console) -> None:
             console.print(f"{role} a primary user: {link.label}")
 
 
-def _summarise(request: Request, files: LinkFiles, arrays: StoredArrays, console: Console) -> None:
+def _summarise(args: Namespace, files: LinkFiles, arrays: StoredArrays, console: Console) -> None:
     status = np.array(arrays["status"])
     describe_links(files, console)
     if (solved := status != Status.SKIPPED).any():
         rate, bound = (arrays[name][solved].mean(dtype=float) for name in ("rate", "bound"))
         streams = arrays["combiner_baseband"].shape[-1]
-        console.print(f"{request.method}, {streams} stream(s): mean rate {rate:.6g} bit/s/Hz, mean bound {bound:.6g}")
+        console.print(f"{args.method}, {streams} stream(s): mean rate {rate:.6g} bit/s/Hz, mean bound {bound:.6g}")
         if files.users:
             console.print(
                 f"mean rate of the weakest user: {arrays['user_rates'][solved].min(-1).mean(dtype=float):.6g}"
             )
-        if (objective := request.links.keys.objective) != "sum-rate":
+        if (objective := args.objective) not in (None, "sum-rate"):
             console.print(f"mean objective, {objective}: {arrays['objective'][solved].mean(dtype=float):.6g}")
         if 0 < bound < 1e-3:
             console.print("The rates are tiny. Is --noise-power in the file's units?")
@@ -159,4 +154,3 @@ def _summarise(request: Request, files: LinkFiles, arrays: StoredArrays, console
         console.print(
             f"Skipped for NaN or infinity, counting from 0: {', '.join(map(str, skipped[:SHOWN_SAMPLES]))}{more}"
         )
-    console.print(f"Designs are in {request.output}")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhybrid.analog.network import Network
 from torchhybrid.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
-from torchhybrid.kernels import ascent, blends, few_bits, fit, objective, wmmse
+from torchhybrid.kernels import ascent, blends, discrete, fit, objective, wmmse
 from torchhybrid.ops.blends import Link, Streams, guess_blend
 from torchhybrid.ops.lbfgs import converged
 from torchhybrid.ops.linalg import DOUBLE, gram_loading
@@ -18,7 +18,7 @@ from torchhybrid.ops.multipliers import TOLERANCE, Dual
 from torchhybrid.ops.wmmse import Iterate, WmmseLinks
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import Task
-from torchhybrid.solvers.joint.few_bits import Pass, grid_turns
+from torchhybrid.solvers.joint.discrete import Sweep, greedy_sweep
 from torchhybrid.solvers.joint.starts import LONGEST_FIT, Fit
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, Outcome
@@ -39,10 +39,8 @@ def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
     layout, batch = uplink.layout, len(uplink.weights)
     (subcarriers, users, rx_chains, streams), (primaries, primary_rx) = layout.sizes, layout.primaries
     tx, rx = (end.antennas if end else 0 for end in (layout.tx, layout.rx))
-    chains, interferers = (
-        layout.tx.chains if layout.tx else uplink.links.shape[-1],
-        0 if uplink.interference is None else uplink.interference.shape[-1],
-    )
+    chains = layout.tx.chains if layout.tx else uplink.links.shape[-1]
+    interferers = 0 if uplink.interference is None else uplink.interference.shape[-1]
     roots = _root_rows(subcarriers * primaries * primary_rx, tx), _root_rows(subcarriers * interferers, rx)
     if max(chains, users * streams, rx_chains) > LARGEST_MATRIX or max(roots) > LARGEST_ROOT or layout.features - KNOWN:
         return None
@@ -67,17 +65,7 @@ def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
         wired=array(layout.free(torch.empty(1, 1, layout.blocks.size, device="cpu"))[0, 0, : layout.phases], real),
         gram_loading=gram_loading(layout.dtype),
         sizes=objective.Sizes(
-            subcarriers=subcarriers,
-            users=users,
-            rx_chains=rx_chains,
-            streams=streams,
-            tx_chains=chains,
-            tx_antennas=tx,
-            rx_antennas=rx,
-            receivers=layout.receivers,
-            primary_rx=primary_rx,
-            tx_phases=layout.tx_phases,
-            phases=layout.phases,
+            *layout.sizes, chains, tx, rx, layout.receivers, primary_rx, layout.tx_phases, layout.phases
         ),
     )
 
@@ -153,15 +141,15 @@ def _admm_state(state: fit.State, subcarriers: int) -> AdmmState:
 
 
 @cache
-def _penalties(iterations: int, penalty: float, growth: float) -> np.ndarray:
-    run = Fit(iterations=iterations, penalty=penalty, growth=growth)
+def _penalties(iterations: int, penalty: float) -> np.ndarray:
+    run = Fit(iterations=iterations, penalty=penalty)
     return np.array([run.scheduled_penalty(index) for index in range(LONGEST_FIT * iterations)])
 
 
-def _grid(turns: Tensor | None, noise: Tensor | None) -> few_bits.Grid:
-    if turns is None or noise is None:
-        return few_bits.Grid(np.empty(0, complex), np.empty((0, 0, 0)))
-    return few_bits.Grid(array(turns), array(noise))
+def _grid(sweep: Sweep | None) -> discrete.Grid:
+    if sweep is None:
+        return discrete.Grid(np.empty(0, complex), np.empty((0, 0, 0, 0)))
+    return discrete.Grid(array(sweep.network.element.moves(sweep.noise.new_ones((), dtype=DOUBLE))), array(sweep.noise))
 
 
 class Twins:
@@ -227,7 +215,7 @@ class Twins:
         )
         (split, block), indices = run.checks, np.arange(LONGEST_FIT * run.iterations)
         schedule = fit.Schedule(
-            penalties=_penalties(run.iterations, run.penalty, run.growth),
+            penalties=_penalties(run.iterations, run.penalty),
             checks=(indices >= split) & ((indices + 1 - split) % block == 0) | (indices == indices[-1]),
             limits=array(run.limit(data), float),
             mask=array(network.wired(target.device).mT, terms.target.dtype),
@@ -245,20 +233,12 @@ class Twins:
         advance(fit.fit, len(indices), work, terms, state, schedule, steps, done)
         return _admm_state(state, subcarriers), torch.from_numpy(done)
 
-    def sweep_ends(self, task: Task, uplink: Uplink, guess: Guess, tx: Pass | None, rx: Pass | None) -> Any:
+    def sweep_ends(self, task: Task, uplink: Uplink, guess: Guess, tx: Sweep | None, rx: Sweep | None) -> Any:
         if (arrays := self._arrays(uplink)) is None:
             return NotImplemented
         variables = guess.variables.numpy(force=True)[:, 0].copy()
-        grids = (_grid(end.grid.turns, end.noise) if end else _grid(None, None) for end in (tx, rx))
-        in_slices(
-            few_bits.sweep_ends,
-            len(variables),
-            20 * _work(arrays),
-            arrays,
-            variables,
-            array(guess.blend.weights),
-            *grids,
-        )
+        inputs = arrays, variables, array(guess.blend.weights), _grid(tx), _grid(rx)
+        in_slices(discrete.sweep_ends, len(variables), 20 * _work(arrays), *inputs)
         return torch.from_numpy(variables[:, None])
 
     def refine_combiner(
@@ -266,13 +246,19 @@ class Twins:
     ) -> Any:
         if max(network.chains, signal.shape[-1]) > LARGEST_MATRIX:
             return NotImplemented
-        interferers, signals, rows = array(interference.mH), array(signal.mH), array(analog.mT, complex).copy()
-        work = 100 * signal.shape[1] * rows.shape[1] * rows.shape[2] * (signal.shape[-1] + interference.shape[-1])
+        rows, weights = array(torch.cat([interference, signal], -1).mH), array(analog, complex).copy()
         for resolution in bits:
-            turns = grid_turns(network.element.bits or resolution, analog.device)
-            grid = few_bits.Grid(array(turns), np.zeros((*rows.shape[1:], len(turns))))
-            in_slices(few_bits.refine_combiner, len(rows), work, interferers, signals, rows, grid)
-        return torch.from_numpy(rows).mT
+            grid = _grid(greedy_sweep(network, resolution, analog.device))
+            in_slices(
+                discrete.refine_combiner,
+                len(rows),
+                100 * rows[:1].size * network.chains,
+                rows,
+                signal.shape[-1],
+                weights,
+                grid,
+            )
+        return torch.from_numpy(weights)
 
     def search_blend(self, link: Link, streams: int, blend: Tensor | None = None, tolerance: float = TOLERANCE) -> Any:
         *batch, size, rx = link.adjoint.shape

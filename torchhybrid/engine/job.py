@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
+
 from torchhybrid.ops.autograd import refuse_transforms
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.hardware import Hardware, networks, with_delays
@@ -23,7 +25,7 @@ class Job(Request):
     solver: Solver
     seed: int = 0
     start: Ends = DIGITAL_ENDS  # the networks' parameters, broadcasting over the batch
-    rival: Design | None = None  # the whole start, which the result must not be worse than
+    rival: Tensor | None = None  # the start's baseband [..., subcarrier, chains, streams], if the result must beat that
     monitor: Monitor | None = None
     chunk_size: int | None = None
     progress: bool = False
@@ -88,18 +90,9 @@ def checked_plan(
     start = start.detach().to(scenario.device)
     weights = (None if end.digital else own.analog for own, end in [(start.precoder, job.tx), (start.combiner, job.rx)])
     given = checked_start(job, Ends(*weights), start.precoder.delays if "delayers" in features else None)
-    return replace(job, start=given, rival=start if _is_rival(job, start) else None)
-
-
-def _is_rival(job: Job, start: Design) -> bool:
-    """Whether the solver optimises, and the start's basebands fit this scenario and hardware."""
-    scenario, baseband = job.scenario, start.precoder.baseband
-    band = (scenario.subcarriers,) * scenario.wideband
-    sizes = (*band, job.tx.chains, scenario.users * job.streams)
-    alike = start.precoder.wideband == scenario.wideband and baseband.shape[-len(sizes) :] == sizes
-    return (
-        alike
-        and (job.solver.maximises_rate or job.solver.optimises_goal)
-        and job.unroll is None
-        and start.precoder.digital == job.tx.digital
+    baseband = start.precoder.baseband if start.precoder.wideband else start.precoder.baseband[..., None, :, :]
+    fits = baseband.shape[-3:] == (scenario.subcarriers, job.tx.chains, scenario.users * job.streams)
+    optimises = (job.solver.maximises_rate or job.solver.optimises_goal) and job.unroll is None
+    return replace(
+        job, start=given, rival=baseband if fits and optimises and start.precoder.digital == job.tx.digital else None
     )

@@ -4,7 +4,6 @@ There the batch is flat, a subcarrier axis always exists, users lie one above an
 and the noise, the power and each interference limit are 1.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -37,26 +36,27 @@ class Links(NamedTuple):
 def normalise(scenario: Scenario, rows: range) -> Links:
     batch, wideband = scenario.batch_shape, scenario.wideband
 
-    def link(tensor: Tensor) -> Tensor:
-        return flat_rows(tensor if wideband else tensor[..., None, :, :], batch, 3, rows).to(DOUBLE)
+    def flat(tensor: Tensor, axes: int) -> Tensor:
+        return flat_rows(tensor, batch, axes, rows)
 
-    def pooled(tensor: Tensor) -> Tensor:
-        if not scenario.multiuser:
-            return link(tensor)
-        users = flat_rows(tensor if wideband else tensor[..., None, :, :], batch, 4, rows).to(DOUBLE)
-        return users.expand(-1, scenario.users, -1, -1, -1).transpose(1, 2).flatten(2, 3)
+    def link(tensor: Tensor, users: bool = False) -> Tensor:
+        own = flat(tensor if wideband else tensor[..., None, :, :], 3 + users).to(DOUBLE)
+        return own.expand(-1, scenario.users, -1, -1, -1).transpose(1, 2).flatten(2, 3) if users else own
 
     def root(level: Tensor) -> Tensor:
-        return flat_rows(level, batch, 0, rows).sqrt()[:, None, None, None]
+        return flat(level, 0).sqrt()[:, None, None, None]
 
     amplitude, noise = root(scenario.max_power), root(scenario.noise_power)
-    channel = (pooled(scenario.channel) * (amplitude / noise)).contiguous()
-    interferers = [(pooled(item) / noise).expand(*channel.shape[:-1], -1) for item in listed(scenario.from_primary)]
+    channel = (link(scenario.channel, scenario.multiuser) * (amplitude / noise)).contiguous()
+    interferers = [
+        (link(item, scenario.multiuser) / noise).expand(*channel.shape[:-1], -1)
+        for item in listed(scenario.from_primary)
+    ]
     scales = [amplitude / root(limit) for limit in listed(scenario.max_interference)]
     leaks = [link(item) * scale for item, scale in zip(listed(scenario.to_primary), scales, strict=True)]
     radius = None
     if scenario.to_primary_error is not None:
-        errors = [flat_rows(error, batch, 0, rows) for error in listed(scenario.to_primary_error)]
+        errors = [flat(error, 0) for error in listed(scenario.to_primary_error)]
         radius = torch.stack(errors, -1)[:, None] * torch.cat(scales, -1)[:, 0]
     interference = torch.cat([channel[..., :0].detach(), *interferers], -1)
     stacked = stack_primaries(leaks, channel.shape[:2], channel.shape[-1], channel)
@@ -67,20 +67,12 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     ]:
         if not (energy(tensor.detach()) < MAX_GAIN).all():
             raise ValueError(f"{name} is more than 240 dB above {limit}. Are they in the same units?")
-    weights = (
-        amplitude.new_ones((len(rows), scenario.users))
-        if scenario.weights is None
-        else flat_rows(scenario.weights, batch, 1, rows)
-    )
+    weights = amplitude.new_ones((len(rows), scenario.users)) if scenario.weights is None else flat(scenario.weights, 1)
     by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, interference))
-    flat = partial(flat_rows, batch=batch, rows=rows)
     limits = Limits(
         power=Power(amplitude.new_ones((len(rows), 1, 1)), channel.shape[-1]),
         interference=Interference(stacked, radius),
-        further=tuple(
-            kind.of(scenario, lambda tensor, axes: flat(tensor, axes=axes), amplitude)
-            for kind in further_kinds(scenario)
-        ),
+        further=tuple(kind.of(scenario, flat, amplitude) for kind in further_kinds(scenario)),
         band=scenario.budgets == "band" and scenario.subcarriers > 1,
     )
     return Links(channel, interference, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits)

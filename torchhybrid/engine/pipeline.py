@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
@@ -16,9 +17,8 @@ from torchhybrid.engine.demands import own_functions, tried
 from torchhybrid.engine.gradients import gradient_warnings
 from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links, normalise
-from torchhybrid.engine.rival import not_below_start
 from torchhybrid.engine.robust import digital_odds, solve_robustly
-from torchhybrid.engine.safety import fit_budgets, in_units, with_rows_clipped
+from torchhybrid.engine.safety import fit_budgets, in_units, not_below_start, with_rows_clipped
 from torchhybrid.engine.scoring import Scores, score
 from torchhybrid.engine.task import Solved, solve_task
 from torchhybrid.ops.autograd import first_order
@@ -97,7 +97,7 @@ def _solve_rows(job: Job, rows: range) -> _Result:
     links = normalise(job.scenario, rows)
     if job.monitor:
         job.monitor.begin_chunk(len(rows))
-    with using(_twins(job)):
+    with using(import_module("torchhybrid.compiled.twins").Twins() if job.compiled else None):  # which imports Numba
         solved, bound = _solve(job, rows, links)
     stages = _make_safe(job, rows, links, solved)
     scores = score(job, rows, links, solved, stages)
@@ -116,14 +116,6 @@ def _solve_rows(job: Job, rows: range) -> _Result:
         bound=bound.to(real),
         status=_status(job, stages, links, bound, scores),
     )
-
-
-def _twins(job: Job) -> object:
-    if not job.compiled:
-        return None
-    from torchhybrid.compiled.twins import Twins  # which imports Numba
-
-    return Twins()
 
 
 def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
@@ -152,7 +144,7 @@ def _make_safe(job: Job, rows: range, links: Links, solved: Solved) -> Stages:
             precoder = with_rows_clipped(stages, links, solved.problem, optional=baseline)
             grow = baseline and job.scenario.to_primary_error is not None
             stages = stages._replace(precoder=fit_budgets(precoder, links, dtype, grow))
-        return in_units(not_below_start(job, rows, links, solved, stages), links, dtype)
+        return in_units(not_below_start(job, rows, links, solved.task, stages), links, dtype)
 
 
 def _status(job: Job, stages: Stages, links: Links, bound: Tensor, scores: Scores) -> Tensor:

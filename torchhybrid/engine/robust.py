@@ -1,10 +1,7 @@
-"""Budgets that hold for every error Δ in a leak G with ‖Δ‖₂ ≤ ε.
+"""Solving under budgets that hold for every error Δ in a leak G with ‖Δ‖₂ ≤ ε.
 
-‖(G + Δ) F‖ ≤ ‖G F‖ + ε ‖F‖, and for any split t in (0, 1) the square of that is at most
-‖G F‖² / t + ε² ‖F‖² / (1 - t). A split therefore turns the robust budget into an ordinary quadratic one,
-which every solver handles. The two agree, in value and in slope, where the split is *balanced*:
+A split t makes such a budget quadratic. The two agree, in value and in gradient, where the split is *balanced*:
 t = ‖G F‖ / (‖G F‖ + ε ‖F‖). Only there are a solver's multipliers those of the robust problem.
-
 Splits are searched for by their log-odds, [batch, subcarrier, primaries].
 """
 

@@ -4,11 +4,16 @@ import torch
 from torch import Tensor
 
 from torchhybrid.analog.network import Network
+from torchhybrid.engine.job import Job
 from torchhybrid.engine.normalised import Links
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.ops.linalg import DOUBLE, energy, finite
 from torchhybrid.ops.loop import choose, map_tensors
-from torchhybrid.solvers.base import Problem, Stage, Stages
+from torchhybrid.problem.batches import flat_rows
+from torchhybrid.problem.rules import slack
+from torchhybrid.solvers.base import Problem, Stage, Stages, Task
+from torchhybrid.solvers.general.search import better
+from torchhybrid.solvers.uplink.baseband import mmse_stage, on_hardware
 
 HYBRID_ROUNDINGS = 4  # a hybrid product is rounded more than once
 CONDITIONING = 4  # the energy of a baseband over what orthogonal analog columns would need
@@ -23,6 +28,18 @@ def fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> S
     worst = links.limits.usage(matrix, rounding).amax(-1).sqrt()
     scale = (worst.clamp_min(DOUBLE_FLOOR**0.5) if grow else torch.where(worst > 1, worst, 1)).reciprocal()
     return stage._replace(baseband=stage.baseband * scale[..., None, None])
+
+
+@torch.no_grad()
+def not_below_start(job: Job, rows: range, links: Links, task: Task, found: Stages) -> Stages:
+    """Each sample's better design: `found`, or the start with its own baseband, once that is inside the budgets."""
+    if job.rival is None:
+        return found
+    scenario, analog = job.scenario, on_hardware(task, task.start)
+    baseband = finite(flat_rows(job.rival, scenario.batch_shape, 3, rows).to(DOUBLE)) / links.amplitude
+    sent = fit_budgets(found.precoder._replace(analog=analog.tx, baseband=baseband), links, scenario.dtype, grow=False)
+    start = Stages(sent, mmse_stage(task, analog.rx, sent.matrix, found.combiner.converged))
+    return better(task, start, found, slack(scenario.dtype) / 2)
 
 
 def in_units(stages: Stages, links: Links, dtype: torch.dtype) -> Stages:

@@ -13,6 +13,7 @@ from torchhybrid.kernels.preconditioner import Preconditioner, apply, preconditi
 from torchhybrid.ops import lbfgs
 from torchhybrid.solvers.uplink import ascent as twin
 from torchhybrid.solvers.uplink import blend as blending
+from torchhybrid.solvers.uplink.blend import STEADY, SWINGING
 
 LARGEST = float(np.finfo(float).max)
 STANDING = np.dtype(
@@ -69,16 +70,8 @@ def update_blend(blend: Array) -> None:
             imbalance = _clamp(math.log(usage), blending.IMBALANCES[0], blending.IMBALANCES[1]) if usage >= 0 else 0.0
             imbalance = blending.ROUNDED_IMBALANCE if j == 0 and usage < 0 else imbalance
             swing, imbalances[j] = swing + imbalance * imbalances[j] * weights[j], imbalance
-        factor = (
-            blending.STEADY
-            if swing > 0
-            else blending.SWINGING
-            if swing < 0
-            else (blending.STEADY + blending.SWINGING) / 2
-        )
-        exponent = blend[EXPONENT, k, 0] = _clamp(
-            blend[EXPONENT, k, 0] * factor, blending.EXPONENTS[0], blending.EXPONENTS[1]
-        )
+        factor = (STEADY + SWINGING) / 2 + (STEADY - SWINGING) / 2 * np.sign(swing)
+        exponent = blend[EXPONENT, k, 0] = _clamp(blend[EXPONENT, k, 0] * factor, *blending.EXPONENTS)
         for j in range(len(weights)):
             least = blending.LEAST_WEIGHT if j else blending.LEAST_POWER_WEIGHT
             weights[j] = max(weights[j] * math.exp(exponent * imbalances[j]), least)

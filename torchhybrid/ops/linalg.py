@@ -217,11 +217,8 @@ def generic_phases(rows: int, columns: int, like: Tensor) -> Tensor:
     """A fixed unit-modulus matrix of full rank that lines up with no steering vector."""
     count = rows * columns
     known = like.device.type == "cpu" and count <= len(_FIRST_GENERIC)
-    return (
-        (_FIRST_GENERIC[:count].clone() if known else _generic(count, like.device))
-        .reshape(columns, rows)
-        .T.to(like.dtype)
-    )
+    entries = _FIRST_GENERIC[:count].clone() if known else _generic(count, like.device)
+    return entries.reshape(columns, rows).T.to(like.dtype)
 
 
 def fix_column_phases(matrix: Tensor) -> Tensor:

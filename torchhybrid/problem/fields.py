@@ -15,7 +15,7 @@ BUDGETS = ("subcarrier", "band")
 
 
 class Declaration(NamedTuple):
-    check: Callable[[Any, str, Any], Any]
+    check: Callable[[Any, str, Any], Any] | None
     axes: str  # the last ones of its tensors, which are not batch; "user" and "subcarrier" only if there are such
 
     def own_axes(self, scenario: Any) -> list[str]:
@@ -23,7 +23,7 @@ class Declaration(NamedTuple):
         return [axis for axis in self.axes.split() if not absent.get(axis)]
 
 
-def declared(check: Callable[[Any, str, Any], Any], axes: str = "", default: Any = None, required: bool = False) -> Any:
+def declared(check: Any = None, axes: str = "", default: Any = None, required: bool = False) -> Any:
     return field(default=MISSING if required else default, metadata={"": Declaration(check, axes)})
 
 
@@ -52,10 +52,6 @@ def held(name: str, value: Any, axes: int) -> Held:
 def holding(value: Any, tensors: dict[str, Tensor]) -> Any:
     """The same argument with other tensors."""
     return value._holding(tensors) if hasattr(value, "_held") else same_form(value, list(tensors.values()))
-
-
-def unchecked(_: Any, name: str, value: Any) -> Any:
-    return value
 
 
 def _link(scenario: Any, name: str, label: str, value: Any) -> Tensor:

@@ -59,18 +59,18 @@ class Scenario(Batch):
     noise_power: Any = declared(check.level, default=1.0)
     max_power: Any = declared(check.level, default=1.0)
     max_interference: Any = declared(check.max_interference)
-    wideband: bool = declared(check.unchecked, default=False)
+    wideband: bool = declared(default=False)
     to_primary_error: Any = declared(check.for_each_primary)
     tx_codebook: Any = declared(check.codebook, "tx beams")
     rx_codebook: Any = declared(check.codebook, "user rx beams")
-    multiuser: bool = declared(check.unchecked, default=False)
+    multiuser: bool = declared(default=False)
     weights: Any = declared(check.weights, "user")
     objective: Any = declared(check.objective, default="sum-rate")
     min_rates: Any = declared(check.for_each, "user")
     constraints: Any = declared(check.constraints)
     max_antenna_power: Any = declared(check.for_each, "tx")
     budgets: str = declared(check.budgets, default="subcarrier")
-    extras: Any = declared(check.unchecked)  # checked last, against the batch of all the others
+    extras: Any = declared()  # checked last, against the batch of all the others
     frequencies: Any = declared(check.frequencies)
     primary_channel: Any = declared(check.primary_channel, "subcarrier primary_rx primary_streams")
 
@@ -87,8 +87,8 @@ class Scenario(Batch):
         links = [as_tensor(name, value) for name, value in given.items()]
         refuse_transforms(*links)
         self.device, self.dtype = _common_device(given), complex_dtype(links)
-        for name, declaration in FIELDS.items():
-            setattr(self, name, declaration.check(self, name, getattr(self, name)))
+        for name, (checked, _) in FIELDS.items():
+            setattr(self, name, checked(self, name, getattr(self, name)) if checked else getattr(self, name))
         extras, self.extras = self.extras, None
         self._measure()
         own_batch = self.channel.shape[: -len(self._own_axes("channel"))]

@@ -1,5 +1,3 @@
 """Where pickles of release 0.4.0 look for `Results`."""
 
-from torchhybrid.sweeps.report.results import Results
-
-__all__ = ["Results"]
+from torchhybrid.sweeps.report.results import Results as Results

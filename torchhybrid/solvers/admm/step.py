@@ -21,10 +21,8 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import detach, iterate
 from torchhybrid.ops.projection import project, track_projection
-from torchhybrid.ops.wmmse import sum_rate
-from torchhybrid.solvers.achieved import achieved_rate
+from torchhybrid.solvers.achieved import end_curves
 from torchhybrid.solvers.base import Component, Task
-from torchhybrid.solvers.monitor import budget_shares
 
 UNROLLED_NEWTON_STEPS = 4  # the projection's implicit gradient is exact only at the root
 
@@ -192,21 +190,13 @@ class Admm(Component):
     def _observer(self, task: Task, precoder: Tensor | None) -> Callable[..., None] | None:
         if task.monitor is None:
             return None
-        problem = task.problem
 
         def snapshot(data: AdmmData, state: AdmmState) -> _Snapshot:
             realised = product(data.network.project(state.analog), state.baseband)
             return _Snapshot(state.hybrid.to(DOUBLE), realised.to(DOUBLE), *self.residuals(data, state))
 
         def measure(latest: _Snapshot) -> dict[str, Tensor]:
-            if precoder is None:
-                rate = sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], latest.hybrid)
-                achieved = achieved_rate(task, latest.realised)
-            else:
-                rate = problem.sum_rate(precoder, latest.hybrid)
-                achieved = achieved_rate(task, precoder, latest.realised)
-            usage = problem.budgets.usage(latest.hybrid if precoder is None else precoder)
-            rates = {"rate": rate.mean(1), "achieved": achieved}
-            return {"residual": latest.residual, "change": latest.change, **rates, **budget_shares(usage)}
+            curves = end_curves(task, latest.hybrid, latest.realised, precoder)
+            return {"residual": latest.residual, "change": latest.change, **curves}
 
         return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure)

@@ -17,8 +17,8 @@ from torchhybrid.ops.loop import choose, iterate
 from torchhybrid.ops.phases import unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import matched_filter
+from torchhybrid.solvers.achieved import analog_observer
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baselines.curves import analog_observer
 from torchhybrid.solvers.baselines.wiring import ForSubarrays
 from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 

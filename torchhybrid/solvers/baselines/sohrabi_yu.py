@@ -18,8 +18,8 @@ from torchhybrid.ops.phases import unit_modulus
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.ops.rate import information, matched_filter
 from torchhybrid.ops.waterfilling import fill
+from torchhybrid.solvers.achieved import analog_observer
 from torchhybrid.solvers.base import FEATURES, Combiner, Component, Precoder, Stage, Task
-from torchhybrid.solvers.baselines.curves import analog_observer
 from torchhybrid.solvers.uplink.baseband import mmse_stage, projected_stage
 
 
@@ -71,15 +71,8 @@ class ElementwiseAscent(AnalogGain):
         def finished(_: Tensor, state: SweepState) -> Tensor:
             return state.rise <= self.tolerance * state.value
 
-        state, converged = iterate(
-            self.step,
-            finished,
-            link,
-            SweepState(analog, value, value),
-            range(self.iterations),
-            2,
-            analog_observer(task, precoder),
-        )
+        first, observe = SweepState(analog, value, value), analog_observer(task, precoder)
+        state, converged = iterate(self.step, finished, link, first, range(self.iterations), 2, observe)
         return state.analog, converged
 
 

@@ -31,18 +31,18 @@ def stage_values(task: Task, stages: Stages) -> Values:
     return task.goal.values(sent, rates, task.goal.parts(*stages.analog))
 
 
-def better(task: Task, first: Stages, second: Stages) -> Stages:
-    """Each sample's better design; the second wins a tie."""
+def better(task: Task, first: Stages, second: Stages, slack: float = 0.0) -> Stages:
+    """Each sample's better design; the second wins a tie. A rate may be short of its least by the share `slack`."""
     with torch.no_grad():
-        merits = [Merit.of(task.goal, stage_values(task, stages)) for stages in (first, second)]
+        merits = [Merit.of(task.goal, stage_values(task, stages), slack=slack) for stages in (first, second)]
     return choose(merits[1].beats(merits[0]), second, first)
 
 
-def improved(task: Task, found: Stages, rows: Tensor, attempt: Callable[[Task, Stages], Stages]) -> Stages:
+def improved(task: Task, found: Stages, rows: Tensor, attempt: Callable[..., Stages], judge: Any = better) -> Stages:
     """`found`, with the better of itself and of an attempt on these samples, which is given their task and design."""
     part, places = task.part(rows), (rows, task.problem.rows_of_users(rows))
     before = Stages(*map(take, found, places))
-    return Stages(*map(put, found, places, better(part, attempt(part, before), before)))
+    return Stages(*map(put, found, places, judge(part, attempt(part, before), before)))
 
 
 def _received(task: Task, precoder: Stage, analog: Tensor | None) -> Stages:
@@ -119,17 +119,13 @@ class Search:
 
     def _counted(self, task: Task, analog: Ends) -> Ends:
         """Analog stages with the shifters that the design will have, for a power model."""
-        if not self.realise_ends:
-            return analog
-        channel = task.problem.channel
-
-        def blank(end: Network, radios: int) -> Tensor | None:
-            return None if end.digital else channel.new_ones(()).expand(radios * len(channel), end.antennas, end.chains)
-
-        return Ends(
-            analog.tx if self.tx else task.tx.completed(blank(task.tx, 1)),
-            analog.rx if self.rx else blank(task.rx, task.problem.users),
+        one, batch = task.problem.channel.new_ones(()), len(task.problem.channel)
+        ends = zip(analog, (task.tx, task.rx), (batch, batch * task.problem.users), strict=True)
+        blank = (
+            end.completed(one.expand(n, end.antennas, end.chains)) if own is None and not end.digital else own
+            for own, end, n in ends
         )
+        return Ends(*blank) if self.realise_ends else analog
 
     def _pinned(self, task: Task, data: SearchData, found: Found, first: Stages | None, steps: int) -> Stages:
         brief = replace(self.ascent, iterations=min(2 * self.ascent.round, self.ascent.iterations))

@@ -113,7 +113,7 @@ class General(Solver):
             share = torch.where(elsewhere, (HEADROOM * used).clamp(LEAST_SHARE, 1), share)
             if not len(rows := elsewhere.nonzero()[:, 0]):
                 break
-            found = improved(task, found, rows, lambda part, _, share=share[rows]: self._at_share(part, share))  # type: ignore[misc]
+            found = improved(task, found, rows, lambda part, _, share=share[rows]: self._at_share(part, share))
         return found
 
     def _at_share(self, task: Task, share: Tensor) -> Stages:

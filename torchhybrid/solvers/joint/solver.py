@@ -15,11 +15,11 @@ from torchhybrid.runtime.backend import BACKENDS
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Request, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.general.ascent import LagrangianAscent
-from torchhybrid.solvers.general.search import Search
+from torchhybrid.solvers.general.search import Search, improved
 from torchhybrid.solvers.general.solver import Optimiser, ascent_with
 from torchhybrid.solvers.general.starts import equalised
 from torchhybrid.solvers.joint.delays import PROFILES_AT_ONCE, delayed_starts
-from torchhybrid.solvers.joint.few_bits import anneal
+from torchhybrid.solvers.joint.discrete import anneal
 from torchhybrid.solvers.joint.selection import selected_task
 from torchhybrid.solvers.joint.starts import (
     Fit,
@@ -39,7 +39,6 @@ from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.users import DIGITAL
 
 TRIAL_ITERATIONS, TRIAL_ROUNDS = 30, 3  # 30 tell a good start from a poor one, unless a null is deep
-WARM_GROWTH = 30.0  # of the fit's penalty
 MOST_ITERATIONS = 2000  # beside a deep null the valley is long
 PLAIN_PATIENCE, USERS_PATIENCE, HARD_PATIENCE = 40, 100, 160  # before these, only the tolerance stops a sample
 TARGET_TOLERANCE = 1e-4  # of several users' digital design, which is only fitted to
@@ -191,10 +190,10 @@ class Joint(Optimiser):
         else:
             yield self._optimise(task, uplink, self._selecting(task, uplink, blend, self._start(task, uplink, blend)))
         for restart in range(1, self.restarts):
-            yield self._restarted(task, uplink, restart)
+            yield self._restarted(restart, task)
 
-    def _restarted(self, task: Task, uplink: Uplink, count: int) -> Stages:
-        task = replace(task, seed=(task.seed * 1009 + count) % 2**63)
+    def _restarted(self, count: int, task: Task, _: Stages | None = None) -> Stages:
+        task, uplink = replace(task, seed=(task.seed * 1009 + count) % 2**63), self._uplink(task)
         return self._optimise(task, uplink, self._start(task, uplink, hybrid_blend(task), mixed_phases(task)))
 
     def _with_nulls_reached(self, task: Task, stages: Stages) -> Stages:
@@ -204,19 +203,11 @@ class Joint(Optimiser):
         for count in range(self.restarts, self.restarts + NULL_RESTARTS):
             if (rows := short_of_a_null(task, stages)) is None:
                 break
-            part, places = task.part(rows), (rows, task.problem.rows_of_users(rows))
-            again = self._restarted(part, self._uplink(part), count)
-            stages = Stages(*map(put, stages, places, _better(part, again, Stages(*map(take, stages, places)))))
+            stages = improved(task, stages, rows, partial(self._restarted, count), _better)
         return stages
 
     def fit(self, single_precision: bool) -> Fit:
-        return Fit(
-            iterations=self.warm_iterations,
-            penalty=self.warm_penalty,
-            growth=WARM_GROWTH,
-            residual_tolerance=0.0,
-            single_precision=single_precision,
-        )
+        return Fit(iterations=self.warm_iterations, penalty=self.warm_penalty, single_precision=single_precision)
 
     def _main_ascent(self, uplink: Uplink) -> Ascent:
         if self.iterations is not None:

@@ -115,6 +115,13 @@ class Layout:
         parts |= prefixed("rx.", self.rx.variables(analog.rx.conj())) if self.rx else {}
         return self.blocks.pack(parts, self.dtype.to_real(), len(baseband))
 
+    def with_weights(self, variables: Tensor, prefix: str, weights: Tensor) -> Tensor:
+        """The variables with other weights [batch (· users), antennas, chains] at one end. Its delays stay."""
+        variables = variables.clone()
+        for name, part in self.ends[prefix].static.variables(weights).items():
+            (view := self.blocks.view(variables, prefix + name)).copy_(part.reshape(view.shape))
+        return variables
+
     def free(self, variables: Tensor) -> Tensor:
         """Which of them may move."""
         free = torch.ones_like(variables, dtype=torch.bool)

@@ -72,10 +72,8 @@ def crowded(candidates: Candidates) -> Tensor:
 
 def select(candidates: Candidates) -> Selection:
     """The best set that a tabu search meets. It begins as greedy selection does, adding the best stream each time."""
-    swept, served = (
-        shifted(candidates.gram, candidates.loading),
-        torch.zeros_like(candidates.weights[:, 0], dtype=torch.bool),
-    )
+    swept = shifted(candidates.gram, candidates.loading)
+    served = torch.zeros_like(candidates.weights[:, 0], dtype=torch.bool)
     streams = served.shape[-1]
     index, frozen_until = torch.arange(streams, device=served.device), torch.zeros_like(served, dtype=torch.int64)
     path = []

@@ -1,0 +1,174 @@
+"""An annealed search over a network's discrete moves, one antenna at a time.
+
+With the other end and the blend held fixed, the rate is Σ_f c_f log det K_f, where each K_f = A^H Φ_f A is the cost
+plus some of the streams. Adding δ to row n of A multiplies that determinant by
+
+    |1 + δ K⁻¹ u^H|² + (Φ_nn - u K⁻¹ u^H) δ K⁻¹ δ^H,     u = row n of Φ A,
+
+so all the moves of one antenna are scored at once.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.analog.fitting import product
+from torchhybrid.analog.network import Network, matrix_of, weights_of
+from torchhybrid.ops.floors import DOUBLE_FLOOR
+from torchhybrid.ops.linalg import DOUBLE, diagonal, identity, pad, shifted, squared, trace
+from torchhybrid.runtime.backend import twinned
+from torchhybrid.solvers.base import Ends, Task
+from torchhybrid.solvers.uplink.ascent import Ascent, Guess, higher
+from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.solvers.uplink.objective import UplinkEvaluation, downlink_baseband, evaluate_uplink
+
+STAY = 1e-9  # nats that a move must gain, so that rounding makes none
+POWER_LOADING, FORM_LOADING = 1e-9, 1e-14  # of their traces; they keep K definite when a column repeats another
+STEPS_IN_A_SWEEP = 128  # on a larger array one antenna hardly affects another, so several move at once
+ENTRIES_A_VISIT = 4  # a visit changes one entry, so a longer row gets more visits
+COLD_SWEEPS = 3  # the last ones are greedy
+
+
+class End(NamedTuple):
+    """The rate as one end sees it: that of `link` A against the cost A^H (base · I + V^H V) A."""
+
+    base: Tensor  # [batch, subcarrier]
+    factor: Tensor  # V [batch, subcarrier, rows, antennas]
+    link: Tensor  # [batch, subcarrier, streams, antennas]
+    weights: Tensor  # [batch, 1, groups], of the groups of streams that are each received together
+    turns: Tensor | None = None  # the delays' factors on A^T, [batch, subcarrier, chains, antennas]
+
+
+class Sweep(NamedTuple):
+    """One pass over one end."""
+
+    network: Network
+    noise: Tensor  # [visits, antennas, chains, moves], on the scores
+
+
+def sweep_end(end: End, analog: Tensor, sweep: Sweep) -> Tensor:
+    """Each antenna in turn makes the move with the best score + noise, if that beats staying."""
+    network, analog, groups = sweep.network, analog.to(DOUBLE, copy=True), end.weights.shape[-1]
+    rows, base = torch.cat([end.factor, end.link], -2), end.base[..., None, None, None]
+    left_out = identity(groups, end.base).repeat_interleave(end.link.shape[-2] // groups, 1)
+    counted = 1 - pad(left_out, (end.factor.shape[-2], 0, 1, 0))  # [forms, rows]
+    coefficients = (
+        torch.cat([end.weights.sum(-1, keepdim=True), -end.weights], -1).repeat(1, 1, rows.shape[1]) / rows.shape[1]
+    )
+    adjoint, on_diagonal = rows.mH[:, :, None] * counted[:, None], base + (counted @ squared(rows))[..., None]
+    turns = analog.new_ones((1, 1, 1, *analog.shape[1:])) if end.turns is None else end.turns.mT[:, :, None]
+    size, wired = -(-network.antennas // STEPS_IN_A_SWEEP), network.wired(analog.device)[..., None]
+    places, one = torch.arange(sweep.noise.shape[2:].numel(), device=analog.device), analog.new_ones(())
+    for noise in sweep.noise:
+        changes = (network.element.moves(analog) - analog[..., None]) * wired
+        turned, noise = (
+            changes[:, None, None] * turns[..., None],
+            noise.masked_fill(changes == 0, -torch.inf).flatten(2),
+        )
+        sizes = squared(turned)
+        for part in (slice(first, first + size) for first in range(0, network.antennas, size)):
+            matrix = analog[:, None, None] if end.turns is None else analog[:, None, None] * turns
+            seen, power = rows[:, :, None] @ matrix, base * (matrix.mH @ matrix)
+            forms = power + seen.mH @ (counted[..., None] * seen)
+            loading = POWER_LOADING * trace(power) + FORM_LOADING * trace(forms[:, :, :1]) + DOUBLE_FLOOR
+            inverse = torch.linalg.inv_ex(shifted(forms, loading)).inverse
+            row = torch.addcmul(adjoint[..., part, :] @ seen, base, matrix[..., part, :])
+            solved = row @ inverse
+            rest = on_diagonal[..., part, :] - (solved * row.conj()).real.sum(-1, keepdim=True)
+            stretch = (rest * diagonal(inverse)[..., None, :])[..., None]
+            ratios = squared(torch.addcmul(one, turned[..., part, :, :], solved.conj()[..., None]))
+            ratios = ratios.addcmul_(stretch, sizes[..., part, :, :]).clamp_min_(DOUBLE_FLOOR).log_()
+            scores = torch.baddbmm(noise[:, part].flatten(1)[:, None], coefficients, ratios.flatten(3).flatten(1, 2))
+            best, pick = scores.view(noise[:, part].shape).max(-1, keepdim=True)
+            analog[:, part] += (changes[:, part] * ((places == pick) & (best > STAY)).view(changes[:, part].shape)).sum(
+                -1
+            )
+    return analog
+
+
+def sweeps_of(network: Network, heats: list[float], generator: torch.Generator, device: torch.device) -> list[Sweep]:
+    """Gumbel noise draws a move in proportion to exp(score / temperature), for these shares of the first temperature.
+
+    One draw serves the whole batch, so that a sample's place in it does not matter.
+    """
+    visits = 1 if network.sparse else -(-network.chains // ENTRIES_A_VISIT)
+    moves = network.element.moves(torch.ones((), dtype=DOUBLE, device="cpu")).numel()
+    shape = len(heats), visits, network.antennas, 1 + network.chains * moves
+    noise = -(-torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").log()).log()
+    temperatures = noise.new_tensor(heats) * network.element.temperature * min(64 / network.antennas, 1)
+    noise = (noise[..., 1:] - noise[..., :1]) * temperatures[:, None, None, None]
+    return [Sweep(network, each) for each in noise.unflatten(-1, (network.chains, moves)).to(device)]
+
+
+def _transmit_end(task: Task, uplink: Uplink, at: UplinkEvaluation) -> End:
+    """The dual uplink: the link is V^H W^H H, and the cost is the blend."""
+    problem, layout, (_, root, analog, _) = task.problem, uplink.layout, at.receivers
+    filters = at.baseband.mH if root is None or analog is None else at.baseband.mH @ root @ analog
+    link = filters @ problem.by_user(problem.whitened if root is None else problem.channel)
+    factor = problem.budgets.leaks * at.blend[..., 1:, None, None].sqrt()
+    weights = uplink.weights if problem.users > 1 else torch.ones_like(uplink.weights[..., :1])
+    turns = layout.ends["tx."].turns(layout.of_end(at.variables, "tx."))
+    return End(problem.budgets.identity_weight(at.blend), factor.flatten(2, 3), link.flatten(2, 3), weights, turns)
+
+
+def _receive_end(signal: Tensor, interference: Tensor) -> End:
+    """The downlink: the link is (H F)^H, and the cost is the covariance of noise and interference."""
+    ones = torch.ones_like(signal[..., 0, 0].real)
+    return End(ones, interference.mH, signal.mH, ones[:, :1, None])
+
+
+def greedy_sweep(network: Network, bits: int, device: torch.device) -> Sweep:
+    """Every entry can move once. `bits` sets the size of the steps where the phases are continuous."""
+    network = network if network.discrete else replace(network, element=replace(network.element, bits=bits))
+    moves = network.element.moves(torch.ones((), dtype=DOUBLE, device="cpu")).numel()
+    shape = 1 if network.sparse else network.chains, network.antennas, network.chains, moves
+    return Sweep(network, torch.zeros(shape, dtype=torch.float64, device=device))
+
+
+@twinned("refine_combiner")
+def refine_combiner(
+    signal: Tensor, interference: Tensor, analog: Tensor, network: Network, bits: Iterable[int]
+) -> Tensor:
+    for resolution in bits:
+        analog = sweep_end(_receive_end(signal, interference), analog, greedy_sweep(network, resolution, analog.device))
+    return analog
+
+
+@twinned("sweep_ends")
+def sweep_ends(task: Task, uplink: Uplink, guess: Guess, tx: Sweep | None, rx: Sweep | None) -> Tensor:
+    """The variables after one pass over each end that has a sweep."""
+    layout, (variables, blend) = uplink.layout, guess
+    at, analog = evaluate_uplink(uplink, variables, blend.weights), layout.analog(variables)
+    if tx:
+        swept = sweep_end(_transmit_end(task, uplink, at), weights_of(analog.tx), tx)
+        variables = layout.with_weights(variables, "tx.", swept)
+    if rx:
+        at = evaluate_uplink(uplink, variables, blend.weights) if tx else at
+        precoder = downlink_baseband(uplink, at)
+        precoder = product(matrix_of(layout.analog(variables).tx).to(DOUBLE), precoder) if layout.tx else precoder
+        swept = sweep_end(_receive_end(*task.problem.reception(precoder)), analog.rx, rx)
+        variables = layout.with_weights(variables, "rx.", swept.conj())
+    return variables
+
+
+def anneal(task: Task, uplink: Uplink, guess: Guess, free: Tensor, sweeps: int, settle: Ascent) -> Guess:
+    """The best point of `sweeps` passes over each discrete end, while the temperature falls to 0.
+
+    After each pass, `settle` adjusts the blend, X and any continuous phases.
+    """
+    layout, generator = uplink.layout, torch.Generator("cpu").manual_seed(task.seed)
+    settle = replace(settle, blend_every=1, check_every=settle.iterations + 1)
+    outcome = best = settle.run(uplink, guess, free)
+    heats = [max(1 - sweep / (sweeps - COLD_SWEEPS), 0) if sweeps > COLD_SWEEPS else 0 for sweep in range(sweeps)]
+    ends = Ends(layout.tx, layout.rx and layout.rx.conjugate)
+    passes = (
+        sweeps_of(end, heats, generator, free.device) if end and end.discrete else [None] * sweeps for end in ends
+    )
+    for tx, rx in zip(*passes, strict=True):
+        swept = outcome.guess._replace(variables=sweep_ends(task, uplink, outcome.guess, tx, rx))
+        outcome = settle.run(uplink, swept, free, task.monitor)
+        best = higher(best, outcome)
+    return best.guess
