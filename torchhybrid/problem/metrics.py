@@ -15,12 +15,28 @@ from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases,
 from torchhybrid.problem.fields import listed
 from torchhybrid.problem.hardware import Hardware, networks
 from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
-from torchhybrid.problem.rules import antenna_limits, broken, explain, slack
+from torchhybrid.problem.rules import antenna_limits, broken, slack
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms, shortfalls
 from torchhybrid.problem.trial import Trial
 from torchhybrid.runtime.checks import require_type
 from torchhybrid.runtime.modes import exact
+
+_MEANINGS = {
+    "power": "the power is over its budget by up to {:.3%}",
+    "interference": "the interference is over its budget by up to {:.3%}",
+    "antenna_power": "an antenna's power is over its limit by up to {:.3%}",
+    "min_rates": "a user is below its least rate by up to {:.3%}",
+    "constraints": "a constraint is up to {:.3g} below 0",
+    "streams": "there are {:.0f} more streams than the hardware has",
+    "finite": "the matrices hold NaN or infinity",
+    "chains": "there are {:.0f} more chains than the hardware has",
+    "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/sqrt(N) belongs in the baseband)",
+    "wiring": "an entry that is not wired has a modulus of up to {:.3g}",
+    "delayers": "each chain has {:.0f} delayers more or fewer than the hardware",
+    "delays": "a delay is outside the range from 0 to max_delay by up to {:.3g} times that range",
+    "phase_bits": "a phase is up to {:.3g} radians off the grid",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +79,11 @@ class Evaluation:
 
     def explain(self) -> str:
         """Which rules are broken, on how many samples and by how much, in words."""
-        return "\n".join(explain(self.violations)) or "Every sample is feasible."
+        lines = []
+        for rule, excess in self.violations.items():
+            meaning = _MEANINGS[rule.removeprefix("precoder_").removeprefix("combiner_")].format(float(excess.max()))
+            lines.append(f"{rule}: on {int((excess > 0).sum())} of {excess.numel()} samples, {meaning}.")
+        return "\n".join(lines) or "Every sample is feasible."
 
 
 def matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -133,12 +133,7 @@ def frame_of(space: Space, variables: Tensor) -> Frame:
         links = _through(space.links, network)
         channel, leaks = links.tensor_split([layout.receivers], 2)
         leaks = (leaks.unflatten(2, layout.primaries) * weights[..., None, None].sqrt()).flatten(2, 3)
-        power = (
-            base[..., None] * (network.mH @ network)
-            if base.shape[-1] == 1
-            else network.mH @ (base[..., None] * network)
-        )
-        cost = power + leaks.mH @ leaks
+        cost = network.mH @ (base[..., None] * network) + leaks.mH @ leaks
         root = inverse_root(shifted(cost, COST_LOADING * trace(cost.detach()) + DOUBLE_FLOOR)).mH
         channel = channel @ root
     else:

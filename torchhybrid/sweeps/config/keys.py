@@ -19,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from torchhybrid.analog.wirings import WIRINGS
 from torchhybrid.channels.models import NearField
 from torchhybrid.engine.importing import is_own
 from torchhybrid.learning.checkpoint import NETWORKS
@@ -55,7 +56,7 @@ Antennas = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
 Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
 LinkKeys = Annotated[list[str] | None, BeforeValidator(as_list)]
-Wiring = Literal["full", "subarray", "digital"]
+Wiring = Literal[*WIRINGS]  # type: ignore[valid-type]
 
 
 class Strict(BaseModel):
