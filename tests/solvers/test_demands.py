@@ -125,7 +125,7 @@ def test_a_dead_antenna_costs_only_itself(limit, method, chains, share):
     )
     design = th.solve(scenario, hardware, method)
     assert (design.rate >= share * th.solve(rest, ONE, method).rate).all()
-    assert (power_of(design.precoder.matrix[:, :1]) <= (limit or 1e-12 * (method == "joint"))).all()
+    assert (power_of(design.precoder.matrix[:, :1]) <= (limit or 1e-10 * (method == "joint"))).all()
     assert (design.rate <= design.bound).all()
     assert th.evaluate(design, scenario).feasible.all()
 

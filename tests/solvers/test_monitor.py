@@ -48,7 +48,7 @@ def test_points_arrive_in_blocks_while_the_solve_runs(tmp_path):
 
 
 def test_nothing_is_measured_without_a_logger(monkeypatch):
-    monkeypatch.setattr(admm, "budget_shares", None)
+    monkeypatch.setattr(admm, "end_curves", None)
     assert quick(small(), th.Hardware(2), "admm").history is None
     with pytest.raises(TypeError):
         quick(small(), th.Hardware(2), "admm", history=True)

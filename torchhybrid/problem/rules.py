@@ -16,4 +16,4 @@ def broken(excess: dict[str, Tensor], allowed: float) -> dict[str, Tensor]:
 
 def antenna_limits(limits: Tensor, max_power: Tensor, dtype: torch.dtype) -> Tensor:
     """[..., tx]. Phase shifters silence an antenna only to rounding, so a limit of 0 stands for that much."""
-    return torch.where(limits > 0, limits, slack(dtype) ** 2 * max_power[..., None].detach())
+    return torch.where(limits > 0, limits, max(slack(dtype) ** 2, 1e-10) * max_power[..., None].detach())

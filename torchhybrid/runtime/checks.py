@@ -146,3 +146,19 @@ def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[
             f"{name} has shape {list(tensor.shape)}, but this scenario and hardware "
             f"need [..., {layout}] = {[*batch, *own]}."
         )
+
+
+def require_covariance(name: str, matrix: Tensor, size: int) -> Tensor:
+    """It is [..., size, size], Hermitian and positive semidefinite but for single precision's rounding."""
+    if matrix.shape[-2:] != (size, size):
+        raise ValueError(f"{name} has shape {list(matrix.shape)} but must end in [tx, tx] = [{size}, {size}].")
+    require_finite(name, matrix)
+    own = matrix.detach()[tuple(slice(None if stride else 1) for stride in matrix.stride())].to(torch.complex128)
+    own = own.expand(*own.shape[:-2], size, size)
+    rounding = 1e-5 * torch.linalg.matrix_norm(own, keepdim=True)
+    if (torch.linalg.matrix_norm(own - own.mH, keepdim=True) > rounding).any():
+        raise ValueError(f"{name} is not Hermitian. It is E[e^H e] for a row e of the error.")
+    eye = torch.eye(size, dtype=own.dtype, device=own.device)
+    if torch.linalg.cholesky_ex(own + (rounding + torch.finfo(torch.float64).tiny) * eye).info.any():
+        raise ValueError(f"{name} is not positive semidefinite: it has a negative eigenvalue or variance.")
+    return matrix

@@ -19,6 +19,8 @@ from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import constraint_values, objective_terms, rate_shares
 from torchhybrid.problem.trial import Trial
 
+SLACK = 0.05  # below this usage a budget has no say, so that a looser one gives the very same design
+
 
 class Values(NamedTuple):
     terms: Tensor  # [batch, terms]; the objective is their least
@@ -84,7 +86,7 @@ class Goal:
         trial = self.trial(precoder, user_rates, parts)
         return Values(
             terms=objective_terms(trial),
-            budgets=-self.limits.usage(precoder).flatten(1).clamp_min(DOUBLE_FLOOR).log(),
+            budgets=-self.limits.usage(precoder).flatten(1).clamp_min(SLACK).log(),
             demands=torch.cat([rate_shares(trial).clamp_min(DOUBLE_FLOOR).log(), constraint_values(trial)], 1),
             rate=trial.rate.detach(),
         )

@@ -156,7 +156,7 @@ def _first_lagrangian(goal: Goal, at: Realised, values: Values) -> Lagrangian:
     blend = at.frame.blend.mean(1, keepdim=True) if goal.limits.band else at.frame.blend
     demands = torch.full_like(values.demands, FIRST_DEMAND_PRICE / max(values.demands.shape[1], 1))
     multipliers, even = torch.cat([blend.flatten(1) / blend.shape[1], demands], 1), torch.ones_like(values.terms)
-    return Lagrangian(even / even.shape[1], even[:, :1], multipliers, multipliers, multipliers, demands)
+    return Lagrangian(even / even.shape[1], even[:, :1], multipliers, 0 * multipliers, multipliers, demands)
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class LagrangianAscent:
             (lagrangian.prices.lagrangian(point.values) - best.merit.objective) / lagrangian.unit[:, 0]
         ).abs() - aimed
         hopeless = (lagrangian.multipliers[:, point.values.budgets.shape[1] :] >= MOST_PRICE).any(1)
-        gap = torch.where(hopeless, 0, torch.where(best.merit.miss > 0, torch.inf, gap / lagrangian.size))
+        gap = torch.where(best.merit.miss > 0, torch.where(hopeless, 0, torch.inf), gap / lagrangian.size)
         gain_left = torch.maximum(point.value - state.opening, gap).nan_to_num(0, torch.inf)
         return state._replace(lagrangian=lagrangian, best=best, gain_left=gain_left)
 

@@ -76,8 +76,10 @@ class Lagrangian(NamedTuple):
         unit = (shares * slopes.terms.minimum(STEEPER * slopes.terms.gather(1, least))).sum(1, keepdim=True)
         budget_prices, demand_prices = self.multipliers.tensor_split([budgets], 1)
         budget_prices = budget_prices.clamp_min(LEAST_PRICE / budgets)
-        demand_prices = demand_prices.clamp(LEAST_PRICE / max(demand_prices.shape[1], 1), MOST_PRICE)
         scales = slopes.demands.maximum(values.demands.abs().nan_to_num(0, 0) / FARTHEST).clamp_min(POWER_FLOOR)
+        # Towards a null the scale falls steeply, and the price in the user's own units must not soar with it.
+        demand_prices = demand_prices * (scales / self.scales[:, budgets:]).clamp_max(1)
+        demand_prices = demand_prices.clamp(LEAST_PRICE / max(demand_prices.shape[1], 1), MOST_PRICE)
         room = (tolerance / (budgets * budget_prices)).clamp_max(MOST_ROOM)
         return Lagrangian(
             shares=shares,
