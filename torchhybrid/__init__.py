@@ -9,6 +9,7 @@ from torchhybrid.engine.own import complete, log
 from torchhybrid.files.channels import load_channels
 from torchhybrid.problem.batches import stack
 from torchhybrid.problem.bit_errors import bit_error_rate
+from torchhybrid.problem.calibration import calibrate
 from torchhybrid.problem.design import Beamformer, Design, Status
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, energy_efficiency, evaluate
@@ -30,6 +31,7 @@ __all__ = [
     "Scenario",
     "Status",
     "bit_error_rate",
+    "calibrate",
     "channels",
     "complete",
     "energy_efficiency",

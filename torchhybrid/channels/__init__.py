@@ -2,8 +2,10 @@
 
 from torchhybrid.channels.arrays import antenna_delays, array_response
 from torchhybrid.channels.errors import estimate_scenario, worst_case_error
+from torchhybrid.channels.estimators import estimate_link
 from torchhybrid.channels.models import Clustered, Geometric, NearField, Rayleigh, draw_channel
 from torchhybrid.channels.paths import Band, Paths, multipath_channel
+from torchhybrid.channels.pilots import Observation, Pilots, sound
 from torchhybrid.channels.scenarios import draw_scenario
 
 __all__ = [
@@ -11,13 +13,17 @@ __all__ = [
     "Clustered",
     "Geometric",
     "NearField",
+    "Observation",
     "Paths",
+    "Pilots",
     "Rayleigh",
     "antenna_delays",
     "array_response",
     "draw_channel",
     "draw_scenario",
+    "estimate_link",
     "estimate_scenario",
     "multipath_channel",
+    "sound",
     "worst_case_error",
 ]

@@ -16,12 +16,21 @@ from torchhybrid.runtime.checks import as_level, as_matrices, complex_dtype, dev
 from torchhybrid.runtime.modes import exact
 
 
-def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, seed: int | None = None) -> Scenario:
+def estimate_scenario(
+    truth: Scenario,
+    error: float,
+    *,
+    robust: bool = False,
+    seed: int | None = None,
+    covariance: bool = False,
+    outage: Any = None,
+) -> Scenario:
     """What a receiver might know of `truth`: every link plus a Gaussian error.
 
     An entry's error has the deviation σ = `error` · (the link's root-mean-square entry), and the
     spectral norm of an m x n error is capped at σ (√m + √n), just above its typical value.
-    With `robust`, that cap becomes the estimate's `to_primary_error`. Shapes stay; codebooks
+    With `robust`, that cap becomes the estimate's `to_primary_error`. With `covariance` or an `outage`,
+    σ² becomes its `channel_covariance` and `to_primary_covariance` instead. Shapes stay; codebooks
     and the paths' travel times are dropped. Without a `seed`, one is made from the channels, so that
     other channels get other errors and the same call repeats.
 
@@ -32,7 +41,7 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
     require_range("error", error, 0, 1e3)
     drawn = seed_of(truth.channel) if seed is None else seed
 
-    def blur(link: Tensor, *stream: int) -> tuple[Tensor, Tensor]:
+    def blur(link: Tensor, *stream: int) -> tuple[Tensor, Tensor, Tensor]:
         rows, columns = link.shape[-2:]
         mean_square = energy(link.detach().to(torch.complex128)) / (rows * columns)
         deviation = error * (mean_square.mean(-1) if truth.wideband else mean_square).sqrt()
@@ -40,14 +49,19 @@ def estimate_scenario(truth: Scenario, error: float, *, robust: bool = False, se
         noise = Dice(drawn, 4, *stream, device=link.device).gaussian(*link.shape)
         norm = torch.linalg.matrix_norm(triangle(noise if rows > columns else noise.mH), 2, keepdim=True)
         noise = noise * (cap / norm).clamp_max(1)
-        return link + (over(deviation, link) * noise).to(link.dtype), deviation * cap
+        return link + (over(deviation, link) * noise).to(link.dtype), deviation * cap, over(deviation, link) ** 2
 
     leaks = [blur(link, 1, user) for user, link in enumerate(listed(truth.to_primary))]
     interferers = [blur(link, 2, user)[0] for user, link in enumerate(listed(truth.from_primary))]
-    bounds: Any = same_form(truth.to_primary, [bound for _, bound in leaks]) if robust else None
+    bounds: Any = same_form(truth.to_primary, [bound for _, bound, _ in leaks]) if robust else None
+    channel, _, variance = blur(truth.channel, 0)
+    told = covariance or outage is not None
     return truth.replace(
-        channel=blur(truth.channel, 0)[0],
-        to_primary=same_form(truth.to_primary, [link for link, _ in leaks]),
+        channel=channel,
+        channel_covariance=variance if told else None,
+        to_primary_covariance=same_form(truth.to_primary, [own for *_, own in leaks]) if told else None,
+        outage=outage if leaks else None,
+        to_primary=same_form(truth.to_primary, [link for link, *_ in leaks]),
         from_primary=same_form(truth.from_primary, interferers),
         to_primary_error=bounds,
         tx_codebook=None,

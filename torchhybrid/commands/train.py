@@ -17,17 +17,20 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from rich.console import Console
 from torch import nn
 
+from torchhybrid.channels.pilots import Pilots
 from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.engine.job import checked_plan
 from torchhybrid.files.atomic import atomic_write
 from torchhybrid.learning.checkpoint import NETWORKS, load_solver
 from torchhybrid.learning.training import RateMaximiser, ScenarioData
 from torchhybrid.learning.uplink_network import UplinkNetwork
+from torchhybrid.problem.calibration import require_outage
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.own_code import own_code
 from torchhybrid.sweeps.config.demands import Demands
 from torchhybrid.sweeps.config.digest import method_digest
 from torchhybrid.sweeps.config.keys import Training
+from torchhybrid.sweeps.config.knowledge import array_of
 from torchhybrid.sweeps.config.source import FileCache, Source, pick_device, require_fit, seeded
 from torchhybrid.sweeps.run.folder import claim
 from torchhybrid.sweeps.run.workers import slurm_tasks
@@ -45,9 +48,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 
 def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
     if config.channel_error or config.preset != "default":
-        raise ValueError(
-            "Training takes neither channel_error nor preset; docs/tutorials/network.md learns from estimates."
-        )
+        raise ValueError("Training takes neither channel_error nor preset. To learn from estimates, set pilots.")
     source = Source(config, cache)
     if config.vary and source.files:
         raise ValueError("vary is for drawn channels. On a file, snr_spread_db varies the SNR.")
@@ -100,6 +101,18 @@ def _check(network: nn.Module, config: Training, scenario: Scenario) -> None:
     checked_plan(solver, scenario, config.hardware(), f"The network {type(network).__name__}")
 
 
+def _observing(config: Training, scenario: Scenario) -> dict[str, Any]:
+    """The keywords of `RateMaximiser` that hide the truth."""
+    if config.pilots is None:
+        if config.learn_pilots or config.outage is not None:
+            raise ValueError("learn_pilots and outage need pilots, the number of beams to sound the links through.")
+        return {}
+    pilots = Pilots(config.pilots, config.pilot_noise_power)
+    if config.learn_pilots:
+        pilots = Pilots(nn.Parameter(pilots.matrix(scenario.channel.shape[-1]).angle()), config.pilot_noise_power)
+    return {"observe": pilots, "outage": config.outage, "estimator": config.estimator, "array": array_of(config)}
+
+
 def run_training(config: Training, console: Console) -> RateMaximiser | None:
     device = pick_device(config.device)
     alone = config.devices * config.nodes == 1
@@ -111,11 +124,16 @@ def run_training(config: Training, console: Console) -> RateMaximiser | None:
         data, source = _data(config, cache)
         with seeded(config.seed, torch.device("cpu")):
             network = _network(config, source)
-        _check(network, config, source.scenario(range(0), 0))
+        _check(network, config, empty := source.scenario(range(0), 0))
+        keywords = _observing(config, empty) | {"loss": config.loss and load_method(config.loss)}
+        if config.outage is not None and empty.to_primary is not None:
+            require_outage(config.outage, len(next(iter(data.val_dataloader()))))
+        own_parts = [network] * is_own(config.network or "") + [keywords["loss"]] * bool(config.loss)
         if device.type == "cuda":
             pick_device(config.device, config.devices - 1)
-        folder, _ = claim(config, cache.paths(), extra=method_digest(network) if is_own(config.network or "") else None)
-    module = RateMaximiser(network, config.hardware(), config.learning_rate, config.epochs * config.steps_per_epoch)
+        folder, _ = claim(config, cache.paths(), extra="".join(map(method_digest, own_parts)) or None)
+    steps = config.epochs * config.steps_per_epoch
+    module = RateMaximiser(network, config.hardware(), config.learning_rate, steps, **keywords)
     checkpoint = folder / "last.ckpt"
     resuming = checkpoint.exists()
     if resuming:

@@ -33,6 +33,8 @@ def _entries(job: Job) -> int:
     chains = min(job.tx.chains, rows) if job.tx.digital else job.tx.chains
     interference = scenario.users * streams * job.rx.antennas
     links = (rows + 2 * chains) * max(job.tx.antennas, rows) + interference * scenario.multiuser
+    covariances = [*listed(scenario.channel_covariance), *listed(scenario.to_primary_covariance)]
+    links += sum(covariance.shape[-1] ** 2 for covariance in covariances) * scenario.users
     return links * scenario.subcarriers + job.solver.entries(job)
 
 

@@ -10,10 +10,18 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets, stack_primaries
-from torchhybrid.ops.linalg import DOUBLE, energy, whiten
+from torchhybrid.ops.linalg import DOUBLE, energy, identity, semidefinite, whiten
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.fields import listed
-from torchhybrid.problem.limits import Interference, Limits, Power, further_kinds
+from torchhybrid.problem.limits import (
+    EstimatedInterference,
+    Interference,
+    Limits,
+    Power,
+    Rows,
+    further_kinds,
+    is_uncertain,
+)
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Problem
 
@@ -28,9 +36,36 @@ class Links(NamedTuple):
     weights: Tensor  # [batch, users]
     whitened: Tensor  # each user's channel, whitened by its own interference
     limits: Limits
+    errors: Tensor | None  # as in `Problem`
 
     def problem(self, budgets: Budgets) -> Problem:
-        return Problem(self.channel, self.interference, self.whitened, budgets, self.weights)
+        return Problem(self.channel, self.interference, self.whitened, budgets, self.weights, self.errors)
+
+
+def _covariance(scenario: Scenario, flat: Rows, covariance: Tensor, users: bool = False) -> Tensor:
+    """[batch, subcarrier or 1, user or 1, tx, tx]."""
+    own = flat(covariance if scenario.wideband else covariance[..., None, :, :], 3 + users)
+    return semidefinite(own.transpose(1, 2) if users else own[:, :, None])
+
+
+def _estimated(scenario: Scenario, flat: Rows, leaks: Tensor, scales: list[Tensor]) -> EstimatedInterference | None:
+    if not is_uncertain(scenario.to_primary_covariance):
+        return None
+    given = zip(listed(scenario.to_primary_covariance), scales, strict=True)
+    each = [_covariance(scenario, flat, covariance) * scale[..., None] ** 2 for covariance, scale in given]
+    size = max(own.shape[-1] for own in each)
+    each = [own if own.shape[-1] == size else own * identity(size, own) for own in each]
+    rows = torch.stack(
+        [
+            scale[:, 0, 0].new_full((len(scale), 1), link.shape[-2])
+            for link, scale in zip(listed(scenario.to_primary), scales, strict=True)
+        ],
+        -1,
+    )
+    outage = (
+        None if scenario.outage is None else torch.stack([flat(own, 0) for own in listed(scenario.outage)], -1)[:, None]
+    )
+    return EstimatedInterference(leaks, torch.cat(torch.broadcast_tensors(*each), 2), rows, outage)
 
 
 def normalise(scenario: Scenario, rows: range) -> Links:
@@ -56,8 +91,8 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     leaks = [link(item) * scale for item, scale in zip(listed(scenario.to_primary), scales, strict=True)]
     radius = None
     if scenario.to_primary_error is not None:
-        errors = [flat(error, 0) for error in listed(scenario.to_primary_error)]
-        radius = torch.stack(errors, -1)[:, None] * torch.cat(scales, -1)[:, 0]
+        radii = [flat(error, 0) for error in listed(scenario.to_primary_error)]
+        radius = torch.stack(radii, -1)[:, None] * torch.cat(scales, -1)[:, 0]
     interference = torch.cat([channel[..., :0].detach(), *interferers], -1)
     stacked = stack_primaries(leaks, channel.shape[:2], channel.shape[-1], channel)
     for name, limit, tensor in [
@@ -69,10 +104,16 @@ def normalise(scenario: Scenario, rows: range) -> Links:
             raise ValueError(f"{name} is more than 240 dB above {limit}. Are they in the same units?")
     weights = amplitude.new_ones((len(rows), scenario.users)) if scenario.weights is None else flat(scenario.weights, 1)
     by_user = (link.unflatten(2, (scenario.users, scenario.channel.shape[-2])) for link in (channel, interference))
+    errors = None
+    if is_uncertain(scenario.channel_covariance):
+        errors = (
+            _covariance(scenario, flat, scenario.channel_covariance, scenario.multiuser)
+            * (amplitude / noise)[..., None] ** 2
+        )
     limits = Limits(
         power=Power(amplitude.new_ones((len(rows), 1, 1)), channel.shape[-1]),
-        interference=Interference(stacked, radius),
+        interference=_estimated(scenario, flat, stacked, scales) or Interference(stacked, radius),
         further=tuple(kind.of(scenario, flat, amplitude) for kind in further_kinds(scenario)),
         band=scenario.budgets == "band" and scenario.subcarriers > 1,
     )
-    return Links(channel, interference, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits)
+    return Links(channel, interference, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits, errors)

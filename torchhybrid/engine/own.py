@@ -183,6 +183,18 @@ def _call_where_it_runs(
         return method(scenario.to("cpu"), hardware, **options)
 
 
+def returned_ends(result: Any) -> tuple[Beamformer, Beamformer | None]:
+    if isinstance(result, Design):
+        return result.precoder, result.combiner
+    ends = tuple(result) if isinstance(result, tuple | list) else (result,)
+    if len(ends) not in (1, 2) or not isinstance(ends[0], Beamformer):
+        found = ", ".join(type(end).__name__ for end in ends)
+        raise ValueError(
+            f"A method returns (precoder, combiner) as Beamformers, a precoder alone, or a Design, but got {found}."
+        )
+    return ends[0], ends[1] if len(ends) == 2 else None
+
+
 def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardware, **options: Any) -> Design:
     """What a method returns, completed and judged. Its own claims about the rate are not trusted."""
     counted = sized(hardware, scenario)
@@ -195,13 +207,7 @@ def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardwa
             result.status.to(scenario.device) == Status.OUT_OF_ITERATIONS
         )
         return replace(design, status=design.status.masked_fill(unfinished, Status.OUT_OF_ITERATIONS))
-    ends = tuple(result) if isinstance(result, tuple | list) else (result,)
-    if len(ends) not in (1, 2) or not isinstance(ends[0], Beamformer):
-        found = ", ".join(type(end).__name__ for end in ends)
-        raise ValueError(
-            f"A method returns (precoder, combiner) as Beamformers, a precoder alone, or a Design, but got {found}."
-        )
-    return complete(scenario, hardware, *ends)
+    return complete(scenario, hardware, *returned_ends(result))
 
 
 def _warn_of_training_mode(method: Callable[..., Any]) -> None:

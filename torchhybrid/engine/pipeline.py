@@ -121,8 +121,10 @@ def _solve_rows(job: Job, rows: range) -> _Result:
 def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
     """The solver's design, and the bound, which shares its water-filling."""
     scenario, solve = job.scenario, partial(solve_task, job, rows, links)
-    if scenario.to_primary_error is None:
-        solved = solve(links.limits.interference.quadratic())
+    if (interference := links.limits.interference).radius is None:
+        solved = solve(interference.quadratic())
+        if not interference.is_quadratic:
+            return solved, ceiling(links, interference.relaxed(False), job.streams, quick=job.quick_bound)
         return solved, ceiling(links, solved.problem.budgets, job.streams, solved.task.optimum, job.quick_bound)
     odds = digital_odds(links, links.whitened, scenario.users * job.streams)
     solved = solve_robustly(
@@ -137,12 +139,14 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
 
 
 def _make_safe(job: Job, rows: range, links: Links, solved: Solved) -> Stages:
-    """A baseband that the user gave is kept as it is. A robust split may leave room, which the precoder grows into."""
+    """A baseband that the user gave is kept as it is. A quadratic stand-in for a budget may leave room,
+    which the precoder grows into.
+    """
     dtype, stages, baseline = job.scenario.dtype, solved.stages, not job.solver.optimises_goal
     with torch.set_grad_enabled(torch.is_grad_enabled() and job.unroll is not None):
         if job.basebands.tx is None:
             precoder = with_rows_clipped(stages, links, solved.problem, optional=baseline)
-            grow = baseline and job.scenario.to_primary_error is not None
+            grow = baseline and not links.limits.interference.is_quadratic
             stages = stages._replace(precoder=fit_budgets(precoder, links, dtype, grow))
         return in_units(not_below_start(job, rows, links, solved.task, stages), links, dtype)
 

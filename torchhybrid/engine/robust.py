@@ -20,6 +20,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy, identity, safe_reciprocal
 from torchhybrid.ops.loop import choose, detach
 from torchhybrid.ops.waterfilling import fill
+from torchhybrid.problem.limits import Interference
 from torchhybrid.solvers.base import Stages
 
 DIGITAL_ROUNDS, HYBRID_ROUNDS = 10, 5  # a hybrid round is a whole solve
@@ -51,7 +52,7 @@ class _Secant(NamedTuple):
 
 
 def _imbalance(links: Links, precoder: Tensor, odds: Tensor) -> Tensor:
-    known, unknown = links.limits.interference.amplitudes(precoder)
+    known, unknown = cast(Interference, links.limits.interference).amplitudes(precoder)
     return ((known + DOUBLE_FLOOR) / (unknown + DOUBLE_FLOOR)).log() - odds
 
 

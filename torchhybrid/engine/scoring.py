@@ -39,7 +39,7 @@ def score(job: Job, rows: range, links: Links, solved: Solved, stages: Stages) -
     if (
         job.solver.optimises_goal
         or job.unroll is not None
-        or not recording(rate, *(part for part in links.limits.interference if part is not None))
+        or not recording(rate, *(part for part in links.limits.interference if isinstance(part, Tensor)))
     ):
         return scores
     multipliers = design_multipliers(solved.task, *stages, sent)

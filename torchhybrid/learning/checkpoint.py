@@ -9,10 +9,11 @@ from torch import nn
 
 from torchhybrid.files.designs import check_format
 from torchhybrid.learning.projected_gradient import ProjectedGradient
+from torchhybrid.learning.sounding import Sounding
 from torchhybrid.learning.unfolded import UnfoldedAdmm
 from torchhybrid.learning.uplink_network import UplinkNetwork
 
-CHECKPOINT_FORMAT = 2  # 1 had no `network`: `layers` meant the unfolded one
+CHECKPOINT_FORMAT = 3  # 2 had no `sounding`, and 1 no `network`: `layers` meant the unfolded one
 # Our networks, each with the arguments that fix its shape.
 NETWORKS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
     "unfolded": (UnfoldedAdmm, ("layers",)),
@@ -27,6 +28,8 @@ def is_checkpoint(method: str) -> bool:
 
 
 def describe(solver: nn.Module) -> dict[str, Any]:
+    if isinstance(solver, Sounding):
+        return describe(solver.network) | {"sounding": solver.settings()}
     kind: dict[str, Any] = {"module": type(solver).__name__}
     for name, (network, sizes) in NETWORKS.items():
         if type(solver) is network or (name == "unfolded" and isinstance(solver, network)):
@@ -38,7 +41,8 @@ def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -
     """The solver in a checkpoint from `torchhybrid train` or from a Trainer that fitted `RateMaximiser`.
 
     A checkpoint holds weights and no code. For a network of your own, pass a fresh `module` of it,
-    which gets them through `load_state_dict`. It comes back in evaluation mode.
+    which gets them through `load_state_dict`. It comes back in evaluation mode. One that was trained with
+    `observe=` comes back behind its pilots: give it the true scenario, or an `Observation`.
 
     Examples:
         >>> network = load_solver(checkpoint)
@@ -51,14 +55,13 @@ def load_solver(path: str | os.PathLike[str], module: nn.Module | None = None) -
         except Exception as error:  # torch raises many kinds on a damaged file
             raise ValueError(f"{path} is truncated or is not a torchhybrid checkpoint.") from error
     check_format(entry["format_version"], CHECKPOINT_FORMAT, path)
-    if module is not None:
-        module.load_state_dict(entry["weights"])
-        return module.eval()
-    if "module" in entry:
+    if module is None and "module" in entry:
         raise ValueError(
             f"{path} holds the weights of your own {entry['module']}. Use load_solver(path, {entry['module']}(...))."
         )
-    network, sizes = NETWORKS[entry.get("network", "unfolded")]
-    solver = network(*(entry[size] for size in sizes))
-    solver.load_state_dict(entry["weights"], assign=True)
-    return solver.eval()
+    solver = module
+    if solver is None:
+        network, sizes = NETWORKS[entry.get("network", "unfolded")]
+        solver = network(*(entry[size] for size in sizes))
+    solver.load_state_dict(entry["weights"], assign=module is None)
+    return (Sounding.of(solver, entry["sounding"]) if "sounding" in entry else solver).eval()

@@ -9,22 +9,28 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor, nn
 
+from torchhybrid.channels.arrays import Array
+from torchhybrid.channels.pilots import Pilots
 from torchhybrid.engine.job import checked_plan
-from torchhybrid.engine.own import call_method
+from torchhybrid.engine.own import call_method, complete
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
+from torchhybrid.learning.sounding import Sounding
 from torchhybrid.learning.uplink_network import UplinkNetwork
 from torchhybrid.problem.batches import select
 from torchhybrid.problem.design import Design
-from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.hardware import Hardware, sized
+from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, require_range, require_type
+from torchhybrid.runtime.own_code import own_code
 from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.goal import has_demands
 
 INFEASIBLE = (
-    "The network's designs break a budget, a demand or the hardware, and training will reward that. Return only analog "
-    "stages from th.ops.nearest_phases, or pass the precoder through th.ops.project_onto_budgets."
+    "The network's designs break a budget, a demand or the hardware, and training will reward that. Take the analog "
+    "stages from th.ops.nearest_phases, and pass the precoder through th.ops.project_onto_budgets. If the network "
+    "should not know the true channel, pass observe=: without it, a baseband that you leave out is made from the truth."
 )
 
 
@@ -34,6 +40,13 @@ class RateMaximiser(LightningModule):
     Args:
         solver: one of our networks, or any module from (scenario, hardware) to the two ends.
         decay_steps: if given, the learning rate falls along a cosine of this length.
+        observe: `Pilots`. Your network then gets an `Observation` in place of the scenario, and ours the estimate.
+            What it leaves out is filled in on the estimate, and the loss is taken on the truth. The attribute
+            `solver` becomes the network behind those pilots, which is a method for `solve`.
+        outage: with `observe`, the power is scaled until a primary's budget is broken on this share of channels;
+            without it, until the mean keeps the budget. Each validation calibrates that scale.
+        estimator, array: with `observe`, as for `estimate_link`.
+        loss: your own function of the design, the true scenario and anything else in the batch. Its mean is minimised.
 
     Examples:
         >>> from lightning.pytorch import Trainer
@@ -43,13 +56,31 @@ class RateMaximiser(LightningModule):
     """
 
     def __init__(
-        self, solver: nn.Module, hardware: Hardware, learning_rate: float = 0.02, decay_steps: int | None = None
+        self,
+        solver: nn.Module,
+        hardware: Hardware,
+        learning_rate: float = 0.02,
+        decay_steps: int | None = None,
+        *,
+        observe: Pilots | None = None,
+        outage: float | None = None,
+        estimator: str = "sparse",
+        array: Array | None = None,
+        loss: Callable[..., Tensor] | None = None,
     ) -> None:
         super().__init__()
         require_type("solver", solver, nn.Module, "a torch.nn.Module")
         require_type("hardware", hardware, Hardware, "a Hardware")
-        self.solver, self.hardware = solver, hardware
+        require_type("loss", loss, Callable | None, "a function of a design and a scenario")
+        if outage is not None and observe is None:
+            raise ValueError("outage goes with observe. For a scenario that is an estimate, give that its outage.")
+        self.solver = solver if observe is None else Sounding(solver, observe, outage, estimator, array)
+        self.hardware, self.loss = hardware, loss
         self.learning_rate, self.decay_steps = learning_rate, decay_steps
+        self._shares: list[Tensor] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_shares": []} | ({} if "loss" in state["_modules"] else {"loss": None}) | state)
 
     def forward(self, scenario: Scenario) -> Design:
         if isinstance(self.solver, Solver):
@@ -58,27 +89,59 @@ class RateMaximiser(LightningModule):
             return self.solver(scenario, self.hardware)
         return call_method(self.solver, scenario, self.hardware)
 
-    def _mean_objective(self, stage: str, scenario: Scenario) -> Tensor:
-        design = self(scenario)
-        rate = design.rate.mean()
-        values = {f"{stage}/rate": rate, f"{stage}/share_of_bound": rate / design.bound.mean().clamp_min(1e-30)}
-        if scenario.objective != "sum-rate":
-            values[f"{stage}/objective"] = design.objective.mean()
-        if not isinstance(self.solver, Solver) or has_demands(scenario):
-            values[f"{stage}/infeasible"] = 1 - design.feasible.float().mean()
-            if not design.feasible.all():
-                warnings.warn(INFEASIBLE, stacklevel=2)
+    def _design(self, stage: str, scenario: Scenario) -> Design:
+        if stage == "test" or not isinstance(self.solver, Sounding):
+            return self(scenario)
+        precoder, combiner, shares = self.solver.in_training(scenario, sized(self.hardware, scenario))
+        if stage == "train":
+            self.solver.scale.fill_(torch.nan)
+        else:
+            self._shares.append(shares)
+        return complete(scenario, self.hardware, precoder, combiner)
+
+    def _verdicts(self, design: Design, scenario: Scenario) -> dict[str, Tensor]:
+        if isinstance(self.solver, Solver) and not has_demands(scenario):
+            return {}
+        broken, verdicts = ~design.feasible, {}
+        if isinstance(self.solver, Sounding):  # which is meant to break a primary's budget now and then
+            excess = dict(evaluate(design.detach(), scenario, self.hardware).violations)
+            none = torch.zeros_like(design.rate)
+            verdicts["outage"] = (excess.pop("interference", none) > 0).float().mean()
+            broken = sum(excess.values(), none) > 0
+        if broken.any():
+            warnings.warn(INFEASIBLE, stacklevel=2)
+        return verdicts | {"infeasible": broken.float().mean()}
+
+    def _loss(self, stage: str, batch: Any) -> Tensor:
+        scenario, *others = batch if isinstance(batch, tuple | list) else (batch,)
+        require_type("A batch", scenario, Scenario, "a Scenario, or a tuple that begins with one")
+        design = self._design(stage, scenario)
+        rate, loss = design.rate.mean(), -design.objective.mean()
+        values = {"rate": rate, "share_of_bound": rate / design.bound.mean().clamp_min(1e-30)}
+        values |= self._verdicts(design, scenario) | ({} if scenario.objective == "sum-rate" else {"objective": -loss})
+        if self.loss is not None:
+            with own_code():
+                own = self.loss(design, scenario, *others)
+            if not isinstance(own, Tensor) or own.is_complex() or (stage == "train" and not own.requires_grad):
+                raise ValueError("loss must return a real tensor that is computed from the design with torch.")
+            loss = values["loss"] = own.mean()
+        values = {f"{stage}/{name}": value for name, value in values.items()}
         self.log_dict(values, batch_size=design.rate.numel(), sync_dist=True, prog_bar=stage == "validation")
-        return design.objective.mean()
+        return loss
 
     def training_step(self, scenario: Scenario) -> Tensor:
-        return -self._mean_objective("train", scenario)
+        return self._loss("train", scenario)
 
     def validation_step(self, scenario: Scenario) -> None:
-        self._mean_objective("validation", scenario)
+        self._loss("validation", scenario)
+
+    def on_validation_epoch_end(self) -> None:
+        shares, self._shares = self._shares, []
+        if shares and isinstance(self.solver, Sounding) and not self.trainer.sanity_checking:
+            self.solver.calibrate(torch.cat(shares))
 
     def test_step(self, scenario: Scenario) -> None:
-        self._mean_objective("test", scenario)
+        self._loss("test", scenario)
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.parameters(), lr=self.learning_rate, betas=(0.9, 0.99))

@@ -235,3 +235,13 @@ def pad(values: Tensor, widths: tuple[int, ...], value: float = 0) -> Tensor:
     for index, width in enumerate(widths):
         shape[-1 - index // 2] += width
     return values.new_full(shape, value) + values.sum(dtype=values.dtype)  # the empty sum keeps the graph
+
+
+def semidefinite(matrix: Tensor) -> Tensor:
+    """A Hermitian matrix in double precision, with any eigenvalue that rounding has put below 0 raised to it."""
+    matrix = (matrix.to(DOUBLE) + matrix.mH) / 2
+    loaded = shifted(matrix.detach(), 1e-13 * trace(matrix.detach()) + torch.finfo(torch.float64).tiny)
+    if not torch.linalg.cholesky_ex(loaded).info.any():
+        return matrix
+    values, vectors = spectrum(matrix.detach())
+    return matrix - (vectors * values.clamp_max(0)[..., None, :]) @ vectors.mH

@@ -5,6 +5,7 @@ from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.data import default_collate
 
 Change = Callable[[list[Tensor], int], Tensor]  # one tensor of each item, and how many last axes are not batch
 Held = dict[str, tuple[Tensor, int]]  # an object's tensors that follow the batch, with the same count
@@ -98,8 +99,8 @@ def unflatten(parts: Sequence[Item], batch: torch.Size) -> Item:
     return concatenate(parts)._combined([], lambda tensors, _: tensors[0].reshape(batch + tensors[0].shape[1:]))
 
 
-def stack(items: Sequence[Item]) -> Item:
-    """Scenarios or designs of one shape as one batch, along a new first axis.
+def stack(items: Sequence[Any]) -> Any:
+    """Scenarios or designs of one shape as one batch, along a new first axis; pairs of them as a pair.
 
     It serves as a DataLoader's `collate_fn`, and a `Scenario` as its data set.
 
@@ -110,6 +111,11 @@ def stack(items: Sequence[Item]) -> Item:
     """
     items = list(items)
     kinds = {type(item) for item in items}
+    if kinds <= {tuple, list} and len(set(map(len, items))) == 1:
+        columns = zip(*items, strict=True)
+        return tuple(
+            stack(column) if isinstance(column[0], Batch) else default_collate(list(column)) for column in columns
+        )
     if len(kinds) != 1 or not isinstance(items[0], Batch):
         found = ", ".join(sorted(kind.__name__ for kind in kinds)) or "nothing"
         raise ValueError(f"stack takes a list of Scenarios or of Designs, but got {found}.")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import DOUBLE, safe_reciprocal, safe_sqrt, squared
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.fields import listed
-from torchhybrid.problem.metrics import by_subcarrier, matrices
+from torchhybrid.problem.metrics import by_subcarrier, error_powers, matrices
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_type
 from torchhybrid.runtime.modes import exact
@@ -26,7 +26,10 @@ def stream_sinr(design: Design, scenario: Scenario) -> Tensor:
     """|w^H H f|² over all else that the column w of the combiner lets through, [..., subcarrier, all streams]."""
     precoder, combiner = matrices(design, scenario)
     heard = (combiner.mH @ by_subcarrier(scenario.channel, scenario).to(DOUBLE)).flatten(-3, -2) @ precoder
-    noise = squared(combiner).sum(-2) * scenario.noise_power[..., None, None, None]
+    noise = (
+        squared(combiner).sum(-2)
+        * (scenario.noise_power[..., None, None] + error_powers(scenario, precoder))[..., None]
+    )
     for link in listed(scenario.from_primary):
         noise = noise + squared(combiner.mH @ by_subcarrier(link, scenario).to(DOUBLE)).sum(-1)
     own = torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)

@@ -9,7 +9,16 @@ from torch import Tensor
 
 from torchhybrid.problem.batches import Held
 from torchhybrid.problem.objectives import Sensing, function_of
-from torchhybrid.runtime.checks import as_frequencies, as_level, as_tensor, require_finite, require_type, suggestion
+from torchhybrid.runtime.checks import (
+    as_frequencies,
+    as_level,
+    as_real,
+    as_tensor,
+    require_covariance,
+    require_finite,
+    require_type,
+    suggestion,
+)
 
 BUDGETS = ("subcarrier", "band")
 
@@ -31,7 +40,7 @@ def listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
-def same_form(given: Any, items: list[Tensor]) -> Any:
+def same_form(given: Any, items: list[Any]) -> Any:
     """`items` in the form the user chose: None, one tensor or a list."""
     return None if not listed(given) else items if isinstance(given, list | tuple) else items[0]
 
@@ -138,6 +147,54 @@ def max_interference(scenario: Any, name: str, value: Any) -> Any:
     if scenario.to_primary is not None and value is None:
         raise ValueError("to_primary needs max_interference, the power that the primary user may receive.")
     return for_each_primary(scenario, name, value, allow_zero=False)
+
+
+def covariance(scenario: Any, name: str, value: Any, label: str | None = None) -> Tensor | None:
+    """A number is kept as a 1 x 1 matrix, which stands for that multiple of I."""
+    if value is None:
+        return None
+    label, axes, tx = label or name, scenario._own_axes(name), scenario.channel.shape[-1]
+    matrix = as_tensor(label, value).to(scenario.device, scenario.dtype)
+    given, layout = list(matrix.shape), f"a number or [..., {', '.join(axes)}]"
+    if matrix.ndim == 1 or (matrix.ndim and matrix.shape[-2:] not in ((1, 1), (tx, tx))):
+        raise ValueError(f"{label} has shape {given} but must be {layout}, for {tx} transmit antennas.")
+    sizes = {"user": scenario.users, "subcarrier": scenario.subcarriers}
+    matrix = matrix[(None,) * (len(axes) - matrix.ndim)]
+    found = dict(zip(axes[:-2], matrix.shape[-len(axes) : -2], strict=True))
+    # With fewer axes than the link has, a batch axis could pass for the users or the subcarriers.
+    batch = scenario.channel.shape[: -len(scenario._own_axes("channel"))]
+    mistakable = 2 < len(given) < len(batch) + len(axes) and found and batch and given[-3] == batch[-1] > 1
+    if mistakable or any(size not in (1, sizes[axis]) for axis, size in found.items()):
+        raise ValueError(
+            f"{label} has shape {given} but must be {layout}, like channel {list(scenario.channel.shape)}. "
+            "An axis along which it stays the same has size 1."
+        )
+    return require_covariance(label, matrix, matrix.shape[-1])
+
+
+def primaries_covariances(scenario: Any, name: str, value: Any) -> Any:
+    given, count = labelled(name, value), len(listed(scenario.to_primary))
+    if not given:
+        return None
+    if not count or (len(given) != count and (isinstance(value, list | tuple) or as_tensor(name, value).ndim)):
+        raise ValueError(f"{name} has {len(given)} covariance(s) but to_primary has {count} primary user(s).")
+    if scenario.to_primary_error is not None:
+        raise ValueError(f"Give to_primary_error or {name}, not both: the error has a radius or a distribution.")
+    each = [covariance(scenario, name, 0 if item is None else item, label) for label, item in given.items()]
+    return same_form(scenario.to_primary, each * (count // len(each)))
+
+
+def outage(scenario: Any, name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if scenario.to_primary_covariance is None:
+        raise ValueError("outage needs to_primary_covariance, which says how far to_primary may be from the truth.")
+    if scenario.budgets == "band":
+        raise ValueError('An outage holds on each subcarrier, and cannot be combined with budgets="band".')
+    for given in (as_real(name, item) for item in listed(value)):
+        if not (inside := (given > 0) & (given <= 0.5)).all():
+            raise ValueError(f"outage is a probability above 0 and up to 0.5, but holds {given[~inside][0].item():g}.")
+    return for_each_primary(scenario, name, value)
 
 
 def for_each(scenario: Any, name: str, value: Any) -> Tensor | None:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.floors import POWER_FLOOR
-from torchhybrid.ops.linalg import energy, safe_sqrt, squared
+from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
+from torchhybrid.ops.linalg import energy, safe_sqrt, shifted, squared, trace
+from torchhybrid.ops.outage import Leak, spread
+from torchhybrid.problem.fields import listed
 from torchhybrid.problem.rules import antenna_limits
 
 Rows = Callable[[Tensor, int], Tensor]  # a chunk's rows of a tensor with so many axes of its own
@@ -50,6 +52,10 @@ class Interference(NamedTuple):
     leaks: Tensor  # G_j [batch, subcarrier, primaries, primary rx, tx]
     radius: Tensor | None  # ε [batch, 1, primaries]
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.radius is None
+
     def amplitudes(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """‖G F‖ and ε ‖F‖."""
         known = safe_sqrt(energy(self.leaks @ precoder[:, :, None]))
@@ -79,6 +85,53 @@ class Interference(NamedTuple):
         if (radius := self.radius) is None:
             return Budgets.of(self.leaks)
         return Budgets.of(self.leaks, torch.where((radius < 1) & (not band), radius * (2 - radius), radius**2))
+
+
+class EstimatedInterference(NamedTuple):
+    """‖(G + E) F‖² for a Gaussian error E: its mean, or the level that it passes with the probability `outage`."""
+
+    leaks: Tensor
+    covariances: Tensor  # of a row of E [batch, subcarrier, primaries, tx, tx], or 1 x 1 for a multiple of I
+    rows: Tensor  # [batch, 1, primaries]
+    outage: Tensor | None  # the same shape
+    rough: bool = False  # whether to take the quick estimate of that level
+
+    @property
+    def radius(self) -> None:
+        return None
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.outage is None
+
+    def usage(self, precoder: Tensor) -> Tensor:
+        leak = Leak(self.leaks @ precoder[:, :, None], spread(self.covariances, precoder[:, :, None]), self.rows)
+        return leak.mean if self.outage is None else (leak.rough_quantile if self.rough else leak.quantile)(self.outage)
+
+    def traces(self) -> Tensor:
+        errors = self.rows * trace(self.covariances) * (self.leaks.shape[-1] / self.covariances.shape[-1])
+        return energy(self.leaks) + errors * (1 if self.outage is None else 1 - self.outage.log())
+
+    def in_units_of(self, power: Tensor) -> "EstimatedInterference":
+        power = power[..., None, None]
+        return self._replace(leaks=self.leaks * power.sqrt(), covariances=self.covariances * power)
+
+    def quadratic(self, odds: Tensor | None = None) -> Budgets:
+        """The mean: √r R^(1/2) goes under G."""
+        errors = self.covariances * self.rows[..., None, None]
+        if errors.shape[-1] == 1:
+            return Budgets.of(self.leaks, trace(errors).expand(self.leaks.shape[:3]))
+        lower = torch.linalg.cholesky_ex(shifted(errors, 1e-12 * trace(errors.detach()) + DOUBLE_FLOOR)).L
+        return Budgets.of(torch.cat([self.leaks, lower.mH.expand(*self.leaks.shape[:3], -1, -1)], -2))
+
+    def relaxed(self, band: bool) -> Budgets:
+        """By symmetry, the interference is above ‖G F‖² at least half of the time."""
+        return self.quadratic() if self.outage is None else Budgets.of(self.leaks)
+
+
+def is_uncertain(covariances: Any) -> bool:
+    """A covariance of 0 is none, unless its gradient is wanted."""
+    return any(covariance.requires_grad or bool(covariance.any()) for covariance in listed(covariances))
 
 
 class AntennaPower(NamedTuple):
@@ -123,7 +176,7 @@ def further_diagonal(further: tuple[Any, ...], weights: Tensor) -> Tensor | floa
 
 class Limits(NamedTuple):
     power: Power
-    interference: Interference
+    interference: Interference | EstimatedInterference
     further: tuple[Any, ...]
     band: bool  # whether they hold for the mean over subcarriers
     rounding: float = 0.0  # the error that each antenna's weights may yet get, as a share of ‖F‖
@@ -135,6 +188,13 @@ class Limits(NamedTuple):
     @property
     def antennas(self) -> AntennaPower | None:
         return next((budget for budget in self.further if isinstance(budget, AntennaPower)), None)
+
+    @property
+    def rough(self) -> "Limits":
+        """Nearly the same, and quicker to evaluate; itself if there is nothing to gain."""
+        if isinstance(self.interference, Interference) or self.interference.is_quadratic:
+            return self
+        return self._replace(interference=self.interference._replace(rough=True))
 
     def in_units_of(self, unit: Tensor) -> "Limits":
         power, interference, *further = (budget.in_units_of(unit) for budget in self.budgets)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.blocks import user_rates
-from torchhybrid.ops.linalg import DOUBLE, energy, finite, squared, whiten
+from torchhybrid.ops.linalg import DOUBLE, energy, finite, semidefinite, squared, whiten
 from torchhybrid.ops.loop import over
+from torchhybrid.ops.outage import Leak, error_power, spread
 from torchhybrid.ops.rate import information
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design, warn_if_held_fixed
@@ -22,9 +23,11 @@ from torchhybrid.problem.trial import Trial
 from torchhybrid.runtime.checks import require_type
 from torchhybrid.runtime.modes import exact
 
+ROUNDING = 1e-12  # a design that just meets a budget on a known link has no outage
 _MEANINGS = {
     "power": "the power is over its budget by up to {:.3%}",
     "interference": "the interference is over its budget by up to {:.3%}",
+    "outage": "the outage is over its limit by up to {:.3%} of that",
     "antenna_power": "an antenna's power is over its limit by up to {:.3%}",
     "min_rates": "a user is below its least rate by up to {:.3%}",
     "constraints": "a constraint is up to {:.3g} below 0",
@@ -53,6 +56,8 @@ class Evaluation:
         primary_rate: [...], the primary's own rate with our signal as noise, with a last axis of primaries as in
             `interference`. Its receiver is digital and has the scenario's noise. None without `primary_channel`.
         primary_rate_alone: the same while we are silent.
+        outage: with `to_primary_covariance`, the probability that the true interference passes its budget. It is
+            shaped like `interference`, which is then the mean.
 
     Examples:
         >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
@@ -68,6 +73,7 @@ class Evaluation:
     objective: Tensor = None  # type: ignore[assignment]
     primary_rate: Tensor | None = None
     primary_rate_alone: Tensor | None = None
+    outage: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"violations": {}, "objective": state["rate"]} | state)
@@ -140,6 +146,30 @@ def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tens
     return excess | {"interference": torch.stack(shares).amax(0)} if shares else excess
 
 
+def error_powers(scenario: Scenario, precoder: Tensor) -> Tensor:
+    """What the channel's error adds to the noise on each antenna, [..., subcarrier, user or 1]."""
+    if scenario.channel_covariance is None:
+        return precoder.new_zeros((1, 1), dtype=torch.float64)
+    covariance = semidefinite(by_subcarrier(scenario.channel_covariance, scenario))
+    return error_power(covariance, precoder[..., None, :, :]).clamp_min(0)
+
+
+def _leaks(scenario: Scenario, precoder: Tensor) -> list[Leak]:
+    """Each primary's interference, [..., subcarrier]."""
+    found, covariances = [], listed(scenario.to_primary_covariance)
+    for index, link in enumerate(listed(scenario.to_primary)):
+        band = (...,) if scenario.wideband else (..., None, slice(None), slice(None))
+        errors = spread(semidefinite(covariances[index][band]), precoder) if covariances else precoder[..., :0, :0]
+        found.append(Leak(link[band].to(DOUBLE) @ precoder, errors, precoder.real.new_full((), link.shape[-2])))
+    return found
+
+
+def _outages(scenario: Scenario, leaks: list[Leak], slack: float) -> Tensor:
+    """[..., subcarrier, primaries], for budgets that are looser by the share `slack`."""
+    limits = (limit[..., None] * (1 + slack) for limit in listed(scenario.max_interference))
+    return torch.stack([leak.tail(limit) for leak, limit in zip(leaks, limits, strict=True)], -1)
+
+
 def _primary_rate(scenario: Scenario, precoder: Tensor) -> Tensor | None:
     """log₂ det(I + (σ² I + G F F^H G^H)⁻¹ P P^H) for P = `primary_channel`, the mean over subcarriers."""
     if scenario.primary_channel is None:
@@ -209,13 +239,17 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     shape = (*precoder.shape[:-2], *channel.shape[-3:-1], -1)
     heard = [by_subcarrier(link, scenario).expand(shape) for link in listed(scenario.from_primary)]
     noise = scenario.noise_power.sqrt()[..., None, None, None]
-    each = user_rates(channel, precoder, combiner, torch.cat(heard, -1) if heard else None, noise).mean(-2)
+    interference = torch.cat(heard, -1) if heard else None
+    if scenario.channel_covariance is not None:  # more noise is the same as weaker links
+        weaker = (1 + error_powers(scenario, precoder)[..., None, None] / noise[..., None] ** 2).rsqrt()
+        channel, interference = channel * weaker, None if interference is None else interference * weaker
+    each = user_rates(channel, precoder, combiner, interference, noise).mean(-2)
     each = each.masked_fill(~usable[..., None], torch.nan)
     rate = (each if scenario.weights is None else each * scenario.weights).sum(-1)
 
     power = energy(precoder)
-    leaks = [link if scenario.wideband else link[..., None, :, :] for link in listed(scenario.to_primary)]
-    leaked = [energy(link.to(DOUBLE) @ precoder) for link in leaks]
+    leaks = _leaks(scenario, precoder)
+    leaked = [leak.mean for leak in leaks]
     trial = _trial(design, scenario, precoder, each)
     objective = rate if scenario.objective == "sum-rate" else objective_terms(trial).amin(1).reshape(rate.shape)
     with torch.no_grad():
@@ -224,23 +258,29 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         excess |= _hardware_excess(design, scenario, hardware) if hardware else {}
         parts = [part for end in (design.precoder, design.combiner) for part in (phases(end), end.baseband)]
         allowed = slack(scenario.dtype, *(part.dtype for part in parts if part is not None))
+        if scenario.outage is not None:
+            most = torch.stack(torch.broadcast_tensors(*listed(scenario.outage)), -1)[..., None, :]
+            excess["outage"] = (_outages(scenario, leaks, allowed) / most - 1).amax((-2, -1))
+            del excess["interference"]
         excess = {rule: amount.to(rate).expand_as(rate) for rule, amount in broken(excess, allowed).items()}
-    interference = torch.stack(leaked, -1) if leaked else power.new_zeros((*power.shape, 0))
-    if not scenario.wideband:
-        power, interference = power[..., 0], interference[..., 0, :]
-    if isinstance(scenario.to_primary, Tensor):
-        interference = interference[..., 0]
+
+    def as_given(values: Tensor) -> Tensor:
+        """[..., subcarrier, primaries] with the axes of `to_primary`."""
+        values = values if scenario.wideband else values[..., 0, :]
+        return (values[..., 0] if isinstance(scenario.to_primary, Tensor) else values).to(scenario.dtype.to_real())
+
     real, primary = scenario.dtype.to_real(), _primary_rate(scenario, precoder)
     violations = {rule: amount for rule, amount in excess.items() if amount.any()}
     return Evaluation(
         rate=rate.to(real),
-        power=power.to(real),
-        interference=interference.to(real),
+        power=(power if scenario.wideband else power[..., 0]).to(real),
+        interference=as_given(torch.stack(leaked, -1) if leaked else power.new_zeros((*power.shape, 0))),
         user_rates=each.to(real) if scenario.multiuser else None,
         violations=violations,
         objective=objective.masked_fill(~usable, torch.nan).to(real),
         primary_rate=primary if primary is None else primary.masked_fill(over(~usable, primary), torch.nan),
         primary_rate_alone=_primary_rate(scenario, precoder[..., :0]),
+        outage=None if scenario.to_primary_covariance is None else as_given(_outages(scenario, leaks, ROUNDING)),
     )
 
 

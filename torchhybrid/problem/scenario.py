@@ -1,5 +1,6 @@
 """The channels and budgets of a batch of links, in the user's own units."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, make_dataclass
 from typing import Any, Self
@@ -13,6 +14,7 @@ from torchhybrid.problem import fields as check
 from torchhybrid.problem.batches import Batch, Change, Held, require_alike, shared_frequencies
 from torchhybrid.problem.extras import ANTENNA_DELAYS, Extras, checked_extras
 from torchhybrid.problem.fields import Declaration, declared, held, holding, labelled, listed
+from torchhybrid.problem.storage import read_scenario, write_scenario
 from torchhybrid.runtime.checks import as_tensor, common_batch, complex_dtype, suggestion
 from torchhybrid.runtime.modes import exact
 
@@ -46,6 +48,11 @@ class Scenario(Batch):
         frequencies: [subcarrier], absolute and in hertz; delayers need them.
         primary_channel: H_pp F_p [..., primary rx, primary streams], given like `to_primary`. It changes no design,
             and lets `evaluate` report the primary's own rate.
+        channel_covariance: [..., (user,) (subcarrier,) tx, tx], E[e^H e] for each row e of a Gaussian error in
+            `channel`; or a number, each entry's variance. Rates then count the error as noise.
+        to_primary_covariance: the same for `to_primary`, and a list if that is one. The mean interference then keeps
+            the budget.
+        outage: instead, the most that the probability of passing `max_interference` may be; given like that.
 
     Examples:
         >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
@@ -73,6 +80,9 @@ class Scenario(Batch):
     extras: Any = declared()  # checked last, against the batch of all the others
     frequencies: Any = declared(check.frequencies)
     primary_channel: Any = declared(check.primary_channel, "subcarrier primary_rx primary_streams")
+    channel_covariance: Any = declared(check.covariance, "user subcarrier tx tx")
+    to_primary_covariance: Any = declared(check.primaries_covariances, "subcarrier tx tx")
+    outage: Any = declared(check.outage)
 
     _true_paths = frozenset[str]()  # the arguments that hold the paths from which `channel` was drawn
 
@@ -106,7 +116,7 @@ class Scenario(Batch):
         for key in changes.keys() - arguments.keys():
             raise ValueError(f"Scenario has no argument {key!r}. {suggestion(key, arguments)}")
         if not listed(changes.get("to_primary", self.to_primary)):
-            arguments |= {"max_interference": None, "to_primary_error": None}
+            arguments |= dict.fromkeys(("max_interference", "to_primary_error", "to_primary_covariance", "outage"))
         if _shapes(changes.get("to_primary", self.to_primary)) != _shapes(self.to_primary):
             arguments["primary_channel"] = None  # it belongs to other primaries, or to other samples
         paths = self._true_paths - changes.keys()
@@ -134,6 +144,18 @@ class Scenario(Batch):
         """
         device, dtype = self._target(args, kwargs)
         return self._combined([], lambda given, _: given[0].to(device, dtype if given[0].is_complex() else None))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a `.npz` file, atomically. A tensor that many samples share is stored once."""
+        write_scenario(path, {name: getattr(self, name) for name in FIELDS}, self._true_paths)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> "Scenario":
+        """Read a file written by `save`. Nothing is unpickled."""
+        arguments, true_paths = read_scenario(path, device)
+        scenario = Scenario(**arguments)
+        scenario._true_paths = true_paths
+        return scenario
 
     def __repr__(self) -> str:
         return (

@@ -14,12 +14,12 @@ from torchhybrid.analog.network import Network, matrix_of, weights_of
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import take
+from torchhybrid.ops.outage import error_power
 from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
-from torchhybrid.problem.limits import further_kinds
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, suggestion
-from torchhybrid.solvers.goal import Goal, Prices
+from torchhybrid.solvers.goal import Goal, Prices, needs_search
 from torchhybrid.solvers.monitor import Monitor
 
 FEATURES = {
@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     whitened: Tensor  # each user's channel, whitened by its own interference
     budgets: Budgets
     weights: Tensor  # [batch, users]
+    errors: Tensor | None = None  # R_u [batch, subcarrier or 1, user or 1, tx, tx]; only rates know of them
 
     @property
     def users(self) -> int:
@@ -59,9 +60,21 @@ class Problem(NamedTuple):
         """[batch · users, subcarrier, rx, columns]."""
         return self.by_user(link).transpose(1, 2).flatten(0, 1)
 
+    def noise_amplitudes(self, precoder: Tensor) -> Tensor:
+        """√(1 + tr(F^H R_u F)) [batch, subcarrier, user, 1, 1], which counts the channel's error as noise."""
+        assert self.errors is not None
+        return (
+            (1 + error_power(self.errors, precoder[:, :, None]))
+            .sqrt()[..., None, None]
+            .expand(-1, -1, self.users, 1, 1)
+        )
+
     def reception(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """Each user as a single link: its signal and all that disturbs it, [batch · users, subcarrier, rx, columns]."""
         signal, interference = separate(self.by_user(self.channel @ precoder), self.by_user(self.interference))
+        if self.errors is not None:
+            noise = self.noise_amplitudes(precoder)
+            signal, interference = signal / noise, interference / noise
         return signal.transpose(1, 2).flatten(0, 1), interference.transpose(1, 2).flatten(0, 1)
 
     def user_rates(self, precoder: Tensor, combiner: Tensor) -> Tensor:
@@ -272,7 +285,7 @@ class Solver(Component):
             return Warnings()
         ignored = 'This gradient holds the design fixed, and is no derivative. "joint" and "digital" give the true one.'
         if self.maximises_rate:
-            return Warnings(rate=ignored if further_kinds(request.scenario) else None, objective=ignored)
+            return Warnings(rate=ignored if needs_search(request.scenario) else None, objective=ignored)
         can = 'Use "admm" with' if self.lacking("unroll") else "Pass"
         other = (
             "This method does not maximise the rate, so the gradient of design.rate with the design held fixed is not "

@@ -85,7 +85,8 @@ def _best(program: _Program, ceilings: np.ndarray, least: np.ndarray, weights: n
 
 def is_cone_program(scenario: Scenario) -> bool:
     plain = scenario.channel.shape[-2] == scenario.subcarriers == 1 and scenario.constraints is None
-    return plain and scenario.objective in ("max-min", "min-power")
+    known = scenario.channel_covariance is None and scenario.to_primary_covariance is None
+    return plain and known and scenario.objective in ("max-min", "min-power")
 
 
 class ConeLink(Solver):

@@ -12,7 +12,8 @@ from torchhybrid.analog.network import Analog, delays_of, weights_of
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.loop import detach, take
 from torchhybrid.problem.batches import select
-from torchhybrid.problem.limits import Limits, further_kinds
+from torchhybrid.problem.fields import listed
+from torchhybrid.problem.limits import Limits, further_kinds, is_uncertain
 from torchhybrid.problem.objectives import EnergyEfficiency
 from torchhybrid.problem.power import Parts
 from torchhybrid.problem.scenario import Scenario
@@ -67,7 +68,15 @@ class Goal:
     def heard_only(self) -> bool:
         """Whether only the rates and the power count, so that the best precoder lies in the span of the links."""
         ours = type(self.scenario.objective) in (str, EnergyEfficiency) and self.scenario.constraints is None
-        return ours and not self.limits.further
+        covariances = [*listed(self.scenario.channel_covariance), *listed(self.scenario.to_primary_covariance)]
+        return ours and not self.limits.further and all(covariance.shape[-1] == 1 for covariance in covariances)
+
+    @cached_property
+    def rough(self) -> "Goal":
+        limits = self.limits.rough
+        return (
+            self if limits is self.limits else Goal(lambda: self.scenario, self.amplitude, limits, self.reads_precoder)
+        )
 
     def detach(self) -> "Goal":
         return Goal(lambda: self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
@@ -107,6 +116,8 @@ def has_demands(scenario: Scenario) -> bool:
     return scenario.objective != "sum-rate" or scenario.min_rates is not None or scenario.constraints is not None
 
 
-def has_other_budgets(scenario: Scenario) -> bool:
-    """Whether a budget ties the subcarriers together, or is of a further kind."""
-    return bool(further_kinds(scenario)) or (scenario.budgets == "band" and scenario.subcarriers > 1)
+def needs_search(scenario: Scenario) -> bool:
+    """Whether a budget is no quadratic form on one subcarrier, or is of a further kind; or the channel is uncertain."""
+    outage = scenario.outage is not None and is_uncertain(scenario.to_primary_covariance)
+    band = scenario.budgets == "band" and scenario.subcarriers > 1
+    return bool(further_kinds(scenario)) or band or outage or is_uncertain(scenario.channel_covariance)

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchhybrid.ops import lbfgs
 from torchhybrid.ops.autograd import inner_autograd
+from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.loop import choose, detach, iterate, map_tensors
-from torchhybrid.ops.rate import user_rates
 from torchhybrid.problem.power import Parts
 from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
 from torchhybrid.solvers.general.parametrisation import Realised, Space, realise
@@ -93,15 +93,24 @@ class Found(NamedTuple):
 
 
 def _values(goal: Goal, data: SearchData, at: Realised, scale: Tensor | None = None) -> Values:
+    """The search takes the budgets' quick estimates; the `Lagrangian` knows their error as a round begins."""
     if scale is None:
-        return goal.values(at.precoder, user_rates(at.received).mean(1), data.parts)
-    return goal.values(at.precoder * scale, user_rates(at.received * scale[..., None]).mean(1), data.parts)
+        return goal.rough.values(at.precoder, at.user_rates(), data.parts)
+    return goal.values(at.precoder * scale, at.user_rates(scale), data.parts)
+
+
+def _bias(goal: Goal, at: Realised) -> Tensor | None:
+    if goal.rough is goal:
+        return None
+    exact, rough = (each.limits.usage(at.precoder).flatten(1).clamp_min(DOUBLE_FLOOR) for each in (goal, goal.rough))
+    return (rough / exact).log().nan_to_num(0)
 
 
 def _point(goal: Goal, data: SearchData, variables: Tensor, lagrangian: Lagrangian, penalty: float) -> SearchPoint:
     with inner_autograd():
         probe = variables.detach().requires_grad_()
         values = _values(goal, data, realise(data.space, probe))
+        values = values if lagrangian.bias is None else values._replace(budgets=values.budgets + lagrangian.bias)
         value = lagrangian.value(values, penalty)
         (gradient,) = torch.autograd.grad(value.sum(), probe)
     usable = value.isfinite() & gradient.sum((1, 2)).isfinite()
@@ -174,8 +183,9 @@ class LagrangianAscent:
         """The state at the start of a round, under new multipliers."""
         variables, values, penalty = state.point.variables, state.point.values, self._penalty(index)
         lagrangian = state.lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
-        point = _point(goal, data, variables, lagrangian, penalty)
-        preconditioner = precondition(data.space, variables, realise(data.space, variables), data.free, penalty)
+        at = realise(data.space, variables)
+        point = _point(goal, data, variables, lagrangian := lagrangian._replace(bias=_bias(goal, at)), penalty)
+        preconditioner = precondition(data.space, variables, at, data.free, penalty)
         return state._replace(point=point, lagrangian=lagrangian, preconditioner=preconditioner, opening=point.value)
 
     def _closed(self, goal: Goal, data: SearchData, state: SearchState, index: int) -> SearchState:
@@ -216,7 +226,7 @@ class LagrangianAscent:
         values = _values(goal, data, at)
         lagrangian = lagrangian or _first_lagrangian(goal, at, values)
         lagrangian = lagrangian.rescaled(values, *_scales(goal, data, variables, values), self.tolerance)
-        point = _point(goal, data, variables, lagrangian, FIRST_PENALTY)
+        point = _point(goal, data, variables, lagrangian := lagrangian._replace(bias=_bias(goal, at)), FIRST_PENALTY)
         ones = torch.ones_like(variables[..., :1])
         return SearchState(
             point=point,

@@ -32,6 +32,7 @@ class Lagrangian(NamedTuple):
     scales: Tensor  # s
     aims: Tensor
     room: Tensor  # [batch, demands], the margin that a demand needs to survive rounding
+    bias: Tensor | None = None  # [batch, budgets], added to the quick estimates of their margins
 
     def value(self, values: Values, penalty: float) -> Tensor:
         exponents = self._exponents(values, penalty)

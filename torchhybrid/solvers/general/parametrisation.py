@@ -1,10 +1,11 @@
 """Every design as a smooth function of free variables, in which the usual objectives are well conditioned.
 
-With A = F_RF and a blend M of the budgets, T makes the cost white: T^H A^H M A T = I. Then
+With A = F_RF and a blend M = diag(d) + Σ w_j G_j^H G_j of the budgets, T makes T^H A^H diag(d) A T = I. Then
 
     C = the rows e^(a_s) y_s^H L_u⁻¹ W_u^H H_u A T, one for each stream s of each user u
-    D = (I + C^H C)⁻¹ C^H with unit columns: the dual uplink's MMSE filters
-    F = A T (D + (I + C^H C)^(-1/2) Z) diag(e^a)
+    N = T^H A^H (M + Σ q_u R_u) A T + C^H C, what the dual uplink receives, for the users' powers q_u and errors R_u
+    D = N⁻¹ C^H, with columns of unit cost: its MMSE filters
+    F = A T (D + N^(-1/2) Z) diag(e^a)
 
 where L_u whitens user u's noise. D follows the phases, so the nulls between users and towards the
 primaries move with them. Z reaches every other precoder, in steps that shrink where a user would hear them.
@@ -20,10 +21,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchhybrid.analog.network import Network
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, identity, inverse_root, shifted, squared, trace
+from torchhybrid.ops.linalg import energy, identity, inverse_root, safe_sqrt, shifted, squared, trace, whiten
+from torchhybrid.ops.outage import error_power, spread
+from torchhybrid.ops.rate import user_rates
 from torchhybrid.ops.variables import Blocks
 from torchhybrid.problem.limits import further_diagonal
 from torchhybrid.solvers.base import Ends, Problem
@@ -34,40 +36,25 @@ COST_LOADING = 1e-11  # of its trace, so that the cost of coinciding analog colu
 
 
 class Space(NamedTuple):
-    links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas; for a hybrid end, above every primary's
+    links: Tensor  # [batch, subcarrier, rows, tx]: the users' antennas above every primary's
     interference: Tensor | None  # [batch, subcarrier, user, rx, columns], before hybrid combiners
     budgets: Budgets
     further: tuple[Any, ...]  # the other budgets of the blend
     given: Tensor | None  # an F_RF that has no variables
     layout: Layout
+    errors: Tensor | None = None  # R_u
+    noise: Tensor | None = None  # what becomes of the antennas' noise in `links`, where it is whitened with more
 
     @staticmethod
-    def of(
-        problem: Problem,
-        tx: Network | None,
-        rx: Network | None,
-        streams: int,
-        given: Tensor | None,
-        further: tuple[Any, ...],
-    ) -> "Space":
-        """An end given as None has no phases to find."""
-        links = problem.channel if rx else problem.whitened
-        chains = tx.chains if tx else (links if given is None else given).shape[-1]
-        links = links if tx is None and given is None else torch.cat([links, problem.budgets.leaks.flatten(2, 3)], 2)
-        interference = problem.by_user(problem.interference) if rx and problem.interference.shape[-1] else None
-        layout, subcarriers, columns = (
-            Layout.of(problem, tx, rx, streams, DOUBLE),
-            links.shape[1],
-            problem.users * streams,
-        )
+    def of(problem: Problem, layout: Layout, given: Tensor | None, further: tuple[Any, ...]) -> "Space":
+        links = torch.cat([problem.channel if layout.rx else problem.whitened, problem.budgets.leaks.flatten(2, 3)], 2)
+        interference = problem.by_user(problem.interference) if layout.rx and problem.interference.shape[-1] else None
+        chains = layout.tx.chains if layout.tx else (links if given is None else given).shape[-1]
+        subcarriers, columns = layout.sizes.subcarriers, layout.sizes.users * layout.sizes.streams
         budgets = 1 + layout.primaries[0] + sum(budget.traces().shape[-1] for budget in further)
-        own = {
-            "amplitudes": (subcarriers, columns),
-            "shift": (subcarriers, chains, columns, 2),
-            "logits": (subcarriers, budgets),
-        }
-        layout = replace(layout, blocks=Blocks(layout.blocks.shapes | own))
-        return Space(links, interference, problem.budgets, further, given, layout)
+        own = {"amplitudes": (columns,), "shift": (chains, columns, 2), "logits": (budgets,)}
+        blocks = Blocks(layout.blocks.shapes | {name: (subcarriers, *shape) for name, shape in own.items()})
+        return Space(links, interference, problem.budgets, further, given, replace(layout, blocks=blocks))
 
     def blended(self, blend: Tensor) -> tuple[Tensor, Tensor]:
         """M = diag(d) + Σ w_j G_j^H G_j, as d [batch, subcarrier, tx or 1] and w [batch, subcarrier, primaries]."""
@@ -76,38 +63,38 @@ class Space(NamedTuple):
         return base + further_diagonal(self.further, rest) if self.further else base, quadratic[..., 1:]
 
 
-class Damping(NamedTuple):
-    """R = I - V^H L^(-H) (L + I)⁻¹ V for L L^H = I + V V^H. Then R R^H = (I + V^H V)⁻¹, from small matrices."""
+def _root_of_identity_plus(gram: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L
 
-    rows: Tensor  # V
-    inverse: Tensor  # L⁻¹
-    middle: Tensor  # L^(-H) (L + I)⁻¹
 
-    @staticmethod
-    def of(rows: Tensor) -> "Damping":
-        gram = rows @ rows.mH
-        eye = identity(gram.shape[-1], gram)
-        lower = torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L
-        inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
-        return Damping(rows, inverse, torch.linalg.solve_triangular(lower + eye, inverse.mH, upper=False, left=False))
-
-    def times(self, matrix: Tensor) -> Tensor:
-        return matrix - self.rows.mH @ (self.middle @ (self.rows @ matrix))
-
-    def after(self, matrix: Tensor) -> Tensor:
-        return matrix - (matrix @ self.rows.mH) @ self.middle @ self.rows
+def damped(rows: Tensor, streams: int, shift: Tensor, extra: Tensor | None) -> tuple[Tensor, Tensor]:
+    """N⁻¹ C^H and N^(-1/2) Z up to a rotation, for N = I + V^H V + `extra`. C is the last `streams` of the `rows` V."""
+    solve = partial(torch.linalg.solve_triangular, upper=False)
+    if extra is not None or rows.shape[-2] >= rows.shape[-1]:
+        lower = _root_of_identity_plus(rows.mH @ rows if extra is None else rows.mH @ rows + extra)
+        both = torch.cat([solve(lower, rows[..., -streams:, :].mH), shift.expand(*rows.shape[:-2], -1, -1)], -1)
+        return solve(lower, both.mH, left=False).mH.split([streams, shift.shape[-1]], -1)
+    # For L L^H = I + V V^H, one root of N⁻¹ is I - V^H L^(-H) (L + I)⁻¹ V, which needs only small matrices.
+    lower, eye = _root_of_identity_plus(rows @ rows.mH), identity(rows.shape[-2], rows)
+    both = torch.cat([solve(lower, eye[:, -streams:]), solve(lower + eye, rows @ shift)], -1)
+    filters, taken = (solve(lower, both.mH, left=False) @ rows).mH.split([streams, shift.shape[-1]], -1)
+    return filters, shift - taken
 
 
 class Frame(NamedTuple):
-    """The link in coordinates where the blended cost and each user's noise are white."""
+    """The links in coordinates where the blend's diagonal and each user's noise are white."""
 
     rows: Ends  # of the ends that have variables
     network: Tensor | None  # A [batch, subcarrier or 1, tx, chains]
     blend: Tensor
     channel: Tensor  # L_u⁻¹ W_u^H H_u A T [batch, subcarrier, user, receive chains, chains]
-    root: Tensor  # T; for a digital end, T = diag(root) R with the R of `nulls`
-    nulls: Damping | None
+    leaks: Tensor  # √w_j G_j A T, one above another
+    root: Tensor  # T; for a digital end, its diagonal as a column
     noise_root: Tensor | None  # L_u⁻¹
+    noise: Tensor | None  # as in `Space`
+
+    def baseband(self, white: Tensor) -> Tensor:
+        return self.root * white if self.network is None else self.root @ white
 
 
 class Realised(NamedTuple):
@@ -116,6 +103,16 @@ class Realised(NamedTuple):
     baseband: Tensor
     precoder: Tensor
     received: Tensor  # [batch, subcarrier, user, receive chains, all streams], over white noise
+    error: Tensor | None  # tr(F^H R_u F) [batch, subcarrier, user or 1, 1, 1]
+
+    def user_rates(self, scale: Tensor | None = None) -> Tensor:
+        """[batch, user], for `scale` [batch, subcarrier or 1, 1, 1] times the precoder."""
+        received, error = self.received if scale is None else self.received * scale[..., None], self.error
+        if error is not None:
+            error = error if scale is None else error * scale[..., None] ** 2
+            noise = self.frame.noise
+            received = received * (1 + error).rsqrt() if noise is None else whiten(received, noise * safe_sqrt(error))
+        return user_rates(received).mean(1)
 
 
 def _through(links: Tensor, network: Tensor) -> Tensor:
@@ -127,48 +124,63 @@ def _through(links: Tensor, network: Tensor) -> Tensor:
 def frame_of(space: Space, variables: Tensor) -> Frame:
     layout = space.layout
     ends, blend = layout.rows(variables), layout.blocks.view(variables, "logits").softmax(-1) + DEFINITE_WEIGHT
-    (base, weights), nulls, network = space.blended(blend), None, ends.tx.mT if layout.tx else space.given
-    if network is not None:
-        network = network if network.ndim == 4 else network[:, None]
-        links = _through(space.links, network)
-        channel, leaks = links.tensor_split([layout.receivers], 2)
-        leaks = (leaks.unflatten(2, layout.primaries) * weights[..., None, None].sqrt()).flatten(2, 3)
-        cost = network.mH @ (base[..., None] * network) + leaks.mH @ leaks
-        root = inverse_root(shifted(cost, COST_LOADING * trace(cost.detach()) + DOUBLE_FLOOR)).mH
-        channel = channel @ root
-    else:
+    (base, weights), network = space.blended(blend), ends.tx.mT if layout.tx else space.given
+    if network is None:
         root = base.rsqrt()[..., None]
-        channel = space.links * root.mT
-        if layout.primaries[0]:
-            nulls = Damping.of((space.budgets.leaks * weights[..., None, None].sqrt()).flatten(2, 3) * root.mT)
-            channel = nulls.after(channel)
-    channel, noise_root = channel.unflatten(2, (layout.sizes.users, -1)), None
+        links = space.links * root.mT
+    else:
+        network = network if network.ndim == 4 else network[:, None]
+        power = (
+            base[..., None] * (network.mH @ network)
+            if base.shape[-1] == 1
+            else network.mH @ (base[..., None] * network)
+        )
+        root = inverse_root(shifted(power, COST_LOADING * trace(power.detach()) + DOUBLE_FLOOR)).mH
+        links = _through(space.links, network) @ root
+    channel, leaks = links.tensor_split([layout.receivers], 2)
+    leaks = (leaks.unflatten(2, layout.primaries) * weights[..., None, None].sqrt()).flatten(2, 3)
+    channel, noise_root, noise = channel.unflatten(2, (layout.sizes.users, -1)), None, space.noise
     if ends.rx is not None:
         rows = ends.rx[:, None]
-        noise = rows @ rows.mH
-        if space.interference is not None:
-            heard = rows @ space.interference
-            noise = noise + heard @ heard.mH
-        noise_root = inverse_root(noise * layout.rx_loading)
+        heard = (
+            rows
+            if space.interference is None
+            else torch.cat([rows.expand(-1, links.shape[1], -1, -1, -1), rows @ space.interference], -1)
+        )
+        noise_root = inverse_root(heard @ heard.mH * layout.rx_loading)
         channel = noise_root @ (rows @ channel)
-    return Frame(ends, network, blend, channel, root, nulls, noise_root)
+        noise = None if space.interference is None or space.errors is None else noise_root @ rows
+    return Frame(ends, network, blend, channel, leaks, root, noise_root, noise)
 
 
-def _baseband(frame: Frame, white: Tensor) -> Tensor:
+def _error_cost(errors: Tensor, frame: Frame, powers: Tensor) -> Tensor:
+    """T^H A^H (Σ q_u R_u) A T, for `powers` [batch, subcarrier, user]."""
+    total = (errors * powers[..., None, None]).sum(2)
     if frame.network is not None:
-        return frame.root @ white
-    return frame.root * (white if frame.nulls is None else frame.nulls.times(white))
+        return spread(total, frame.network @ frame.root)
+    size = frame.channel.shape[-1]
+    return (total * identity(size, total) if total.shape[-1] < size else total) * (frame.root * frame.root.mT)
 
 
 def realise(space: Space, variables: Tensor) -> Realised:
-    frame, view = frame_of(space, variables), partial(space.layout.blocks.view, variables)
-    filters, amplitudes = space.layout.baseband(variables).mH, view("amplitudes").exp()
+    frame, view, sizes = frame_of(space, variables), partial(space.layout.blocks.view, variables), space.layout.sizes
+    amplitudes = view("amplitudes").exp()
+    filters = space.layout.baseband(variables).mH * amplitudes.unflatten(2, (sizes.users, sizes.streams, 1))
     rows = (filters * frame.channel if filters.shape[-1] == 1 else filters @ frame.channel).flatten(2, 3)
-    uplink = Damping.of(rows * amplitudes[..., None])
-    directions = uplink.rows.mH @ (uplink.inverse.mH @ uplink.inverse)
-    directions = directions * (squared(directions).sum(-2, keepdim=True) + POWER_FLOOR).rsqrt()
-    white = (directions + uplink.times(torch.complex(*view("shift").unbind(-1)))) * amplitudes[..., None, :]
-    baseband = _baseband(frame, white)
+    extra = None if space.errors is None else _error_cost(space.errors, frame, energy(filters))
+    directions, shift = damped(
+        torch.cat([frame.leaks, rows], 2), rows.shape[2], torch.complex(*view("shift").unbind(-1)), extra
+    )
+    white = (directions * (column_costs(frame, directions) + POWER_FLOOR).rsqrt()[..., None, :] + shift) * amplitudes[
+        ..., None, :
+    ]
+    baseband = frame.baseband(white)
     precoder = baseband if frame.network is None else frame.network @ baseband
     received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
-    return Realised(frame, white, baseband, precoder, received)
+    error = None if space.errors is None else error_power(space.errors, precoder[:, :, None])[..., None, None]
+    return Realised(frame, white, baseband, precoder, received, error)
+
+
+def column_costs(frame: Frame, white: Tensor) -> Tensor:
+    """Under the blend, [batch, subcarrier, all streams]."""
+    return squared(torch.cat([white, frame.leaks @ white], 2) if frame.leaks.shape[2] else white).sum(-2)

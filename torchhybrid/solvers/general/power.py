@@ -36,7 +36,10 @@ def turned_down(task: Task, share: Tensor) -> Task:
         grams=budgets.grams * power[..., None, None],
     )
     problem = problem._replace(
-        channel=problem.channel * amplitude, whitened=problem.whitened * amplitude, budgets=budgets
+        channel=problem.channel * amplitude,
+        whitened=problem.whitened * amplitude,
+        budgets=budgets,
+        errors=None if problem.errors is None else problem.errors * power[..., None, None],
     )
     goal = replace(task.goal, amplitude=task.goal.amplitude * amplitude, limits=task.goal.limits.in_units_of(power))
     optimum = fill(problem.whitened, budgets, problem.users * task.streams)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import squared
-from torchhybrid.solvers.general.parametrisation import Realised, Space
+from torchhybrid.solvers.general.parametrisation import Realised, Space, column_costs
 from torchhybrid.solvers.uplink.preconditioner import LEAST_LOAD, Curvature, Preconditioner, with_ends
 
 LEAST_STREAM = 0.003  # of an even one: a stream that is nearly off still gets a finite step
@@ -16,7 +16,7 @@ STIFF_WEIGHT = 1e-3  # the same for a budget in the blend
 def precondition(space: Space, variables: Tensor, at: Realised, free: Tensor, stiffness: float) -> Preconditioner:
     """For an objective whose slope in the log of the power is 1. `stiffness` is the penalty's, in the amplitudes."""
     layout, (subcarriers, users, rx_chains, streams) = space.layout, space.layout.sizes
-    powers, ends = squared(at.white).sum(-2), {}
+    powers, ends = column_costs(at.frame, at.white), {}
     total = powers.sum((1, 2), keepdim=True).clamp_min(DOUBLE_FLOOR)
     shares = (powers / total).clamp_min(LEAST_STREAM / (subcarriers * users * streams))
     by_user = shares.unflatten(2, (users, 1, streams))

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchhybrid.analog.network import Network, matrix_of
 from torchhybrid.ops.autograd import recording
+from torchhybrid.ops.linalg import DOUBLE, identity, whiten
 from torchhybrid.ops.loop import choose, detach, put, take
+from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Stage, Stages, Task
 from torchhybrid.solvers.general.ascent import Found, LagrangianAscent, Merit, SearchData
 from torchhybrid.solvers.general.parametrisation import Space, realise
@@ -18,6 +20,7 @@ from torchhybrid.solvers.goal import Goal, Values
 from torchhybrid.solvers.uplink.baseband import behind, mmse_stage, on_hardware
 from torchhybrid.solvers.uplink.blend import hybrid_blend
 from torchhybrid.solvers.uplink.exact import with_exact_ends
+from torchhybrid.solvers.uplink.layout import Layout
 from torchhybrid.solvers.uplink.users import reduced
 
 BASEBAND_ROUND = 9  # without phases, a round needs fewer iterations
@@ -61,6 +64,17 @@ def inside_limits(task: Task, stages: Stages, like: Stages) -> Stages:
     return _received(task, precoder._replace(baseband=baseband, **search), stages.combiner.analog)
 
 
+def _whitened_noise(task: Task, receiver: Tensor | None) -> Tensor | None:
+    """The error adds to the noise alone, whose shape changes behind a filter that also whitens a primary's signal."""
+    problem, interference = task.problem, task.problem.by_user(task.problem.interference)
+    if problem.errors is None or not interference.shape[-1]:
+        return None
+    rows = identity(interference.shape[-2], interference)
+    if receiver is not None:
+        rows = orthonormalise(receiver, task.dtype)[0].unflatten(0, problem.weights.shape).transpose(1, 2).mH
+    return whiten(rows.expand(*interference.shape[:3], -1, -1), rows @ interference)
+
+
 @dataclass(frozen=True)
 class Search:
     """`tx` and `rx` are the ends whose networks have variables. The others keep the start's analog stage,
@@ -87,7 +101,7 @@ class Search:
 
     def _space(self, task: Task, first: Stages | None) -> tuple[Goal, Space, Tensor | None]:
         """The goal and the space to search; for a digital link perhaps within the links' span, which comes third."""
-        goal, problem, given, span = task.goal, task.problem, None, None
+        goal, problem, given, span, receiver = task.goal, task.problem, None, None, None
         if first is not None and not self.realise_ends:
             receiver = first.combiner.analog if task.basebands.rx is None else first.combiner.matrix
             given = None if first.precoder.analog is None else matrix_of(first.precoder.analog)
@@ -97,7 +111,10 @@ class Search:
         if span is not None:
             within = goal.limits.interference._replace(leaks=goal.limits.interference.leaks @ span[:, :, None])
             goal = replace(goal, limits=goal.limits._replace(interference=within))
-        return goal, Space.of(problem, self.tx, self.rx, task.streams, given, goal.limits.further), span
+        space = Space.of(
+            problem, Layout.of(problem, self.tx, self.rx, task.streams, DOUBLE), given, goal.limits.further
+        )
+        return goal, space._replace(errors=task.problem.errors, noise=_whitened_noise(task, receiver)), span
 
     @torch.no_grad()
     def _start(

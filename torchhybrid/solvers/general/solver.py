@@ -15,7 +15,7 @@ from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, scaled, 
 from torchhybrid.solvers.general.rescue import backed_off, easier_goals, worth_rescuing
 from torchhybrid.solvers.general.search import Search, better, improved, inside_limits, stage_values
 from torchhybrid.solvers.general.starts import dropped
-from torchhybrid.solvers.goal import has_demands, has_other_budgets
+from torchhybrid.solvers.goal import has_demands, needs_search
 from torchhybrid.solvers.monitor import preliminary
 
 MOST_ITERATIONS = 900
@@ -40,7 +40,7 @@ class Optimiser(Solver):
     maximises_rate, networks = True, OTHER_NETWORKS
 
     def runs_as(self, request: Request) -> Solver:
-        wanted = has_demands(request.scenario) or has_other_budgets(request.scenario)
+        wanted = has_demands(request.scenario) or needs_search(request.scenario)
         if not wanted or request.basebands.tx is not None:
             return self
         if request.unroll is not None and not self.always_unrolled:
@@ -57,8 +57,8 @@ class Optimiser(Solver):
         return Search(self.goal_ascent)
 
     def sum_rate_design(self, task: Task) -> Stages:
-        with torch.no_grad(), preliminary(task.monitor, bool(task.goal.limits.further)):
-            return Stages(*self(replace(task, unroll=None)))
+        with torch.no_grad(), preliminary(task.monitor, needs_search(task.goal.scenario)):
+            return Stages(*self(replace(task, problem=task.problem._replace(errors=None), unroll=None)))
 
     def is_afresh(self, task: Task) -> bool:
         """Whether it may choose where to start."""
@@ -79,6 +79,10 @@ class General(Solver):
     def __init__(self, inner: Optimiser) -> None:
         super().__init__()
         self.inner = inner
+
+    @property
+    def backend(self) -> str:  # type: ignore[override]
+        return self.inner.backend
 
     def entries(self, request: Request) -> int:
         columns = request.scenario.subcarriers * request.scenario.users * request.streams
@@ -148,7 +152,7 @@ class General(Solver):
 
         def from_goal(easier: Callable[[Task], Task], part: Task, like: Stages) -> Stages:
             other = easier(part)
-            plain = not has_demands(other.goal.scenario) and not has_other_budgets(other.goal.scenario)
+            plain = not has_demands(other.goal.scenario) and not needs_search(other.goal.scenario)
             return going_on(part, self.inner.sum_rate_design(other) if plain else self._at_own_power(other), like)
 
         scenario = task.goal.scenario

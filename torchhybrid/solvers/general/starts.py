@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import energy, generic_phases, pad, safe_reciprocal, spectrum, squared
+from torchhybrid.ops.linalg import energy, generic_phases, pad, safe_reciprocal, spectrum, squared, whiten
 from torchhybrid.ops.waterfilling import fill
 from torchhybrid.solvers.base import Ends, Stage, Task
 from torchhybrid.solvers.general.parametrisation import Space, frame_of
@@ -31,7 +31,7 @@ def equalised(task: Task) -> Task:
     wanted = gains.clamp_min(DOUBLE_FLOOR).log().mean(-1, keepdim=True).exp().clamp_min(LEAST_SNR * streams)
     scale = (wanted * safe_reciprocal(gains)).sqrt()[..., None, None]
     channel, whitened = ((problem.by_user(link) * scale).flatten(2, 3) for link in (problem.channel, problem.whitened))
-    problem = problem._replace(channel=channel, whitened=whitened, weights=(problem.weights > 0).double())
+    problem = problem._replace(channel=channel, whitened=whitened, weights=(problem.weights > 0).double(), errors=None)
     return replace(task, problem=problem, optimum=fill(whitened, problem.budgets, streams), monitor=None)
 
 
@@ -60,5 +60,9 @@ def first_variables(space: Space, analog: Ends, multipliers: Tensor, precoder: T
         "shift": nudge.expand(batch, *sizes),
         "logits": _with_further(space, blend).log(),
     }
-    channel = frame_of(space, layout.pack(analog, blank, **own)).channel.nan_to_num(0, 0, 0)
-    return layout.pack(analog, blank + 1 if chains == 1 else spectrum(channel @ channel.mH)[1][..., :streams], **own)
+    if chains == 1:
+        return layout.pack(analog, blank + 1, **own)
+    frame = frame_of(space, layout.pack(analog, blank, **own))
+    channel, leaks = frame.channel.nan_to_num(0, 0, 0), frame.leaks.nan_to_num(0, 0, 0)[:, :, None]
+    nulled = whiten(leaks @ channel.mH, leaks) if leaks.shape[-2] else channel.mH[..., :0, :]  # by Woodbury's identity
+    return layout.pack(analog, spectrum(channel @ channel.mH - nulled.mH @ nulled)[1][..., :streams], **own)

@@ -61,9 +61,13 @@ def mmse_stage(task: Task, analog: Tensor | None, precoder: Tensor, converged: T
     """The combiners with this analog stage, or none, and the MMSE baseband."""
     signal, interference = task.problem.reception(precoder)
     if analog is None:
-        return Stage(None, mmse_combiner(signal, interference), converged)
-    frame, to_baseband = orthonormalise(analog, task.dtype)
-    return Stage(analog, to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ interference), converged)
+        baseband = mmse_combiner(signal, interference)
+    else:
+        frame, to_baseband = orthonormalise(analog, task.dtype)
+        baseband = to_baseband @ mmse_combiner(frame.mH @ signal, frame.mH @ interference)
+    if task.problem.errors is not None:
+        baseband = baseband / task.problem.noise_amplitudes(precoder).transpose(1, 2).flatten(0, 1)
+    return Stage(analog, baseband, converged)
 
 
 def both_stages(task: Task, analog: Ends, baseband: Filling, converged: Tensor) -> Stages:

@@ -245,7 +245,7 @@ def best_precoder(
         return tensor.flatten(0, 1)[:, None]
 
     weights = problem.weights[:, None].expand(*batch, -1)
-    problem = map_tensors(apart, problem._replace(weights=weights))._replace(weights=weights.flatten(0, 1))
+    problem = map_tensors(apart, problem._replace(weights=weights, errors=None))._replace(weights=weights.flatten(0, 1))
     found = _optimise(problem, streams, ascent, map_tensors(apart, blend), map_tensors(apart, baseband), monitor)
     found = map_tensors(lambda tensor: tensor.reshape(*batch, *tensor.shape[2:]), found)
     return found if basis is None else found._replace(precoder=basis @ found.precoder)

@@ -20,7 +20,9 @@ from pydantic import (
 )
 
 from torchhybrid.analog.wirings import WIRINGS
+from torchhybrid.channels.estimators import ESTIMATORS
 from torchhybrid.channels.models import NearField
+from torchhybrid.channels.pilots import MOST_PILOTS
 from torchhybrid.engine.importing import is_own
 from torchhybrid.learning.checkpoint import NETWORKS
 from torchhybrid.learning.unfolded import MAX_LAYERS
@@ -120,7 +122,20 @@ class HardwareKeys(Strict):
         return Hardware(self.streams, *chains, self.connectivity, self.phase_bits, *delays)
 
 
-class Setting(DemandKeys, HardwareKeys):
+class KnowledgeKeys(Strict):
+    """What a method learns of the links. A method may have its own."""
+
+    pilots: Annotated[Whole, Field(ge=1, le=MOST_PILOTS)] | None = None
+    pilot_snr_db: Annotated[Real, Field(ge=-200, le=200)] | None = None
+    estimator: Literal[*ESTIMATORS] = "sparse"  # type: ignore[valid-type]
+    outage: Annotated[Real, Field(gt=0, le=0.5)] | None = None
+
+    @property
+    def pilot_noise_power(self) -> float | None:
+        return None if self.pilot_snr_db is None else 10 ** (-self.pilot_snr_db / 10)
+
+
+class Setting(DemandKeys, HardwareKeys, KnowledgeKeys):
     """The channels, budgets and hardware at one point of a sweep. Each of these keys can be swept."""
 
     file: str | None = None
@@ -188,7 +203,7 @@ class Run(Setting):
         return name
 
 
-_INHERITED = (*HardwareKeys.model_fields, *DemandKeys.model_fields)
+_INHERITED = (*HardwareKeys.model_fields, *DemandKeys.model_fields, *KnowledgeKeys.model_fields)
 
 
 def _option(value: Any) -> Any:
@@ -198,7 +213,7 @@ def _option(value: Any) -> Any:
     return value if value[:1].isalpha() else number(value)
 
 
-class Method(DemandKeys, HardwareKeys):
+class Method(DemandKeys, HardwareKeys, KnowledgeKeys):
     """Only those of the inherited keys that are given count; they take the place of the point's."""
 
     name: str
@@ -224,7 +239,7 @@ class Method(DemandKeys, HardwareKeys):
 
     def setting(self, base: "Setting") -> "Setting":
         either_end = dict.fromkeys(("tx_chains", "rx_chains")) if "chains" in self.own_keys else {}
-        return base.model_copy(update=either_end | self.own_keys)
+        return base.model_copy(update=either_end | ({"outage": None} if self.robust else {}) | self.own_keys)
 
     @property
     def title(self) -> str:
@@ -348,6 +363,8 @@ class Training(Run):
     layers: Annotated[Whole, Field(ge=1, le=MAX_LAYERS)] | None = None
     options: dict[str, Annotated[bool | int | float | str | None, BeforeValidator(_option)]] = {}
     vary: dict[str, Annotated[list[Any], BeforeValidator(expand_ranges), Field(min_length=1)]] = {}
+    learn_pilots: bool = False
+    loss: str | None = None
     snr_spread_db: Annotated[Real, Field(ge=0, le=100)] = 0.0
     epochs: Samples = 20
     steps_per_epoch: Samples = 50
@@ -364,10 +381,23 @@ class Training(Run):
             raise ValueError(f"{name!r} is unknown; your own network is mine.py:Name. {suggestion(name, NETWORKS)}")
         return name
 
+    @field_validator("loss")
+    @classmethod
+    def _own_loss(cls, name: str | None) -> str | None:
+        if name is not None and not is_own(name):
+            raise ValueError(f"{name!r} is unknown; your own function is mine.py:name.")
+        return name
+
     @field_validator("vary")
     @classmethod
     def _of_channels(cls, vary: dict[str, list[Any]]) -> dict[str, list[Any]]:
-        for key in vary.keys() & {*HardwareKeys.model_fields, "file", "channel_error", "preset"}:
+        for key in vary.keys() & {
+            *HardwareKeys.model_fields,
+            *KnowledgeKeys.model_fields,
+            "file",
+            "channel_error",
+            "preset",
+        }:
             raise ValueError(f"{key} is the same in every batch; only keys of drawn channels and budgets vary.")
         return {
             key: [getattr(Setting.model_validate({key: value}), key) for value in values]

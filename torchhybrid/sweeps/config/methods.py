@@ -11,10 +11,14 @@ from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.engine.own import check_own_options, own_options
 from torchhybrid.files.atomic import file_digest
 from torchhybrid.learning.checkpoint import is_checkpoint
+from torchhybrid.learning.sounding import Sounding
+from torchhybrid.problem.scenario import Scenario
 from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.registry import build, option_names, presets
-from torchhybrid.sweeps.config.keys import Method, Point
+from torchhybrid.sweeps.config.keys import Method, Point, Setting
+from torchhybrid.sweeps.config.knowledge import known_links
 from torchhybrid.sweeps.config.own_code import enlist
+from torchhybrid.sweeps.config.source import Source
 
 
 def describe(method: Callable[..., Any]) -> dict[str, str]:
@@ -62,6 +66,12 @@ class Entrant:
             return solver, {}
         check_own_options(solver, self.method.title, options)
         return solver, options
+
+    def known(self, setting: Setting, source: Source, truth: Scenario, seed: int) -> Scenario:
+        """What it is given. A network that was trained behind pilots sounds the truth itself."""
+        if isinstance(self._object, Sounding):
+            return truth
+        return known_links(setting, source, truth, self.method.robust, seed)
 
     def identity(self, point: Point) -> list[Any]:
         """All that sets this method's results at a point. Its label does not."""

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchhybrid.api import solve
-from torchhybrid.channels.errors import estimate_scenario
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.fields import listed
 from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
@@ -33,10 +32,7 @@ class Knowledge(NamedTuple):
 def links_of(plan: Plan, piece: Piece, device: torch.device) -> Knowledge:
     setting, seed = plan.setting(piece), chunk_seed(plan.config.seed, piece.rows)
     truth = plan.demands.applied(setting, plan.sources[piece.point].scenario(piece.rows, seed).to(device))
-    if not setting.channel_error:
-        return Knowledge(truth, truth)
-    robust = plan.entrants[piece.method].method.robust
-    return Knowledge(truth, estimate_scenario(truth, setting.channel_error, robust=robust, seed=seed))
+    return Knowledge(truth, plan.entrants[piece.method].known(setting, plan.sources[piece.point], truth, seed))
 
 
 def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tuple[Design, float]:

@@ -72,7 +72,7 @@ class Plan:
                 )
             for entrant in self.entrants:  # raise now what a solve would raise later
                 setting = entrant.method.setting(point.setting)
-                asked = self.demands.applied(setting, empty)
+                asked = entrant.known(setting, source, self.demands.applied(setting, empty), 0)
                 checked_plan(entrant.solver(point)[0], asked, setting.hardware(), repr(entrant.method.name))
         # Ordered by method, so that dealing them out in turn gives each worker a like load.
         self.pieces = [

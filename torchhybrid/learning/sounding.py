@@ -1,0 +1,127 @@
+"""A network behind pilots, which never sees a true link."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchhybrid.channels.arrays import Array
+from torchhybrid.channels.estimators import require_estimator
+from torchhybrid.channels.pilots import Observation, Pilots, sound
+from torchhybrid.engine.job import checked_plan
+from torchhybrid.engine.normalised import normalise
+from torchhybrid.engine.own import call_method, returned_ends
+from torchhybrid.engine.pipeline import run
+from torchhybrid.learning.projected_gradient import ProjectedGradient
+from torchhybrid.learning.uplink_network import UplinkNetwork
+from torchhybrid.ops.linalg import DOUBLE, energy
+from torchhybrid.ops.loop import over
+from torchhybrid.problem.calibration import conformal_scale, require_outage, smooth_scale
+from torchhybrid.problem.design import Beamformer, phases
+from torchhybrid.problem.fields import listed
+from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.runtime.checks import require_type
+from torchhybrid.runtime.own_code import own_code
+from torchhybrid.solvers.base import Solver
+
+
+def _scaled(precoder: Beamformer, amplitude: Tensor) -> Beamformer:
+    baseband = precoder.baseband * over(amplitude, precoder.baseband).to(precoder.baseband.dtype)
+    return Beamformer(phases(precoder), baseband, precoder.wideband, precoder.delays, precoder.frequencies)
+
+
+class Sounding(nn.Module):
+    """A method that sounds the scenario, designs from what it heard, and scales that to the primary's outage.
+
+    It takes an `Observation` in place of the scenario too. Our networks get the estimate, and any other the
+    observation. Whatever a network leaves out is filled in on the estimate.
+    """
+
+    scale: Tensor  # on the power; NaN until it is calibrated for the present weights
+
+    def __init__(
+        self, network: nn.Module, pilots: Pilots, outage: float | None, estimator: str, array: Array | None
+    ) -> None:
+        super().__init__()
+        require_type("observe", pilots, Pilots, "th.channels.Pilots(...)")
+        require_estimator(estimator)
+        if outage is not None:
+            require_outage(outage)
+        self.network, self.pilots, self.outage, self.estimator, self.array = network, pilots, outage, estimator, array
+        self.register_buffer("scale", torch.full((), torch.nan, dtype=torch.float64))
+
+    def _estimate(self, heard: Observation) -> Scenario:
+        """Only the mean interference is budgeted, which leaves a baseband its gradient."""
+        return heard.estimate(self.estimator, array=self.array).replace(channel_covariance=None)
+
+    def _ends(self, heard: Observation, hardware: Hardware) -> tuple[Beamformer, Beamformer]:
+        if isinstance(self.network, Solver):
+            design = run(checked_plan(self.network, self._estimate(heard), hardware, "This solver"))
+        elif isinstance(self.network, UplinkNetwork | ProjectedGradient):
+            design = call_method(self.network, self._estimate(heard), hardware)
+        else:
+            with own_code():
+                result = self.network(heard, hardware)
+            precoder, combiner = returned_ends(result)
+            if precoder.baseband is not None and heard.channel.shape[-2] == 1:  # one antenna needs no estimate
+                ones = heard.channel.new_ones((*heard.channel.shape[:-1], 1))
+                return precoder, Beamformer(None, ones, heard._blank.wideband)
+            design = call_method(lambda *_: (precoder, combiner), self._estimate(heard), hardware)
+        return design.precoder, design.combiner
+
+    def unscaled(self, scenario: Scenario | Observation, hardware: Hardware) -> tuple[Beamformer, Beamformer]:
+        """Both ends, inside those budgets that need no link."""
+        heard = scenario if isinstance(scenario, Observation) else sound(scenario, self.pilots)
+        (precoder, combiner), blank = self._ends(heard, hardware), heard._blank
+        precoder = Beamformer(phases(precoder), precoder.baseband, blank.wideband, precoder.delays, blank.frequencies)
+        links = normalise(blank, range(blank.batch_shape.numel()))
+        sent = precoder.matrix.to(DOUBLE).reshape(len(links.amplitude), blank.subcarriers, *precoder.matrix.shape[-2:])
+        shrinkage = links.limits.shrinkage(sent / links.amplitude)[..., 0, 0]
+        return _scaled(precoder, shrinkage.reshape(*blank.batch_shape, *[-1] * blank.wideband)), combiner
+
+    def shares(self, precoder: Beamformer, truth: Scenario) -> Tensor:
+        """[samples], of the fullest primary's budget."""
+        sent, shares = precoder.matrix.to(truth.dtype), []
+        for link, limit in zip(listed(truth.to_primary), listed(truth.max_interference), strict=True):
+            leaked = energy(link @ sent).reshape(*truth.batch_shape, -1)
+            shares.append((leaked.mean(-1) if truth.budgets == "band" else leaked.amax(-1)) / limit)
+        return torch.stack(shares).amax(0).flatten() if shares else energy(sent).flatten() * 0
+
+    def in_training(self, truth: Scenario, hardware: Hardware) -> tuple[Beamformer, Beamformer, Tensor]:
+        """Both ends at the scale that this very batch needs, and its `shares` before that."""
+        precoder, combiner = self.unscaled(truth, hardware)
+        shares = self.shares(precoder, truth)
+        return _scaled(precoder, smooth_scale(shares, self.outage).sqrt()), combiner, shares.detach()
+
+    def calibrate(self, shares: Tensor) -> None:
+        if self.outage is not None:
+            require_outage(self.outage, len(shares) if shares.any() else None)
+        self.scale.copy_(smooth_scale(shares, None) if self.outage is None else conformal_scale(shares, self.outage))
+
+    def forward(self, scenario: Scenario | Observation, hardware: Hardware) -> tuple[Beamformer, Beamformer]:
+        precoder, combiner = self.unscaled(scenario, hardware)
+        if scenario.to_primary is None:
+            return precoder, combiner
+        if self.scale.isnan():
+            raise ValueError(
+                "These weights are not calibrated to the primary's budget. Give the Trainer validation data, "
+                "or call trainer.validate."
+            )
+        return _scaled(precoder, self.scale.sqrt().to(scenario.device)), combiner
+
+    def settings(self) -> dict[str, Any]:
+        """All but the network, as plain values and tensors."""
+        beams, names = self.pilots.beams, ("outage", "estimator", "array")
+        pilots = {"noise_power": self.pilots.noise_power, "seed": self.pilots.seed}
+        pilots["beams"] = self.pilots.count if beams is None else beams.detach()
+        learned = isinstance(beams, nn.Parameter)
+        return {"pilots": pilots, "learned": learned, "scale": self.scale} | {n: getattr(self, n) for n in names}
+
+    @staticmethod
+    def of(network: nn.Module, settings: dict[str, Any]) -> "Sounding":
+        beams = settings["pilots"]["beams"]
+        pilots = Pilots(**settings["pilots"] | {"beams": nn.Parameter(beams) if settings["learned"] else beams})
+        sounding = Sounding(network, pilots, settings["outage"], settings["estimator"], settings["array"])
+        sounding.scale.copy_(settings["scale"])
+        return sounding

@@ -1,0 +1,112 @@
+"""The distribution of ‖(G + E) F‖² for an error E with r independent Gaussian rows e, E[e^H e] = R.
+
+With S = F^H R F = Σ λ_i v_i v_i^H and δ_i = ‖G F v_i‖², its cumulant function is
+
+    K(s) = Σ_i -r log(1 - s λ_i) + s δ_i / (1 - s λ_i),
+
+and P(X > x) is the integral of exp(K(s) - s x) / (2πj s) along a contour through the saddle point. The contour is
+a hyperbola on which the integrand falls quickly, so a few points give about five digits.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
+from torchhybrid.ops.linalg import energy, finite, spectrum, squared, trace
+
+POINTS, STEP, BEND = 30, 0.2, 0.4  # on the hyperbola; its arms lean by 22 degrees
+SADDLES = -40, 20, 121  # the logarithms among which the saddle is sought; it need not be exact
+LEAST_SPREAD = 1e-20  # of the mean, so that a known link still has a tail
+NEWTON_STEPS = 3  # from the estimate by three cumulants
+CAUTION = 1 - 1e-4  # on the outage, for the error of the integral
+
+
+class Leak(NamedTuple):
+    heard: Tensor  # G F [..., rows, streams]
+    spread: Tensor  # S [..., streams, streams]
+    rows: Tensor  # r [...]
+
+    @property
+    def mean(self) -> Tensor:
+        return energy(self.heard) + self.rows * trace(self.spread)
+
+    def rough_quantile(self, outage: Tensor) -> Tensor:
+        """That of a gamma distribution with the same three cumulants (Wilson and Hilferty, 1931); good to a few %."""
+        once, rows, mean = self.heard @ self.spread, self.rows, self.mean + DOUBLE_FLOOR
+        second = rows * energy(self.spread) + 2 * (once * self.heard.conj()).real.sum((-2, -1))
+        third = 2 * rows * ((self.spread @ self.spread) * self.spread.mT).real.sum((-2, -1)) + 6 * energy(once)
+        deviation = (second / mean**2).clamp_min(LEAST_SPREAD).sqrt()
+        skew = (third / mean**3 / deviation**3).clamp(0, 2)
+        step = -torch.special.ndtri(outage) / 6 - skew / 36
+        return mean * (1 + deviation * step * (6 + skew * step * (6 + 2 * skew * step)))
+
+    def tail(self, level: Tensor) -> Tensor:
+        """P(X > level)."""
+        modes, level = _Modes.of(self), (level / (self.mean + DOUBLE_FLOOR)).clamp(LEAST_SPREAD, 1 / LEAST_SPREAD)
+        return modes.integrals(modes.contour(level), level)[0].nan_to_num(0).clamp(0, 1)
+
+    def quantile(self, outage: Tensor) -> Tensor:
+        """The x with P(X > x) = `outage`, by Newton's method on the logarithm of the tail, which is concave."""
+        modes, mean = _Modes.of(self), self.mean + DOUBLE_FLOOR
+        level = (self.rough_quantile(outage) / mean).detach()
+        contour = modes.contour(level)
+        for _ in range(NEWTON_STEPS):  # the last step carries the implicit gradient
+            tail, density = (part.clamp_min(POWER_FLOOR) for part in modes.integrals(contour, level.detach()))
+            level = level.detach() + (tail / (CAUTION * outage)).log() * (tail / density).detach()
+        return level * mean
+
+
+class _Modes(NamedTuple):
+    """In units of the mean, each [..., 1, streams]."""
+
+    spreads: Tensor  # λ
+    known: Tensor  # δ
+    rows: Tensor
+
+    @staticmethod
+    def of(leak: Leak) -> "_Modes":
+        mean = (leak.mean + DOUBLE_FLOOR)[..., None, None]
+        values, vectors = spectrum(finite(leak.spread / mean))
+        known = squared(leak.heard @ vectors).sum(-2, keepdim=True) / mean
+        known = known + (mean <= 2 * DOUBLE_FLOOR) / known.shape[-1]  # nothing is sent
+        return _Modes(values.clamp_min(LEAST_SPREAD)[..., None, :], known, leak.rows[..., None, None])
+
+    def exponent(self, points: Tensor, level: Tensor) -> Tensor:
+        """K(s) - s x, [..., points]."""
+        rest = 1 - points[..., None] * self.spreads
+        return (points[..., None] * self.known / rest - self.rows * rest.log()).sum(-1) - points * level[..., None]
+
+    @torch.no_grad()
+    def contour(self, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Its points and their weights. Below the mean the saddle is negative, and the pole at 0 adds 1."""
+        logs = torch.linspace(*SADDLES, dtype=level.dtype, device=level.device)
+        trials = torch.where(level[..., None] >= 1, logs.sigmoid(), -logs.exp()) / self.spreads[..., 0]
+        saddle = trials.gather(-1, (self.exponent(trials, level) - trials.abs().log()).argmin(-1, keepdim=True))
+        rest = 1 - saddle[..., None] * self.spreads
+        curvature = (self.spreads * (self.rows * self.spreads + 2 * self.known / rest) / rest**2).sum(-1) + saddle**-2
+        along = STEP * torch.arange(POINTS, dtype=level.dtype, device=level.device)
+        weights = torch.complex(BEND * along.sinh(), along.cosh()) * (STEP / math.pi) / (1 + (along == 0))
+        return saddle + torch.complex(
+            BEND * (along.cosh() - 1), along.sinh()
+        ) * curvature.rsqrt(), weights * curvature.rsqrt()
+
+    def integrals(self, contour: tuple[Tensor, Tensor], level: Tensor) -> tuple[Tensor, Tensor]:
+        """The tail and the density."""
+        points, weights = contour
+        terms = self.exponent(points, level).exp() * weights
+        return (terms / points).imag.sum(-1) + (points[..., 0].real < 0), terms.imag.sum(-1)
+
+
+def spread(covariance: Tensor, precoder: Tensor) -> Tensor:
+    """F^H R F. A 1 x 1 covariance stands for that multiple of I."""
+    return precoder.mH @ (covariance * precoder if covariance.shape[-1] == 1 else covariance @ precoder)
+
+
+def error_power(covariance: Tensor, precoder: Tensor) -> Tensor:
+    """tr(F^H R F), the power of the error on each receive antenna."""
+    if covariance.shape[-1] == 1:
+        return covariance.real[..., 0, 0] * energy(precoder)
+    return ((covariance @ precoder) * precoder.conj()).real.sum((-2, -1))

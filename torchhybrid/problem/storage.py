@@ -1,0 +1,81 @@
+"""The scenario file: arrays in a `.npz`, and a JSON header that says how they make up each argument."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhybrid.files.atomic import atomic_write
+from torchhybrid.files.designs import check_format
+from torchhybrid.problem.extras import Extras
+from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
+from torchhybrid.problem.power import PowerModel
+
+SCENARIO_FORMAT = 1
+# The objects that can be stored, each with the arguments that make it again.
+_KINDS: dict[str, tuple[Any, Any]] = {
+    "Sensing": (Sensing, vars),
+    "EnergyEfficiency": (EnergyEfficiency, vars),
+    "PowerModel": (PowerModel, asdict),
+    "Extras": (Extras.of, lambda extras: {"tensors": dict(extras), "axes": extras.axes}),
+}
+
+
+def _encoded(name: str, value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, Tensor):
+        stored = value[tuple(slice(None if stride else 1) for stride in value.stride())]
+        arrays[key := f"{name}_{len(arrays)}"] = stored.numpy(force=True)
+        return {"array": key, "shape": list(value.shape)}
+    if isinstance(value, list | tuple):
+        return [_encoded(name, item, arrays) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if type(value) is dict and all(isinstance(key, str) for key in value):
+        return {"items": {key: _encoded(name, item, arrays) for key, item in value.items()}}
+    if (kind := type(value).__name__) in _KINDS and type(value).__module__.startswith("torchhybrid."):
+        return {"kind": kind, "arguments": _encoded(name, _KINDS[kind][1](value), arrays)}
+    raise ValueError(
+        f"{name} holds your own {kind}, and a scenario file holds no code. Save scenario.replace({name}=...) "
+        "without it, and put it back after loading."
+    )
+
+
+def _decoded(value: Any, arrays: Any, device: torch.device | str) -> Any:
+    if isinstance(value, list):
+        return [_decoded(item, arrays, device) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return torch.from_numpy(arrays[value["array"]]).to(device).expand(value["shape"])
+    if "items" in value:
+        return {key: _decoded(item, arrays, device) for key, item in value["items"].items()}
+    return _KINDS[value["kind"]][0](**_decoded(value["arguments"], arrays, device))
+
+
+def write_scenario(path: str | os.PathLike[str], arguments: dict[str, Any], true_paths: frozenset[str]) -> None:
+    path, arrays = Path(path).expanduser(), dict[str, Any]()
+    if path.suffix.lower() != ".npz":
+        raise ValueError(f"A scenario file ends in .npz, but {path.name!r} does not.")
+    encoded = {name: _encoded(name, value, arrays) for name, value in arguments.items() if value is not None}
+    header = json.dumps({"arguments": encoded, "true_paths": sorted(true_paths)})
+    with atomic_write(path) as file:
+        np.savez(file, format_version=SCENARIO_FORMAT, scenario=header, **arrays)
+
+
+def read_scenario(path: str | os.PathLike[str], device: torch.device | str) -> tuple[dict[str, Any], frozenset[str]]:
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        try:
+            stored = dict(np.load(file))
+        except Exception as error:  # NumPy raises many kinds on a damaged file
+            raise ValueError(f"{path} is truncated or is not a .npz file: {error}") from error
+    if not {"format_version", "scenario"} <= stored.keys():
+        raise ValueError(f"{path} was not written by Scenario.save. th.load_channels reads plain arrays.")
+    check_format(stored["format_version"].item(), SCENARIO_FORMAT, path)
+    header = json.loads(stored["scenario"].item())
+    return _decoded({"items": header["arguments"]}, stored, device), frozenset(header["true_paths"])

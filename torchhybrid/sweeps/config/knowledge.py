@@ -1,0 +1,49 @@
+"""From the keys of a config to what a method is told of the true links."""
+
+from torch import Tensor
+
+from torchhybrid.channels.arrays import Array
+from torchhybrid.channels.errors import estimate_scenario
+from torchhybrid.channels.pilots import Pilots, sound
+from torchhybrid.ops.linalg import spectrum, trace
+from torchhybrid.problem.fields import listed, same_form
+from torchhybrid.problem.scenario import Scenario
+from torchhybrid.sweeps.config.keys import Setting
+from torchhybrid.sweeps.config.source import Source
+
+EXAMPLES = 256  # other draws, from which "lmmse" learns its prior
+
+
+def array_of(setting: Setting) -> Array | None:
+    """A file's array counts as linear."""
+    return None if setting.file or isinstance(setting.tx, int) else setting.tx
+
+
+def _radius(link: Tensor, covariance: Tensor, wideband: bool) -> Tensor:
+    """√tr R + √(rows · λ_max), just above the typical spectral norm of the error."""
+    covariance = covariance[..., 0, :, :] if wideband else covariance
+    return trace(covariance).sqrt() + (link.shape[-2] * spectrum(covariance)[0][..., 0]).sqrt()
+
+
+def known_links(setting: Setting, source: Source, truth: Scenario, robust: bool, seed: int) -> Scenario:
+    """With an outage, the method is told the covariances; if `robust`, a radius; else only the means."""
+    if robust and setting.outage is not None:
+        raise ValueError("A method is robust or has an outage, not both: the error has a radius or a distribution.")
+    if setting.pilots is None:
+        if not setting.channel_error:
+            return truth
+        return estimate_scenario(truth, setting.channel_error, robust=robust, seed=seed, outage=setting.outage)
+    if setting.channel_error:
+        raise ValueError("Give pilots or channel_error, not both: the pilots' noise is the error.")
+    learns = setting.estimator == "lmmse" and not source.files
+    known = sound(truth, Pilots(setting.pilots, setting.pilot_noise_power), seed).estimate(
+        setting.estimator,
+        outage=setting.outage,
+        prior=source.draw(source.chunk_size(EXAMPLES), seed + 1) if learns else None,
+        array=array_of(setting),
+    )
+    if setting.outage is not None:
+        return known
+    errors = zip(listed(known.to_primary), listed(known.to_primary_covariance), strict=True)
+    radii = same_form(known.to_primary, [_radius(*error, known.wideband) for error in errors]) if robust else None
+    return known.replace(channel_covariance=None, to_primary_covariance=None, to_primary_error=radii)
