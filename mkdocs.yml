@@ -44,6 +44,7 @@ nav:
       - methods.md
       - hardware.md
       - budgets.md
+      - estimates.md
       - objectives.md
       - users.md
       - delayers.md

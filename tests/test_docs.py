@@ -48,7 +48,9 @@ def run_page(page, cli, **sizes):
     return namespace
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "network"], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.stem not in ("network", "estimates")], ids=lambda page: page.stem
+)
 def test_a_page_runs_and_makes_its_pictures(page, cli, tmp_path):
     run_page(page, cli)
     for picture in re.findall(r"!\[.*?\]\((.*?)\)", page.read_text(encoding="utf-8")):
@@ -56,9 +58,17 @@ def test_a_page_runs_and_makes_its_pictures(page, cli, tmp_path):
         assert page.parent.name != "tutorials" or (tmp_path / picture).exists()
 
 
-def test_the_tutorials_denoiser_beats_the_raw_estimate(cli):
-    names = run_page(ROOT / "docs/tutorials/network.md", cli, SAMPLES=64, STEPS=30)
-    assert names["denoised"] > 1.03 * names["raw"]
+def test_the_tutorials_network_learns_at_its_outage(cli):
+    few, more = (run_page(ROOT / "docs/tutorials/network.md", cli, SAMPLES=4, STEPS=steps) for steps in (1, 60))
+    truth = more["draw"](1000, seed=3)
+    before, after = (th.solve(truth, more["hardware"], names["module"].solver) for names in (few, more))
+    assert after.rate.mean() > 1.2 * before.rate.mean()
+    assert 0.02 < 1 - after.feasible.float().mean() < 0.08
+
+
+def test_a_shared_analog_stage_serves_new_fading_draws(cli):
+    later = run_page(ROOT / "docs/estimates.md", cli)["later"]
+    assert later.rate.mean() > 0.98 * later.bound.mean()
 
 
 def test_every_public_name_is_in_the_reference_and_has_an_example_that_runs(cli):

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader
@@ -74,3 +75,17 @@ def test_a_design_for_several_users_comes_back_whole(tmp_path, suffix, key):
     torch.testing.assert_close(
         (loaded.user_rates, th.evaluate(loaded, scenario).rate), (design.user_rates, design.rate)
     )
+
+
+def test_a_saved_scenario_comes_back_whole_and_stores_shared_tensors_once(tmp_path):
+    sensing = th.objectives.Sensing(torch.eye(12), weight=2)
+    scenario = small(50, max_interference=[0.1, 0.2]).replace(
+        objective=sensing, extras={"price": torch.rand(50, 2)}, channel_covariance=torch.eye(12).expand(50, 12, 12)
+    )[:40]
+    scenario.save(tmp_path / "set.npz")
+    loaded = th.Scenario.load(tmp_path / "set.npz")
+    assert all(torch.equal(*pair) for pair in zip(scenario._tensors(), loaded._tensors(), strict=True))
+    with np.load(tmp_path / "set.npz") as stored:
+        assert [stored[name].size for name in stored if "covariance" in name] == [144]
+    with pytest.raises(ValueError, match="holds no code"):
+        scenario.replace(objective=lambda trial: trial.rate).save(tmp_path / "set.npz")

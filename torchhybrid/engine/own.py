@@ -107,7 +107,6 @@ def _given(name: str, end: Any, scenario: Scenario) -> tuple[Tensor | None, Tens
     return analog, baseband
 
 
-@exact
 def complete(
     scenario: Scenario, hardware: Hardware, precoder: Beamformer, combiner: Beamformer | None = None
 ) -> Design:
@@ -127,6 +126,13 @@ def complete(
         >>> bool(th.complete(scenario, hardware, th.Beamformer(steered)).feasible.all())
         True
     """
+    return completed(scenario, hardware, precoder, combiner)
+
+
+@exact
+def completed(
+    scenario: Scenario, hardware: Hardware, precoder: Beamformer, combiner: Beamformer | None, quick_bound: bool = False
+) -> Design:
     sized(hardware, scenario)
     tx, rx = (
         _given("precoder", precoder, scenario),
@@ -141,7 +147,7 @@ def complete(
     if combiner is not None and combiner.delays is not None:
         raise ValueError("The combiner has delays, but delayers are at the transmitter only.")
     start = Ends(with_delays(job.tx, tx[0], precoder.delays, scenario), rx[0])
-    filled, delays = run(replace(job, start=map_tensors(finite, start))), delays_of(start.tx)
+    filled, delays = run(replace(job, start=map_tensors(finite, start), quick_bound=quick_bound)), delays_of(start.tx)
     delays = filled.precoder.delays if delays is None else over_batch(delays, scenario.batch_shape, 2)
     ends = [
         Beamformer(

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchhybrid.channels.arrays import Array
 from torchhybrid.channels.pilots import Pilots
 from torchhybrid.engine.job import checked_plan
-from torchhybrid.engine.own import call_method, complete
+from torchhybrid.engine.own import call_method, completed
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import ENTRY, describe
 from torchhybrid.learning.sounding import Sounding
@@ -97,7 +97,7 @@ class RateMaximiser(LightningModule):
             self.solver.scale.fill_(torch.nan)
         else:
             self._shares.append(shares)
-        return complete(scenario, self.hardware, precoder, combiner)
+        return completed(scenario, self.hardware, precoder, combiner, quick_bound=True)
 
     def _verdicts(self, design: Design, scenario: Scenario) -> dict[str, Tensor]:
         if isinstance(self.solver, Solver) and not has_demands(scenario):

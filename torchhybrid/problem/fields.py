@@ -18,6 +18,7 @@ from torchhybrid.runtime.checks import (
     require_finite,
     require_type,
     suggestion,
+    unbroadcast,
 )
 
 BUDGETS = ("subcarrier", "band")
@@ -63,8 +64,16 @@ def holding(value: Any, tensors: dict[str, Tensor]) -> Any:
     return value._holding(tensors) if hasattr(value, "_held") else same_form(value, list(tensors.values()))
 
 
+def _converted(scenario: Any, label: str, value: Any) -> Tensor:
+    """On the scenario's device and in its precision. What is broadcast stays so."""
+    tensor = as_tensor(label, value)
+    if tensor.requires_grad or all(tensor.stride()):
+        return tensor.to(scenario.device, scenario.dtype)
+    return unbroadcast(tensor).to(scenario.device, scenario.dtype).expand(tensor.shape)
+
+
 def _link(scenario: Any, name: str, label: str, value: Any) -> Tensor:
-    link, axes = as_tensor(label, value).to(scenario.device, scenario.dtype), scenario._own_axes(name)
+    link, axes = _converted(scenario, label, value), scenario._own_axes(name)
     channel, layout = link if name == "channel" else scenario.channel, f"[..., {', '.join(axes)}]"
     if link.ndim < len(axes) or 0 in link.shape[-len(axes) :]:
         raise ValueError(f"{label} has shape {list(link.shape)} but must be {layout}, none of them 0.")
@@ -154,7 +163,7 @@ def covariance(scenario: Any, name: str, value: Any, label: str | None = None) -
     if value is None:
         return None
     label, axes, tx = label or name, scenario._own_axes(name), scenario.channel.shape[-1]
-    matrix = as_tensor(label, value).to(scenario.device, scenario.dtype)
+    matrix = _converted(scenario, label, value)
     given, layout = list(matrix.shape), f"a number or [..., {', '.join(axes)}]"
     if matrix.ndim == 1 or (matrix.ndim and matrix.shape[-2:] not in ((1, 1), (tx, tx))):
         raise ValueError(f"{label} has shape {given} but must be {layout}, for {tx} transmit antennas.")
@@ -229,7 +238,7 @@ def weights(scenario: Any, name: str, value: Any) -> Tensor | None:
 def codebook(scenario: Any, name: str, value: Any) -> Tensor | None:
     if value is None:
         return None
-    beams, axes = as_tensor(name, value).to(scenario.device, scenario.dtype), scenario._own_axes(name)
+    beams, axes = _converted(scenario, name, value), scenario._own_axes(name)
     antennas, users = scenario.channel.shape[-1 if "tx" in axes else -2], "user" in axes
     if beams.shape[-2:-1] != (antennas,) or (users and beams.ndim > 2 and beams.shape[-3] not in (1, scenario.users)):
         raise ValueError(

@@ -15,6 +15,7 @@ from torchhybrid.files.designs import check_format
 from torchhybrid.problem.extras import Extras
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.power import PowerModel
+from torchhybrid.runtime.checks import unbroadcast
 
 SCENARIO_FORMAT = 1
 # The objects that can be stored, each with the arguments that make it again.
@@ -28,8 +29,7 @@ _KINDS: dict[str, tuple[Any, Any]] = {
 
 def _encoded(name: str, value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, Tensor):
-        stored = value[tuple(slice(None if stride else 1) for stride in value.stride())]
-        arrays[key := f"{name}_{len(arrays)}"] = stored.numpy(force=True)
+        arrays[key := f"{name}_{len(arrays)}"] = unbroadcast(value).numpy(force=True)
         return {"array": key, "shape": list(value.shape)}
     if isinstance(value, list | tuple):
         return [_encoded(name, item, arrays) for item in value]

@@ -47,6 +47,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return torch.from_numpy(array.astype(dtype, order="K" if shareable else "C", copy=not shareable))
 
 
+def unbroadcast(tensor: Tensor) -> Tensor:
+    """With size 1 along each axis on which it only repeats."""
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+
+
 def as_matrices(name: str, value: Any, layout: str, device: torch.device | None = None) -> Tensor:
     """A tensor that ends in the axes named by `layout`, such as "rx, tx". NumPy input goes to `device`."""
     tensor = as_tensor(name, value)
@@ -153,7 +158,7 @@ def require_covariance(name: str, matrix: Tensor, size: int) -> Tensor:
     if matrix.shape[-2:] != (size, size):
         raise ValueError(f"{name} has shape {list(matrix.shape)} but must end in [tx, tx] = [{size}, {size}].")
     require_finite(name, matrix)
-    own = matrix.detach()[tuple(slice(None if stride else 1) for stride in matrix.stride())].to(torch.complex128)
+    own = unbroadcast(matrix.detach()).to(torch.complex128)
     own = own.expand(*own.shape[:-2], size, size)
     rounding = 1e-5 * torch.linalg.matrix_norm(own, keepdim=True)
     if (torch.linalg.matrix_norm(own - own.mH, keepdim=True) > rounding).any():
