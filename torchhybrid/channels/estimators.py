@@ -32,6 +32,7 @@ SPARSE_STEPS = 6  # more make the prior sparser, and too sure of itself
 # What each sparse prior has missed: paths near the noise, and more as the paths that it found use up the beams.
 # Lower figures gain rate, and break the outage more often than the covariance says.
 MISSED = {"sparse": (1.0, 1.1, 3), "omp": (3.0, 2.0, 2)}
+MOST_ROWS = 4  # more rows make a fit surer, but a band's are nearly copies of each other
 NEAR_THE_NOISE = 1.2  # of its energy; OMP stops at such a residual
 LOADING = 1e-10  # of the beams' Gram matrix, for beams that repeat each other
 
@@ -107,7 +108,8 @@ def _sparse_prior(observed: Tensor, beams: Tensor, noise: Tensor, array: Array, 
     atoms, gain, count = _directions(array, beams), _gain(observed, beams, noise), beams.shape[-1]
     powers, used = (_sparse_powers if method == "sparse" else _greedy_powers)(observed, atoms @ beams, noise, gain)
     weak, crowded, exponent = MISSED[method]
-    floor = weak * used * noise / energy(beams).clamp_min(DOUBLE_FLOOR) + gain * (crowded * used / count) ** exponent
+    floor = gain * (crowded * used / count) ** exponent / min(observed.shape[-2], MOST_ROWS) ** 0.5
+    floor = floor + weak * used * noise / energy(beams).clamp_min(DOUBLE_FLOOR)
     return shifted(atoms.mH @ (powers[..., None] * atoms), torch.where(used < 1, gain, floor.minimum(gain)))
 
 
