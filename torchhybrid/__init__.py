@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchhybrid import channels, learning, objectives, ops, plots, solvers
+from torchhybrid.analog.elements import Levels
 from torchhybrid.api import solve
 from torchhybrid.engine.own import complete, log
 from torchhybrid.files.channels import load_channels
@@ -26,6 +27,7 @@ __all__ = [
     "Design",
     "Evaluation",
     "Hardware",
+    "Levels",
     "PowerModel",
     "Results",
     "Scenario",

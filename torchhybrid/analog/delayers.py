@@ -5,7 +5,7 @@ d is the antenna's delayer. 2π f τ reaches thousands of radians, so both are a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -69,6 +69,11 @@ class Delayers:
     @property
     def carrier(self) -> Tensor:
         return self.frequencies.mean()
+
+    @property
+    def from_zero(self) -> "Delayers":
+        """With phases that count from 0 Hz, so that the elements take no share of a delay."""
+        return replace(self, reference=0 * self.reference)
 
     def at_antennas(self, delays: Tensor) -> Tensor:
         """[batch, antennas, chains] from [batch, delayers, chains]."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.analog.network import Network
+from torchhybrid.analog.wirings import Dynamic
 from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import (
     DOUBLE,
@@ -45,6 +46,11 @@ def analog_step(
     wide = baseband.movedim(-3, -2).flatten(-2).to(DOUBLE)
     error, gram = error.movedim(-3, -2).flatten(-2), wide @ wide.mH
     diagonal(gram).add_(trace(gram)[..., None] + SINGLE_ROOT_FLOOR, alpha=UNUSED_DAMPING / network.chains)
+    if isinstance(wiring := network.wiring, Dynamic):  # each antenna takes the chain that fits its own row best
+        powers = diagonal(gram).to(error.dtype.to_real())[..., None, :]
+        best = (error @ wide.mH.to(error.dtype) + analog @ gram.to(error.dtype)) / powers
+        weights = network.element.project(best, reach, softness)
+        return weights * wiring.joined(wiring.best((squared(best) - squared(best - weights)) * powers))
     if not network.sparse:
         inverse = torch.linalg.solve_ex(gram, wide).result.mH.to(error.dtype)
         return network.project(torch.baddbmm(analog, error, inverse), reach, softness=softness)
@@ -94,19 +100,20 @@ def split_weights(directions: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def initial_analog(target: Tensor, network: Network) -> Tensor:
-    """Continuous phases of the target's dominant directions; spare chains make the strongest exact."""
+    """Weights on no grid for the target's dominant directions; spare chains make the strongest exact."""
     directions = unit_columns(dominant_directions(target, network.chains))
     count = directions.shape[-1]
     filler = generic_phases(network.antennas, network.chains, target)
     directions = torch.where(energy(directions.mT[..., None])[..., None, :] > 0, directions, filler[:, :count])
     if network.sparse:
-        return network.project(directions.tile(network.chains // count + 1)[..., : network.chains], reach=0)
+        return network.facing(directions.tile(network.chains // count + 1)[..., : network.chains])
     if count == network.chains:
-        return continuous(directions)
+        return network.facing(directions)
     pairs = min(count, network.chains - count)
     first, second = split_weights(directions[..., :pairs])
     rest = filler[:, count + pairs :].expand(*directions.shape[:-1], -1)
-    return torch.cat([first, continuous(directions[..., pairs:]), second, rest], -1)
+    phases = torch.cat([first, continuous(directions[..., pairs:]), second, rest], -1)
+    return phases if network.shifts else network.facing(phases)
 
 
 def _real_like(target: Tensor) -> Tensor:

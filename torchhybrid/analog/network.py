@@ -8,10 +8,15 @@ import torch
 from torch import Tensor
 
 from torchhybrid.analog.delayers import Delayers, delayed
-from torchhybrid.analog.elements import Shifter
-from torchhybrid.analog.wirings import Variables, Wiring
-from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.analog.elements import Element, Shifter
+from torchhybrid.analog.wirings import Dynamic, Variables, Wiring, fixed, subarrays
+from torchhybrid.ops.autograd import recording, tangent
+from torchhybrid.ops.floors import SINGLE_FLOOR
+from torchhybrid.ops.linalg import DOUBLE, squared
 from torchhybrid.ops.phases import grid_offset, phasor
+
+TURNS, TIE = 8, 1e-9  # of a column, among which `facing` chooses; the earlier one wins a tie
+STILL = 1e-20  # the squared size of a move that is only rounding
 
 
 class Delayed(NamedTuple):
@@ -43,9 +48,10 @@ class Network:
     antennas: int
     chains: int
     wiring: Wiring = Wiring()
-    element: Shifter = Shifter()
+    element: Element = Shifter()
     delayers: Delayers | None = None
     digital: bool = False
+    device: torch.device = torch.device("cpu")  # noqa: RUF009
 
     @property
     def features(self) -> set[str]:
@@ -59,7 +65,36 @@ class Network:
     @property
     def discrete(self) -> bool:
         """Whether it has settings that no gradient reaches."""
-        return self.element.bits is not None
+        return self.element.finite or self.dynamic
+
+    @property
+    def dynamic(self) -> bool:
+        return isinstance(self.wiring, Dynamic)
+
+    @property
+    def shifts(self) -> bool:
+        """Whether its weights all have modulus 1, and stay realisable under a common turn but for a grid."""
+        return isinstance(self.element, Shifter)
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is shifters on fixed wiring, whose columns cannot vanish."""
+        return self.shifts and not self.dynamic
+
+    @property
+    def narrower(self) -> "Network":
+        """One whose every design this one can make too: without delayers, or with fixed subarrays. Else itself."""
+        if not self.dynamic:
+            return self.static
+        return replace(self, wiring=fixed(subarrays(self.antennas, self.chains, self.device)))
+
+    def parts(self) -> dict[str, int]:
+        """For a power model, where counting the entries that are not 0 would not do."""
+        if self.plain:
+            return {}
+        elements = self.antennas if self.dynamic else int(self.wired(self.device).sum())
+        counts = {"shifters": 0, "switches": self.antennas * self.dynamic}
+        return counts | {self.element.part: counts[self.element.part] + elements}
 
     @property
     def static(self) -> "Network":
@@ -69,7 +104,7 @@ class Network:
     @property
     def relaxed(self) -> "Network":
         """Continuous shifters on this wiring, whose design is a start for this network."""
-        return Network(self.antennas, self.chains, self.wiring, digital=self.digital)
+        return replace(self, element=Shifter(), delayers=None)
 
     @property
     def conjugate(self) -> "Network":
@@ -90,7 +125,55 @@ class Network:
     ) -> Tensor:
         """Π_F for the columns `chain`. `reach` and `softness` are the element's."""
         weights, wired = self.element.project(matrix, reach, softness), self.wiring.of_matrix(matrix)
+        if self.dynamic and wired is not None and recording(matrix):  # the choice of chain passes a gradient too
+            return weights * (wired + tangent(squared(matrix) / (squared(matrix).sum(-1, keepdim=True) + SINGLE_FLOOR)))
         return weights if wired is None else weights * wired[..., chain]
+
+    def facing(self, matrix: Tensor, turn: float = 0.0) -> Tensor:
+        """Weights on no grid whose columns point like those of `matrix`, whatever its size.
+
+        A column's common phase is free, so each takes the best of some, and then `turn` more.
+        """
+        wired = self.wiring.of_matrix(matrix)
+        if not self.shifts:
+            steps = torch.arange(TURNS, dtype=matrix.dtype.to_real(), device=matrix.device) * (2 * math.pi / TURNS)
+            with torch.no_grad():
+                tried = self.element.facing(matrix * phasor(steps).view(-1, *[1] * matrix.ndim))
+                tried = tried if wired is None else tried * wired
+                likeness = squared((tried * matrix.conj()).sum(-2)) / (squared(tried).sum(-2) + SINGLE_FLOOR)
+            matrix = (
+                matrix
+                * phasor(steps[(likeness * (1 - TIE * steps.view(-1, *[1] * (matrix.ndim - 1)))).argmax(0)] + turn)[
+                    ..., None, :
+                ]
+            )
+        return self.element.facing(matrix) if wired is None else self.element.facing(matrix) * wired
+
+    @property
+    def steps(self) -> list[float]:
+        """Those of the element in one move."""
+        return self.element.steps(anywhere=self.dynamic)
+
+    @property
+    def temperature(self) -> float:
+        return max(self.element.temperature, Dynamic.temperature * self.dynamic) * min(64 / self.antennas, 1)
+
+    def moves(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        """What a move adds to an entry [..., antennas, chains, moves], and to its whole row [..., antennas, chains]."""
+        steps = torch.tensor(self.steps, dtype=torch.float64, device="cpu").to(weights.device, non_blocking=True)
+        wired = self.wired(weights.device)[..., None]
+        if not self.dynamic:
+            return (self.element.moves(weights, steps) - weights[..., None]) * wired, None
+        return self.element.moves(weights.sum(-1, keepdim=True), steps) * wired, -weights
+
+    def possible(self, changes: Tensor, cleared: Tensor | None) -> Tensor:
+        """Which of those `moves` are wired, and change anything."""
+        if cleared is None:
+            return squared(changes) > STILL
+        others = squared(cleared).sum(-1, keepdim=True) - squared(cleared)
+        return (squared(changes + cleared[..., None]) + others[..., None] > STILL) & self.wired(changes.device)[
+            ..., None
+        ]
 
     def completed(self, analog: Any) -> Any:
         """Parameters for this network; delayers that they do not use stand at 0."""
@@ -126,10 +209,14 @@ class Network:
     @property
     def blocks(self) -> dict[str, tuple[int, ...]]:
         delays = {"delays": (self.delayers.count, self.chains)} if self.delayers else {}
-        return {"phases": (self.chains, self.antennas), **delays}
+        return {"phases": (self.chains, self.antennas), **delays} | (
+            {"chains": (self.antennas,)} if self.dynamic else {}
+        )
 
     def variables(self, analog: Analog) -> Variables:
         weights, delays = weights_of(analog), delays_of(self.completed(analog))
+        if isinstance(self.wiring, Dynamic):
+            return {"phases": self.element.phases(weights).mT, "chains": self.wiring.best(squared(weights))}
         if self.delayers is None or delays is None:
             return {"phases": self.element.phases(weights).mT}
         phases = self.element.phases(weights * phasor(-self.delayers.carrier_phases(delays)))
@@ -149,19 +236,22 @@ class Network:
 
     def rows(self, variables: Variables) -> Tensor:
         """F_RF^T [batch, (subcarrier,) chains, antennas]."""
-        rows, wired = self.element.weights(variables["phases"]), self.wiring.of_variables(variables)
-        rows = rows if wired is None else rows * wired
+        return self.dressed(self.element.weights(variables["phases"]), variables)
+
+    def dressed(self, rows: Tensor, variables: Variables) -> Tensor:
+        """The elements' `rows`, wired and delayed."""
+        rows = rows if (wired := self.wiring.of_variables(variables)) is None else rows * wired
         return rows if (turns := self.turns(variables)) is None else rows[:, None] * turns
 
     def tangents(self, variables: Variables, rows: Tensor) -> Tensor:
         """-j d rows / dφ."""
-        return self.element.tangents(variables["phases"], rows)
+        return rows if self.shifts else self.dressed(self.element.tangents(variables["phases"]), variables)
 
     def gradient(self, variables: Variables, rows: Tensor, adjoint: Tensor) -> Variables:
         """Minus half the gradient, from the `adjoint` of that in F_RF. A phase has Im(tangent · adjoint)."""
         each = (self.tangents(variables, rows) * adjoint).imag
-        if self.delayers is None:
-            return {"phases": each}
+        if self.delayers is None or not self.shifts:
+            return {"phases": each.sum(1) if self.delayers else each}
         return {"phases": each.sum(1), "delays": self.delayers.gradient(variables["delays"], each)}
 
     def for_each_chain(self, values: Tensor) -> Variables:
@@ -173,6 +263,10 @@ class Network:
         """Mark, in place, the variables that change nothing."""
         if self.wiring.mask is not None:
             free["phases"] &= self.wiring.mask.mT
+        if not self.element.smooth:
+            free["phases"].fill_(False)
+        if self.delayers and not self.shifts:  # which could not take up the carrier's share of a change
+            free["delays"].fill_(False)
 
     def for_grid(self, variables: Variables, free: Variables) -> "Network":
         """Fix the delays and move the carrier's share of them into the phases, in place, as a grid needs them."""
@@ -181,7 +275,7 @@ class Network:
         share = self.delayers.carrier_phases(self.delayers.delays(variables["delays"])).remainder(2 * math.pi)
         variables["phases"] += share.mT.to(variables["phases"].dtype)
         free["delays"].fill_(False)
-        return replace(self, delayers=replace(self.delayers, reference=0 * self.delayers.reference))
+        return replace(self, delayers=self.delayers.from_zero)
 
     def pin(self, variables: Variables, free: Variables, reach: float) -> None:
         """Move the phases within `reach` (0 to 1) of the grid onto it and stop them being free, in place."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.linalg import pad, squared
 from torchhybrid.runtime.checks import as_tensor
 
 Variables = dict[str, Tensor]  # a network's blocks, each [..., *its shape]
@@ -30,6 +31,33 @@ class Wiring:
         return None if self.mask is None else self.mask.mT
 
 
+@dataclass(frozen=True, eq=False)
+class Dynamic(Wiring):
+    """Each antenna is switched to one of the chains that `mask` allows. Its variable is that chain's place."""
+
+    chains: int = 0
+    temperature = 0.04
+
+    @property
+    def features(self) -> set[str]:
+        return {"dynamic"}
+
+    def joined(self, places: Tensor) -> Tensor:
+        """[..., antennas, chains]."""
+        return places[..., None] == torch.arange(self.chains, device=places.device)
+
+    def best(self, merits: Tensor) -> Tensor:
+        """[..., antennas], from each entry's merit."""
+        return (merits if self.mask is None else merits.masked_fill(~self.mask, -torch.inf)).argmax(-1)
+
+    def of_matrix(self, matrix: Tensor) -> Tensor:
+        """A user's matrix may have too few or too many chains."""
+        return self.joined(self.best(pad(squared(matrix.detach()), (0, self.chains))[..., : self.chains]))
+
+    def of_variables(self, variables: Variables) -> Tensor:
+        return self.joined(variables["chains"]).mT
+
+
 def subarrays(antennas: int, chains: int, device: torch.device) -> Tensor:
     return (torch.arange(antennas, device=device) * chains // antennas)[:, None] == torch.arange(chains, device=device)
 
@@ -41,6 +69,7 @@ def fixed(mask: Tensor) -> Wiring:
 WIRINGS = {
     "full": lambda *_: Wiring(),
     "subarray": lambda *sizes: fixed(subarrays(*sizes)),
+    "dynamic": lambda _, chains, __: Dynamic(None, chains) if chains > 1 else Wiring(),
     "digital": lambda *_: Wiring(),
 }
 

@@ -149,7 +149,7 @@ def _penalties(iterations: int, penalty: float) -> np.ndarray:
 def _grid(sweep: Sweep | None) -> discrete.Grid:
     if sweep is None:
         return discrete.Grid(np.empty(0, complex), np.empty((0, 0, 0, 0)))
-    return discrete.Grid(array(sweep.network.element.moves(sweep.noise.new_ones((), dtype=DOUBLE))), array(sweep.noise))
+    return discrete.Grid(np.exp(1j * np.array(sweep.network.steps)), array(sweep.noise))
 
 
 class Twins:
@@ -201,7 +201,7 @@ class Twins:
     def fit(self, run: Fit, task: Task, data: AdmmData, start: AdmmState, precoder: Tensor | None = None) -> Any:
         (target, factor, _, strengths, scale), network = data.terms, data.network
         batch, subcarriers, antennas, streams = target.shape
-        if not batch or not run.iterations or network.chains > LARGEST_MATRIX:
+        if not batch or not run.iterations or network.chains > LARGEST_MATRIX or not network.plain:
             return NotImplemented
         scale = np.ones((batch, subcarriers)) * (1 if scale is None else scale.numpy()[..., 0, 0])
         terms = fit.Terms(_columns(target), _columns(factor), array(strengths[..., 0], float), scale)
@@ -244,7 +244,7 @@ class Twins:
     def refine_combiner(
         self, signal: Tensor, interference: Tensor, analog: Tensor, network: Network, bits: Iterable[int]
     ) -> Any:
-        if max(network.chains, signal.shape[-1]) > LARGEST_MATRIX:
+        if max(network.chains, signal.shape[-1]) > LARGEST_MATRIX or not network.plain:
             return NotImplemented
         rows, weights = array(torch.cat([interference, signal], -1).mH), array(analog, complex).copy()
         for resolution in bits:

@@ -55,7 +55,7 @@ def checked_start(job: Job, start: Ends, delays: Any = None) -> Ends:
     for name, weights, end in zip(Ends._fields, start, (job.tx, job.rx), strict=True):
         users = (scenario.users,) * (name == "rx" and scenario.multiuser)
         if end.digital or (weights is None and end.antennas == 1):
-            checked.append(None if end.digital else scenario.channel.new_ones((*users, 1, 1)))
+            checked.append(None if end.digital else end.facing(scenario.channel.new_ones((*users, 1, 1))))
             continue
         if weights is None:
             raise ValueError(

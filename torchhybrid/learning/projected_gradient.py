@@ -67,7 +67,9 @@ class ProjectedGradient(nn.Module):
         with torch.inference_mode(False), torch.set_grad_enabled(followed):
             job = plan(Completion(), cloned(scenario), hardware)
             if job.tx.digital or job.tx.features & OTHER_NETWORKS:
-                raise ValueError("ProjectedGradient needs phase shifters at the transmitter, and takes no delayers.")
+                raise ValueError(
+                    "ProjectedGradient needs phase shifters on fixed wiring at the transmitter, and no delayers."
+                )
             analog, baseband = self._ascend(job, followed)
         baseband = baseband if scenario.wideband else baseband[:, 0]
         analog, baseband = (part.reshape(scenario.batch_shape + part.shape[1:]) for part in (analog, baseband))

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.choosing import element_of
 from torchhybrid.analog.delayers import Delayers
-from torchhybrid.analog.elements import Shifter
+from torchhybrid.analog.elements import Element, Shifter
 from torchhybrid.analog.network import Analog, Delayed, Network
 from torchhybrid.analog.wirings import WIRINGS, fixed, own_mask
 from torchhybrid.ops.autograd import refuse_transforms
-from torchhybrid.ops.phases import MAX_PHASE_BITS
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import as_real, require_count, require_range, require_shape, suggestion
 
@@ -23,18 +23,21 @@ class _Default(int):
 
 @dataclass(frozen=True, eq=False)
 class Hardware:
-    """Streams, RF chains and phase shifters.
+    """Streams, RF chains and the analog networks.
 
     Args:
         streams: data streams for each user, the paper's L_s.
         tx_chains: RF chains at the transmitter; users · streams if not given, or all its antennas if fewer.
         rx_chains: RF chains at each user; as many as streams if not given.
         connectivity: "full"; "subarray", which wires antenna a to chain a * chains // antennas;
+            "dynamic", in which each antenna joins the one chain that is chosen for it;
             "digital", a chain on every antenna and no phase shifters; or a boolean mask
             [antennas, chains]. A pair gives (transmitter, receiver).
         phase_bits: phases are multiples of 2π / 2^bits; None is continuous. A pair as above.
         delayers: true-time delayers on each transmit chain. The scenario then needs `frequencies`.
         max_delay: the longest delay that one can make, in seconds.
+        element: what sits on each wired entry: "shifter", "switch" (0 or 1), "lorentzian" ((j + e^(jφ)) / 2),
+            `Levels`, or your own differentiable function from phases to weights. A pair as above.
 
     Examples:
         >>> th.Hardware(streams=2, tx_chains=4, connectivity=("subarray", "full"), phase_bits=3).rx_chains
@@ -48,6 +51,7 @@ class Hardware:
     phase_bits: int | tuple[int | None, int | None] | None = None
     delayers: int | None = None
     max_delay: float | None = None
+    element: Any = "shifter"
     _: KW_ONLY
     _open_count: InitVar[int | None] = None  # only `dataclasses.replace` passes it, so that an open count stays open
 
@@ -65,22 +69,33 @@ class Hardware:
             raise ValueError(
                 f"max_delay is in seconds, but is {self.max_delay:g}. Is it in nanoseconds? 2.5 ns is 2.5e-9."
             )
-        if isinstance(wiring := _pair(self.connectivity)[0], str) and wiring == "digital":
+        if _is_digital(wiring := _pair(self.connectivity)[0]):
             raise ValueError("A digital transmitter has no use for delayers; leave them out.")
+        if isinstance(wiring, str) and wiring == "dynamic":
+            raise ValueError("Delayers serve fixed runs of antennas, and cannot be combined with dynamic wiring.")
+
+    def _element(self, end: str, device: torch.device | None = None) -> Element:
+        settings = self.connectivity, self.element, self.phase_bits
+        wiring, given, bits = (_pair(value)[_ENDS.index(end)] for value in settings)
+        if not _is_digital(wiring):
+            return element_of(given, bits, device)
+        shared = not isinstance(self.element, tuple | list) and not all(map(_is_digital, _pair(self.connectivity)))
+        if not isinstance(element_of(given if not shared else "shifter", bits), Shifter):
+            raise ValueError(f"The {end} end is digital, and has no use for the element {given!r}.")
+        return Shifter()
 
     def __post_init__(self, _open_count: int | None) -> None:
         self._check_delayers()
         object.__setattr__(self, "streams", require_count("streams", self.streams))
         object.__setattr__(self, "_open_count", self.streams)
-        for name, wiring, bits in zip(_ENDS, _pair(self.connectivity), _pair(self.phase_bits), strict=True):
+        for name, wiring in zip(_ENDS, _pair(self.connectivity), strict=True):
             given = getattr(self, f"{name}_chains")
             left_open = given is None or (isinstance(given, _Default) and given == _open_count)
             chains = _Default(self.streams) if left_open else require_count(f"{name}_chains", given)
             object.__setattr__(self, f"{name}_chains", chains)
             if self.streams > chains:
                 raise ValueError(f"streams is {self.streams} but {name}_chains is {chains}; each needs a chain.")
-            if bits is not None:
-                require_count("phase_bits", bits, most=MAX_PHASE_BITS)
+            self._element(name)
             if not isinstance(wiring, str):
                 own_mask(wiring, name, None if left_open and name == "tx" else chains)
             elif wiring not in WIRINGS:
@@ -99,6 +114,10 @@ def _pair(value: Any) -> tuple[Any, Any]:
     return value, value
 
 
+def _is_digital(wiring: Any) -> bool:
+    return isinstance(wiring, str) and wiring == "digital"
+
+
 def sized(hardware: Hardware, scenario: Scenario) -> Hardware:
     """The hardware with the chains that it has in this scenario."""
     if not isinstance(scenario, Scenario) or not isinstance(hardware, Hardware):
@@ -114,7 +133,7 @@ def sized(hardware: Hardware, scenario: Scenario) -> Hardware:
             raise ValueError(
                 f"streams is {hardware.streams} but channel has only {antennas} {end} antennas; it is [..., rx, tx]."
             )
-        if isinstance(wiring, str) and wiring == "digital":
+        if _is_digital(wiring):
             chains = antennas
         elif isinstance(chains, _Default):
             chains = min(streams, antennas)
@@ -124,22 +143,21 @@ def sized(hardware: Hardware, scenario: Scenario) -> Hardware:
 
 def _network(hardware: Hardware, end: str, antennas: int, device: torch.device) -> Network:
     chains = getattr(hardware, f"{end}_chains")
-    wiring, bits = (_pair(value)[_ENDS.index(end)] for value in (hardware.connectivity, hardware.phase_bits))
+    wiring, element = _pair(hardware.connectivity)[_ENDS.index(end)], hardware._element(end, device)
     if chains > antennas:
         raise ValueError(
             f"{end}_chains is {chains} but channel has only {antennas} {end} antennas; it is [..., rx, tx]."
         )
     if isinstance(wiring, str):
-        element = Shifter(None if wiring == "digital" else bits)
         return Network(
-            antennas, chains, WIRINGS[wiring](antennas, chains, device), element, digital=wiring == "digital"
+            antennas, chains, WIRINGS[wiring](antennas, chains, device), element, None, wiring == "digital", device
         )
     if len(mask := own_mask(wiring, end, chains).to(device)) != antennas:
         raise ValueError(
             f"connectivity has {len(mask)} rows but channel has {antennas} {end} antennas. "
             "Give a pair (tx, rx) if the ends differ."
         )
-    return Network(antennas, chains, fixed(mask), Shifter(bits))
+    return Network(antennas, chains, fixed(mask), element, device=device)
 
 
 @torch.inference_mode(False)  # a search takes gradients through their tensors
@@ -150,10 +168,12 @@ def networks(hardware: Hardware, scenario: Scenario) -> tuple[Network, Network]:
     if hardware.delayers is not None and hardware.max_delay is not None:
         if scenario.frequencies is None:
             raise ValueError("Delayers need the scenario's frequencies: pass wideband=True and frequencies, in hertz.")
-        wired = sender.wired(scenario.device)
-        sender = replace(
-            sender, delayers=Delayers.of(hardware.delayers, float(hardware.max_delay), wired, scenario.frequencies)
+        if not sender.shifts and sender.element.can_vanish():
+            raise ValueError("Delayers cannot be combined with an element that can be 0, as a switch is.")
+        delayers = Delayers.of(
+            hardware.delayers, float(hardware.max_delay), sender.wired(scenario.device), scenario.frequencies
         )
+        sender = replace(sender, delayers=delayers if sender.shifts else delayers.from_zero)
     return sender, _network(hardware, "rx", rx, scenario.device)
 
 

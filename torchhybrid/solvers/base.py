@@ -30,8 +30,11 @@ FEATURES = {
     "start": "start",
     "unroll": "unroll",
     "delayers": "delayers",
+    "element": "an element other than a phase shifter",
+    "dynamic": "dynamic wiring",
 }
-OTHER_NETWORKS = frozenset({"delayers"})  # the features that a method lacks unless it names them
+PROJECTED = frozenset({"element", "dynamic"})  # what a method can drive if it needs only `Network.project`
+OTHER_NETWORKS = PROJECTED | {"delayers"}  # the features that a method lacks unless it names them
 
 
 class Problem(NamedTuple):
@@ -136,6 +139,15 @@ class Task:
     def static(self) -> "Task":
         """The same without delayers."""
         return replace(self, tx=self.tx.static, start=self.start._replace(tx=weights_of(self.start.tx)))
+
+    @property
+    def narrower(self) -> "Task | None":
+        """On simpler networks whose designs these can make too, if there are such. A start may not suit them."""
+        tx, rx = self.tx.narrower, self.rx.narrower
+        if tx is self.tx and rx is self.rx:
+            return None
+        start = DIGITAL_ENDS if self.tx.dynamic or self.rx.dynamic else self.static.start
+        return replace(self, tx=tx, rx=rx, start=start, monitor=None)
 
     def part(self, rows: Tensor) -> "Task":
         """Some samples, to be solved unwatched."""

@@ -11,7 +11,7 @@ from torchhybrid.ops.linalg import energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import iterate
 from torchhybrid.ops.rate import NATS_PER_BIT, information_gradient
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
-from torchhybrid.solvers.base import Ends, Precoder, Stage, Task
+from torchhybrid.solvers.base import PROJECTED, Ends, Precoder, Stage, Task
 from torchhybrid.solvers.uplink.baseband import best_baseband, projected_stage, working_dtype
 
 MAX_INNER_STEPS = 50
@@ -62,7 +62,7 @@ class AdmmPrecoder(Admm, Precoder):
         >>> design = th.solve(scenario, hardware, Transceiver(AdmmPrecoder(iterations=50), AdmmCombiner()))
     """
 
-    lacks = frozenset({"multiuser"})
+    lacks, networks = frozenset({"multiuser"}), PROJECTED
     iterations: int = 400
     penalty: float = 5.0
     growth: float = 8.0

@@ -11,7 +11,7 @@ from torchhybrid.ops.floors import SINGLE_ROOT_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal, safe_sqrt, spectrum, squared
 from torchhybrid.ops.rate import matched_filter, mmse_combiner
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Tuning
-from torchhybrid.solvers.base import Combiner, Stage, Task
+from torchhybrid.solvers.base import OTHER_NETWORKS, Combiner, Stage, Task
 from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 
@@ -74,6 +74,8 @@ class AdmmCombiner(WeightedFit, Combiner):
     Examples:
         >>> design = th.solve(scenario, hardware, Transceiver(OmpPrecoder(), AdmmCombiner(iterations=50)))
     """
+
+    networks = OTHER_NETWORKS
 
     def prepare(self, task: Task, precoder: Tensor) -> tuple[AdmmData, AdmmState]:
         (signal, interference), start = task.problem.reception(precoder), task.start.rx

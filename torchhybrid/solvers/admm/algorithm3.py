@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchhybrid.ops.linalg import plus
 from torchhybrid.solvers.admm.step import Admm, AdmmData, AdmmState, Projection, Tuning
-from torchhybrid.solvers.base import Ends, Precoder, Stage, Stages, Task
+from torchhybrid.solvers.base import PROJECTED, Ends, Precoder, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.monitor import preliminary
 from torchhybrid.solvers.uplink.baseband import best_baseband, between_combiners, projected_stage
@@ -29,6 +29,8 @@ class FrobeniusPrecoder(Admm, Precoder):
     Examples:
         >>> design = th.solve(scenario, hardware, Transceiver(FrobeniusPrecoder(iterations=50), AdmmCombiner()))
     """
+
+    networks = PROJECTED
 
     def prepare(self, task: Task) -> tuple[AdmmData, AdmmState]:
         digital, dtype = task.optimum.precoder, self.dtype(task)

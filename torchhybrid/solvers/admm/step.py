@@ -162,7 +162,7 @@ class Admm(Component):
         hybrid = product(analog, baseband)
         rate = penalty if tuning.multiplier_step is None else tuning.multiplier_step * penalty
         multiplier = plus(state.multiplier, rate, auxiliary - hybrid)
-        realisable = not data.network.discrete or reach >= 1
+        realisable = data.network.element.bits is None or reach >= 1
         return AdmmState(auxiliary, state.auxiliary, analog, baseband, hybrid, multiplier, memory, realisable)
 
     def residuals(self, data: AdmmData, state: AdmmState) -> tuple[Tensor, Tensor]:

@@ -121,9 +121,9 @@ def _through(links: Tensor, network: Tensor) -> Tensor:
     return (links.flatten(1, 2) @ network[:, 0]).unflatten(1, links.shape[1:3])
 
 
-def frame_of(space: Space, variables: Tensor) -> Frame:
+def frame_of(space: Space, variables: Tensor, rows: Ends | None = None) -> Frame:
     layout = space.layout
-    ends, blend = layout.rows(variables), layout.blocks.view(variables, "logits").softmax(-1) + DEFINITE_WEIGHT
+    ends, blend = rows or layout.rows(variables), layout.blocks.view(variables, "logits").softmax(-1) + DEFINITE_WEIGHT
     (base, weights), network = space.blended(blend), ends.tx.mT if layout.tx else space.given
     if network is None:
         root = base.rsqrt()[..., None]
@@ -141,15 +141,15 @@ def frame_of(space: Space, variables: Tensor) -> Frame:
     leaks = (leaks.unflatten(2, layout.primaries) * weights[..., None, None].sqrt()).flatten(2, 3)
     channel, noise_root, noise = channel.unflatten(2, (layout.sizes.users, -1)), None, space.noise
     if ends.rx is not None:
-        rows = ends.rx[:, None]
+        receiver = ends.rx[:, None]
         heard = (
-            rows
+            receiver
             if space.interference is None
-            else torch.cat([rows.expand(-1, links.shape[1], -1, -1, -1), rows @ space.interference], -1)
+            else torch.cat([receiver.expand(-1, links.shape[1], -1, -1, -1), receiver @ space.interference], -1)
         )
-        noise_root = inverse_root(heard @ heard.mH * layout.rx_loading)
-        channel = noise_root @ (rows @ channel)
-        noise = None if space.interference is None or space.errors is None else noise_root @ rows
+        noise_root = inverse_root(layout.regular(heard @ heard.mH, "rx."))
+        channel = noise_root @ (receiver @ channel)
+        noise = None if space.interference is None or space.errors is None else noise_root @ receiver
     return Frame(ends, network, blend, channel, leaks, root, noise_root, noise)
 
 
@@ -162,8 +162,13 @@ def _error_cost(errors: Tensor, frame: Frame, powers: Tensor) -> Tensor:
     return (total * identity(size, total) if total.shape[-1] < size else total) * (frame.root * frame.root.mT)
 
 
-def realise(space: Space, variables: Tensor) -> Realised:
-    frame, view, sizes = frame_of(space, variables), partial(space.layout.blocks.view, variables), space.layout.sizes
+def realise(space: Space, variables: Tensor, ends: Ends | None = None) -> Realised:
+    """`ends` takes the place of the variables' analog stages."""
+    frame, view, sizes = (
+        frame_of(space, variables, ends),
+        partial(space.layout.blocks.view, variables),
+        space.layout.sizes,
+    )
     amplitudes = view("amplitudes").exp()
     filters = space.layout.baseband(variables).mH * amplitudes.unflatten(2, (sizes.users, sizes.streams, 1))
     rows = (filters * frame.channel if filters.shape[-1] == 1 else filters @ frame.channel).flatten(2, 3)

@@ -95,9 +95,8 @@ class General(Solver):
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         stages = self._rescued(task, self._at_own_power(task))
-        if task.tx.static is not task.tx and self.inner.search(task).realise_ends:  # never below the simpler network
-            static = replace(task.static, monitor=None)
-            stages = better(task, self._rescued(static, self._at_own_power(static)).on(task.tx), stages)
+        if self.inner.search(task).realise_ends and (narrower := task.narrower):  # never below the simpler network
+            stages = better(task, Stages(*self(narrower)).on(task.tx), stages)
         if task.monitor:
             with torch.no_grad():
                 values = stage_values(task, stages)

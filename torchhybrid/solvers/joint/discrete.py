@@ -60,32 +60,44 @@ def sweep_end(end: End, analog: Tensor, sweep: Sweep) -> Tensor:
     )
     adjoint, on_diagonal = rows.mH[:, :, None] * counted[:, None], base + (counted @ squared(rows))[..., None]
     turns = analog.new_ones((1, 1, 1, *analog.shape[1:])) if end.turns is None else end.turns.mT[:, :, None]
-    size, wired = -(-network.antennas // STEPS_IN_A_SWEEP), network.wired(analog.device)[..., None]
-    places, one = torch.arange(sweep.noise.shape[2:].numel(), device=analog.device), analog.new_ones(())
+    size, places = (
+        -(-network.antennas // STEPS_IN_A_SWEEP),
+        torch.arange(sweep.noise.shape[2:].numel(), device=analog.device),
+    )
+    one = analog.new_ones(())
     for noise in sweep.noise:
-        changes = (network.element.moves(analog) - analog[..., None]) * wired
-        turned, noise = (
-            changes[:, None, None] * turns[..., None],
-            noise.masked_fill(changes == 0, -torch.inf).flatten(2),
-        )
-        sizes = squared(turned)
+        changes, cleared = network.moves(analog)
+        turned = changes[:, None, None] * turns[..., None]
+        sizes, noise = squared(turned), noise.masked_fill(~network.possible(changes, cleared), -torch.inf).flatten(2)
         for part in (slice(first, first + size) for first in range(0, network.antennas, size)):
             matrix = analog[:, None, None] if end.turns is None else analog[:, None, None] * turns
             seen, power = rows[:, :, None] @ matrix, base * (matrix.mH @ matrix)
             forms = power + seen.mH @ (counted[..., None] * seen)
-            loading = POWER_LOADING * trace(power) + FORM_LOADING * trace(forms[:, :, :1]) + DOUBLE_FLOOR
+            loading = torch.add(trace(forms[:, :, :1]) * FORM_LOADING + DOUBLE_FLOOR, trace(power), alpha=POWER_LOADING)
             inverse = torch.linalg.inv_ex(shifted(forms, loading)).inverse
             row = torch.addcmul(adjoint[..., part, :] @ seen, base, matrix[..., part, :])
             solved = row @ inverse
             rest = on_diagonal[..., part, :] - (solved * row.conj()).real.sum(-1, keepdim=True)
-            stretch = (rest * diagonal(inverse)[..., None, :])[..., None]
-            ratios = squared(torch.addcmul(one, turned[..., part, :, :], solved.conj()[..., None]))
-            ratios = ratios.addcmul_(stretch, sizes[..., part, :, :]).clamp_min_(DOUBLE_FLOOR).log_()
+            lead, own = one, turned[..., part, :, :]
+            if cleared is None:
+                stretch, lengths = (rest * diagonal(inverse)[..., None, :])[..., None], sizes[..., part, :, :]
+            else:  # δ is the new entry less the old row
+                old = cleared[:, None, None, part]
+                pulled, stretch = old @ inverse, rest[..., None]
+                lead = 1 + (old * solved.conj()).sum(-1)[..., None, None]
+                lengths = torch.addcmul(
+                    (pulled * old.conj()).real.sum(-1)[..., None, None],
+                    sizes[..., part, :, :],
+                    diagonal(inverse)[..., None, :, None],
+                )
+                lengths = lengths.add_((own * pulled.conj()[..., None]).real, alpha=2)
+            ratios = squared(torch.addcmul(lead, own, solved.conj()[..., None]))
+            ratios = ratios.addcmul_(stretch, lengths).clamp_min_(DOUBLE_FLOOR).log_()
             scores = torch.baddbmm(noise[:, part].flatten(1)[:, None], coefficients, ratios.flatten(3).flatten(1, 2))
             best, pick = scores.view(noise[:, part].shape).max(-1, keepdim=True)
-            analog[:, part] += (changes[:, part] * ((places == pick) & (best > STAY)).view(changes[:, part].shape)).sum(
-                -1
-            )
+            moving = best > STAY
+            move = (changes[:, part] * ((places == pick) & moving).view(changes[:, part].shape)).sum(-1)
+            analog[:, part].add_(move if cleared is None else torch.addcmul(move, cleared[:, part], moving))
     return analog
 
 
@@ -95,10 +107,10 @@ def sweeps_of(network: Network, heats: list[float], generator: torch.Generator, 
     One draw serves the whole batch, so that a sample's place in it does not matter.
     """
     visits = 1 if network.sparse else -(-network.chains // ENTRIES_A_VISIT)
-    moves = network.element.moves(torch.ones((), dtype=DOUBLE, device="cpu")).numel()
+    moves = len(network.steps)
     shape = len(heats), visits, network.antennas, 1 + network.chains * moves
     noise = -(-torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").log()).log()
-    temperatures = noise.new_tensor(heats) * network.element.temperature * min(64 / network.antennas, 1)
+    temperatures = noise.new_tensor(heats) * network.temperature
     noise = (noise[..., 1:] - noise[..., :1]) * temperatures[:, None, None, None]
     return [Sweep(network, each) for each in noise.unflatten(-1, (network.chains, moves)).to(device)]
 
@@ -122,9 +134,8 @@ def _receive_end(signal: Tensor, interference: Tensor) -> End:
 
 def greedy_sweep(network: Network, bits: int, device: torch.device) -> Sweep:
     """Every entry can move once. `bits` sets the size of the steps where the phases are continuous."""
-    network = network if network.discrete else replace(network, element=replace(network.element, bits=bits))
-    moves = network.element.moves(torch.ones((), dtype=DOUBLE, device="cpu")).numel()
-    shape = 1 if network.sparse else network.chains, network.antennas, network.chains, moves
+    network = network if network.element.finite else replace(network, element=replace(network.element, bits=bits))
+    shape = 1 if network.sparse else network.chains, network.antennas, network.chains, len(network.steps)
     return Sweep(network, torch.zeros(shape, dtype=torch.float64, device=device))
 
 

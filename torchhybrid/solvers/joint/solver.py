@@ -1,5 +1,6 @@
 """The joint solver: a start, the ascent, the search on a few-bit grid, and the exact baseband."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -48,6 +49,8 @@ NULL_RESTARTS = 8  # about half of them reach a null that the first start missed
 PATIENT_ITERATIONS = 10  # of the search for another goal, for each of `patience`
 DIGITAL_ITERATIONS = 90  # of a goal's digital design that is only fitted to
 EVEN_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
+TURN_TRIALS = 4  # common turns of the shifters' phases, each a start for another element
+SECOND_SEARCH = 0.7  # of `grid_sweeps`, for each of two
 TIE = 1e-9  # between two designs' rates, which the later one wins
 
 
@@ -113,10 +116,7 @@ class Joint(Optimiser):
             return with_exact_ends(task, both_stages(task, DIGITAL_ENDS, task.optimum, task.optimum.exact.all(1)))
         with preliminary(task.monitor):
             task = with_digital_design(task, replace(DIGITAL, tolerance=TARGET_TOLERANCE))
-        static = task.static
-        stages = self._with_nulls_reached(static, _best(static, self._designs(static, self._uplink(static)))).on(
-            task.tx
-        )
+        stages = self._static_design(task.static).on(task.tx)
         if task.tx.delayers and self.free_ends(task)[0]:
             stages = _best(task, [stages, *self._delayed_designs(task, stages)])
         precoder, combiner = stages
@@ -157,6 +157,31 @@ class Joint(Optimiser):
         fitted = fitted_start(aimed, self.fit(single_precision=False), hybrid_blend(task), (True, False)).tx
         return first._replace(precoder=first.precoder._replace(analog=tx.realised(fitted)))
 
+    def _static_design(self, task: Task) -> Stages:
+        return self._with_nulls_reached(task, _best(task, self._designs(task, self._uplink(task))))
+
+    def _borrowed_designs(self, task: Task, uplink: Uplink) -> Iterator[Stages]:
+        """From the design for fixed subarrays, which is kept where nothing beats it; or from that for shifters."""
+        layout, simpler = uplink.layout, task.narrower
+        first = self._static_design(simpler or replace(task, tx=task.tx.relaxed, rx=task.rx.relaxed, monitor=None))
+        blend = Blend.of(cast(Tensor, first.precoder.multipliers))
+
+        def guess(turn: float) -> Guess:
+            ends = zip(first.analog, (layout.tx and task.tx, layout.rx and task.rx), strict=True)
+            return first_guess(
+                uplink, Ends(*(end and (own if simpler else end.facing(own, turn)) for own, end in ends)), blend
+            )
+
+        if simpler:
+            yield from (first, self._optimise(task, uplink, guess(0)))
+        elif any(end.element.smooth and not end.shifts for end in layout.ends.values()):
+            turns = (2 * math.pi * trial / TURN_TRIALS for trial in range(TURN_TRIALS))
+            yield self._optimise(task, uplink, self._best_start(uplink, map(guess, turns)))
+        else:  # a short run says nothing of a set of weights, and two briefer searches beat a long one
+            brief = replace(self, grid_sweeps=math.ceil(SECOND_SEARCH * self.grid_sweeps))
+            for trial in range(2):
+                yield brief._optimise(replace(task, seed=(task.seed + trial) % 2**63), uplink, guess(math.pi * trial))
+
     def _uplink(self, task: Task) -> Uplink:
         dtype = working_dtype(task, self.single_precision, self.tolerance)
         return Uplink.of(task.problem, *self.free_ends(task), task.streams, dtype)
@@ -187,6 +212,8 @@ class Joint(Optimiser):
             settled = Blend.of(cast(Tensor, found.precoder.multipliers))
             yield self._finish(task, given, settled, None, found.precoder.converged)  # the search may end lower
             yield found
+        elif not all(end.plain for end in layout.ends.values()):
+            yield from self._borrowed_designs(task, uplink)
         else:
             yield self._optimise(task, uplink, self._selecting(task, uplink, blend, self._start(task, uplink, blend)))
         for restart in range(1, self.restarts):
@@ -256,16 +283,17 @@ class Joint(Optimiser):
         if layout.discrete:
             layout, variables, free = layout.for_grid(guess.variables, layout.free(guess.variables))
             uplink, guess = uplink._replace(layout=layout), guess._replace(variables=variables)
-            for round_ in range(1, self.grid_rounds + 1):
-                variables, free = layout.pin(guess.variables, free, round_ / self.grid_rounds)
-                if round_ == self.grid_rounds and all(end.discrete for end in layout.ends.values()):
+            rounds = self.grid_rounds if "phase_bits" in layout.features else 1
+            finite = all(end.element.finite for end in layout.ends.values())
+            for round_ in range(1, rounds + 1):
+                variables, free = layout.pin(guess.variables, free, round_ / rounds)
+                if round_ == rounds and finite:
                     uplink = uplink._replace(layout=replace(layout, pinned=True))
-                guess = (
-                    self._ascent(self.grid_iterations)
-                    .run(uplink, Guess(variables, guess.blend), free, task.monitor)
-                    .guess
-                )
+                brief = self._ascent(self.grid_iterations)
+                guess = brief.run(uplink, Guess(variables, guess.blend), free, task.monitor).guess
             guess = anneal(task, uplink, guess, free, self.grid_sweeps, self._ascent(SETTLE_ITERATIONS))
+            if "dynamic" in layout.features and not finite:
+                guess, _, converged, _ = self._main_ascent(uplink).run(uplink, guess, free, task.monitor)
         dual = layout.baseband(guess.variables) if task.problem.users > 1 else None
         return self._finish(task, layout.analog(guess.variables), guess.blend, dual, converged)
 

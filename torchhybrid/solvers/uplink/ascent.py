@@ -163,7 +163,7 @@ class Ascent:
 
     def init(self, uplink: Uplink, guess: Guess, free: Tensor | None = None) -> tuple[AscentData, AscentState]:
         layout, (variables, blend) = uplink.layout, guess
-        free = layout.free(variables) if free is None and layout.sparse else free
+        free = layout.free(variables) if free is None and layout.restricted else free
         at = evaluate_uplink(uplink, variables, blend.weights)
         unit = at.level.mean(1).nan_to_num(0).clamp_min(LEAST_UNIT)
         scale = (-2 / layout.sizes.subcarriers / unit[:, None]).to(variables.dtype)

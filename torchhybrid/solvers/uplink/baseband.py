@@ -108,7 +108,6 @@ def working_dtype(task: Task, single_precision: bool, tolerance: float) -> torch
     delicate = (
         task.tx.antennas < SINGLE_PRECISION_ANTENNAS
         or tolerance < SINGLE_PRECISION_TOLERANCE
-        or task.tx.discrete
-        or task.rx.discrete
+        or any(end.discrete or not end.shifts for end in (task.tx, task.rx))
     )
     return DOUBLE if delicate and not single_precision else torch.complex64

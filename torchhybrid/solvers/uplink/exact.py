@@ -14,7 +14,8 @@ def exact_analog(digital: Tensor, network: Network) -> Tensor:
     """An analog stage whose span holds a digital beamformer, on an end that is `unconstrained`."""
     if network.chains < network.antennas:
         return initial_analog(digital, network)
-    return dft(network.antennas, digital).expand(len(digital), -1, -1)
+    analog = dft(network.antennas, digital)
+    return (analog if network.shifts else network.project(network.facing(analog))).expand(len(digital), -1, -1)
 
 
 def exact_baseband(digital: Tensor, analog: Tensor) -> Tensor:

@@ -13,9 +13,12 @@ from torch import Tensor
 
 from torchhybrid.analog.network import Network
 from torchhybrid.analog.wirings import Variables
-from torchhybrid.ops.linalg import DOUBLE, gram_loading, identity
+from torchhybrid.ops.floors import SINGLE_FLOOR
+from torchhybrid.ops.linalg import DOUBLE, gram_loading, identity, shifted, trace
 from torchhybrid.ops.variables import Blocks, prefixed
 from torchhybrid.solvers.base import Ends, Problem
+
+IDLE_CHAIN = 1e-13  # of the trace
 
 
 class Sizes(NamedTuple):
@@ -81,6 +84,16 @@ class Layout:
     @property
     def sparse(self) -> bool:
         return any(end.sparse for end in self.ends.values())
+
+    @property
+    def restricted(self) -> bool:
+        """Whether some variables may not move."""
+        return self.sparse or not all(end.plain for end in self.ends.values())
+
+    def regular(self, gram: Tensor, prefix: str) -> Tensor:
+        """An end's Gram matrix, invertible even if columns coincide or a chain has no antenna."""
+        gram = gram * (self.tx_loading if prefix == "tx." else self.rx_loading)
+        return gram if self.ends[prefix].plain else shifted(gram, IDLE_CHAIN * trace(gram.detach()) + SINGLE_FLOOR)
 
     @property
     def tx_phases(self) -> int:

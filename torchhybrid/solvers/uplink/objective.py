@@ -83,7 +83,7 @@ def transmit(uplink: Uplink, rows: Tensor) -> Transmitter:
     else:
         product, gram = uplink.by_subcarrier @ rows.mT, adjoint @ rows.mT
     through, leaked = product.to(DOUBLE, memory_format=torch.contiguous_format).tensor_split([layout.receivers], 2)
-    through, power = through.unflatten(2, (users, -1)), (gram * layout.tx_loading)[:, :, None]
+    through, power = through.unflatten(2, (users, -1)), layout.regular(gram, "tx.")[:, :, None]
     if not layout.primaries[0]:
         return Transmitter(through, None, power, adjoint)
     leaked = leaked.unflatten(2, layout.primaries)
@@ -100,7 +100,7 @@ def receive(uplink: Uplink, rows: Tensor, through: Tensor) -> Receivers:
     noise = analog = rows.to(DOUBLE)[:, None]
     if uplink.interference is not None:
         noise = analog + (analog @ uplink.interference) @ uplink.interference.mH
-    root = inverse_root((noise @ analog.mH) * uplink.layout.rx_loading)
+    root = inverse_root(uplink.layout.regular(noise @ analog.mH, "rx."))
     return Receivers(root @ (analog @ through), root, analog, noise)
 
 
