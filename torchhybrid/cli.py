@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from rich.console import Console
 
+from torchhybrid.analog.elements import ELEMENTS
+from torchhybrid.analog.wirings import WIRINGS
 from torchhybrid.channels.arrays import CONVENTIONS
 from torchhybrid.commands import evaluate as evaluate_file
 from torchhybrid.commands import solve as solve_file
@@ -23,7 +25,7 @@ from torchhybrid.problem.objectives import NAMED
 from torchhybrid.runtime.own_code import OWN_ERROR
 from torchhybrid.solvers.base import SolverError
 from torchhybrid.solvers.registry import METHODS, PRESETS
-from torchhybrid.sweeps.config.keys import DemandKeys, Sweep, Training
+from torchhybrid.sweeps.config.keys import DemandKeys, Sweep, Training, elements
 from torchhybrid.sweeps.config.link_files import Grid, LinkNames
 from torchhybrid.sweeps.config.loading import load_config, validated
 from torchhybrid.sweeps.config.quantities import hertz, seconds, watts
@@ -57,8 +59,8 @@ def _numbers(text: str) -> list[float]:
     return [float(word) for word in re.split(r"[,\s]+", text.strip("[] "))]
 
 
-def _connectivity(text: str) -> str | tuple[str, ...]:
-    words = tuple(re.split(r"[,\s]+", text.strip("[] ")))
+def _one_or_pair(text: str) -> str | tuple[str, ...]:
+    words = tuple(re.split(r"\s*,\s*" if ":" in text else r"[,\s]+", text.strip("[] ")))
     return words if len(words) == 2 else text
 
 
@@ -104,8 +106,9 @@ def _add_file_arguments(parser: argparse.ArgumentParser, counts: str) -> None:
     for name in ("streams", "chains", "tx-chains", "rx-chains"):
         hardware.add_argument(f"--{name}", type=int)
     hardware.add_argument(
-        "--connectivity", type=_connectivity, help="full, subarray or digital; or a pair, as in full,digital"
+        "--connectivity", type=_one_or_pair, help=f"{', '.join(WIRINGS)}; or a pair, as in full,digital"
     )
+    hardware.add_argument("--element", type=_one_or_pair, help=f"{', '.join(ELEMENTS)} or mine.py:name; or a pair")
     hardware.add_argument("--phase-bits", type=int, help="default: continuous phases")
     hardware.add_argument("--delayers", type=int, help="true-time delayers on each transmit chain; default: none")
     hardware.add_argument("--max-delay", type=_seconds, help="of a delayer, in seconds or with a unit: 200ps")
@@ -202,7 +205,11 @@ def _links(args: argparse.Namespace) -> solve_file.OpenLinks:
 def _hardware(args: argparse.Namespace) -> dict[str, Any]:
     chains = {end: args.chains if (own := getattr(args, end)) is None else own for end in ("tx_chains", "rx_chains")}
     given = {"streams": args.streams, **chains, "connectivity": args.connectivity, "phase_bits": args.phase_bits}
-    given |= {"delayers": args.delayers, "max_delay": args.max_delay}
+    given |= {
+        "delayers": args.delayers,
+        "max_delay": args.max_delay,
+        "element": args.element and elements(args.element),
+    }
     return {name: value for name, value in given.items() if value is not None}
 
 

@@ -31,7 +31,7 @@ from torchhybrid.runtime.checks import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["beam_pattern", "plot_band_gain", "plot_beam_focus", "plot_beam_pattern", "plot_history"]
+__all__ = ["beam_pattern", "plot_band_gain", "plot_beam_focus", "plot_beam_pattern", "plot_history", "plot_wiring"]
 
 FOCUS_RANGE_DB = 20
 LEAST_DBI = -50
@@ -279,4 +279,27 @@ def plot_history(history: Any, curve: str = "rate", *, label: str | None = None,
         axes.set_yscale("log")
     axes.grid(alpha=0.3)
     axes.legend()
+    return axes
+
+
+def plot_wiring(analog: Any, *, axes: "Axes | None" = None) -> "Axes":
+    """Draw which antenna joins which chain, for one sample's analog stage [antennas, chains].
+
+    A mark's area follows the weight's power, and its colour the phase.
+
+    Examples:
+        >>> axes = plot_wiring(th.solve(scenario[0], th.Hardware(2, connectivity="dynamic")).precoder.analog)
+    """
+    from matplotlib import pyplot
+
+    weights = as_matrices("analog", analog, "antennas, chains").numpy(force=True)
+    if weights.ndim != 2:
+        raise ValueError(f"analog has shape {list(weights.shape)}; pick one sample, [antennas, chains].")
+    axes = axes or pyplot.subplots(figsize=(7, 1.4 + 0.3 * weights.shape[1]), layout="constrained")[1]
+    (antenna, chain), joined = weights.nonzero(), weights[weights.nonzero()]
+    areas = min(3000 / len(weights), 100) * abs(joined) ** 2 / (abs(joined) ** 2).max(initial=1e-300)
+    marks = axes.scatter(antenna, chain, areas, np.angle(joined), cmap="hsv", vmin=-np.pi, vmax=np.pi, edgecolors="0.2")
+    axes.figure.colorbar(marks, ax=axes, label="Phase (rad)")
+    axes.set(xlabel="Antenna", ylabel="Chain", yticks=range(weights.shape[1]), ylim=(-0.5, weights.shape[1] - 0.5))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return axes

@@ -35,7 +35,6 @@ class Element:
     bits: int | None = None
     mirrored: bool = False
     smooth: ClassVar[bool] = True  # whether a gradient reaches its variable
-    part: ClassVar[str] = "shifters"  # what a power model counts it as
 
     def curve(self, phases: Tensor) -> Tensor:
         raise NotImplementedError
@@ -219,7 +218,6 @@ class Finite(Element):
 @dataclass(frozen=True, eq=False)
 class Switch(Finite):
     levels: tuple[complex, ...] = (0, 1)
-    part = "switches"
 
 
 ELEMENTS: dict[str, type[Element]] = {"shifter": Shifter, "switch": Switch, "lorentzian": Lorentzian}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.analog.delayers import Delayers, delayed
-from torchhybrid.analog.elements import Element, Shifter
+from torchhybrid.analog.elements import Element, Shifter, Switch
 from torchhybrid.analog.wirings import Dynamic, Variables, Wiring, fixed, subarrays
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.floors import SINGLE_FLOOR
@@ -88,13 +88,14 @@ class Network:
             return self.static
         return replace(self, wiring=fixed(subarrays(self.antennas, self.chains, self.device)))
 
-    def parts(self) -> dict[str, int]:
-        """For a power model, where counting the entries that are not 0 would not do."""
+    @property
+    def parts(self) -> tuple[int, int]:
+        """Its shifters and its switches, as `Counts` has them."""
         if self.plain:
-            return {}
+            return -1, 0
         elements = self.antennas if self.dynamic else int(self.wired(self.device).sum())
-        counts = {"shifters": 0, "switches": self.antennas * self.dynamic}
-        return counts | {self.element.part: counts[self.element.part] + elements}
+        switching = isinstance(self.element, Switch)
+        return elements * (not switching), elements * switching + self.antennas * self.dynamic
 
     @property
     def static(self) -> "Network":

@@ -10,7 +10,7 @@ from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.linalg import energy, thin_qr, triangle
 from torchhybrid.ops.loop import over
 from torchhybrid.problem.extras import ANTENNA_DELAYS
-from torchhybrid.problem.fields import listed, same_form
+from torchhybrid.problem.forms import listed, same_form
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import as_level, as_matrices, complex_dtype, device_of, require_range, require_type
 from torchhybrid.runtime.modes import exact

@@ -15,7 +15,7 @@ from torchhybrid.ops.loop import over
 from torchhybrid.ops.phases import phasor, unit_modulus
 from torchhybrid.problem.batches import Batch, Change, require_alike
 from torchhybrid.problem.extras import ANTENNA_DELAYS
-from torchhybrid.problem.fields import listed, same_form
+from torchhybrid.problem.forms import listed, same_form
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import as_level, as_matrices, require_count, require_finite, require_type
 from torchhybrid.runtime.modes import exact

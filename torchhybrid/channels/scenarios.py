@@ -11,7 +11,7 @@ from torchhybrid.channels.models import Device, Dice, Geometric, Model, carrier_
 from torchhybrid.channels.paths import Band, Paths
 from torchhybrid.ops.linalg import left_singular
 from torchhybrid.problem.extras import ANTENNA_DELAYS
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, require_range
 

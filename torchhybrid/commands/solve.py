@@ -16,7 +16,7 @@ from rich.progress import track
 from torchhybrid.api import resolve, solve
 from torchhybrid.engine.job import checked_plan
 from torchhybrid.files.atomic import writing
-from torchhybrid.files.designs import StoredArrays, check_size, is_matlab, write_design_arrays
+from torchhybrid.files.designs import SHARED, StoredArrays, check_size, is_matlab, write_design_arrays
 from torchhybrid.problem.design import Status, design_arrays
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
@@ -114,7 +114,7 @@ def solve_file(args: Namespace, opened: OpenLinks, flags: dict[str, Any], consol
             usable, finite = scenario(range(start, min(start + size, files.samples)))
             with seeded(chunk_seed(args.seed, range(start, start)), device):
                 solved = design_arrays(solve(usable, hardware, solver, seed=args.seed))
-            shared = {name: solved.pop(name) for name in ["frequencies"] if name in solved}
+            shared = {name: solved.pop(name) for name in SHARED if name in solved}
             largest = max(math.prod(array.shape[1:]) * array.itemsize for array in solved.values())
             check_size(output, largest * files.samples)
             with writing(output):

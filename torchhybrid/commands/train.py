@@ -27,7 +27,7 @@ from torchhybrid.learning.uplink_network import UplinkNetwork
 from torchhybrid.problem.calibration import require_outage
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.own_code import own_code
-from torchhybrid.sweeps.config.demands import Demands
+from torchhybrid.sweeps.config.demands import Demands, own_names
 from torchhybrid.sweeps.config.digest import method_digest
 from torchhybrid.sweeps.config.keys import Training
 from torchhybrid.sweeps.config.knowledge import array_of
@@ -128,7 +128,9 @@ def run_training(config: Training, console: Console) -> RateMaximiser | None:
         keywords = _observing(config, empty) | {"loss": config.loss and load_method(config.loss)}
         if config.outage is not None and empty.to_primary is not None:
             require_outage(config.outage, len(next(iter(data.val_dataloader()))))
-        own_parts = [network] * is_own(config.network or "") + [keywords["loss"]] * bool(config.loss)
+        own_parts = [network] * is_own(config.network or "") + list(
+            map(load_method, own_names(config, ("loss", "element")))
+        )
         if device.type == "cuda":
             pick_device(config.device, config.devices - 1)
         folder, _ = claim(config, cache.paths(), extra="".join(map(method_digest, own_parts)) or None)

@@ -12,7 +12,7 @@ import torch
 from torchhybrid.engine.demands import own_functions
 from torchhybrid.engine.job import Job
 from torchhybrid.ops.loop import abandoned, map_tensors
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 
 Result = TypeVar("Result")
 

@@ -14,7 +14,7 @@ from torchhybrid.ops.rate import user_rates
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import BATCH_HINT, constraint_values, objective_terms
-from torchhybrid.problem.trial import Trial
+from torchhybrid.problem.trial import Sides, Trial
 from torchhybrid.runtime.own_code import OWN_ERROR
 
 SAMPLES = 3
@@ -28,8 +28,8 @@ def own_functions(scenario: Scenario) -> list[str]:
     return [name for name, given in (own | {"constraints": scenario.constraints is not None}).items() if given]
 
 
-def _trial(job: Job, count: int, wants_gradient: bool) -> Trial:
-    """A precoder with nothing special about it, on the first samples; each has another power."""
+def _trial(job: Job, count: int, wants_gradient: bool) -> tuple[Trial, list[Tensor]]:
+    """A precoder with nothing special about it, on the first samples; each has another power. Also its inputs."""
     with torch.no_grad():
         links = normalise(job.scenario, range(count))
         goal = goal_of(job, range(count), links).detach()
@@ -37,8 +37,10 @@ def _trial(job: Job, count: int, wants_gradient: bool) -> Trial:
         sizes = torch.arange(1, count + 1, device=precoder.device)[:, None, None, None] * energy(precoder)
         precoder = (precoder * sizes.rsqrt()).repeat(1, job.scenario.subcarriers, 1, 1)
         rates = user_rates((links.whitened @ precoder).unflatten(2, (job.scenario.users, -1))).mean(1)
-    precoder, rates = (tensor.requires_grad_(wants_gradient) for tensor in (precoder, rates))
-    return Trial(goal.scenario, (precoder * goal.amplitude), rates + 0, goal.parts(None, None))
+        analog = generic_phases(job.tx.antennas, job.tx.chains, precoder).repeat(count, 1, 1, 1)
+        baseband = analog.mH @ precoder / job.tx.antennas
+    inputs = [tensor.requires_grad_(wants_gradient) for tensor in (precoder, rates, analog, baseband)]
+    return goal.trial(precoder, rates + 0, goal.parts(None, None), lambda: Sides(analog, baseband)), inputs
 
 
 def _require_apart(name: str, together: Tensor, alone: Tensor, gradients: list[Tensor]) -> None:
@@ -51,20 +53,20 @@ def _require_apart(name: str, together: Tensor, alone: Tensor, gradients: list[T
 
 
 def _check(name: str, job: Job, count: int) -> None:
-    trial = _trial(job, count, True)
-    values, inputs = SCORES[name](trial), [trial._precoder, trial.user_rates]
+    trial, inputs = _trial(job, count, True)
+    values = SCORES[name](trial)
     if (values.isnan().any(1) & (trial.user_rates > 0).all(1)).any():
         raise ValueError(f"{name} returned NaN for an ordinary design. Keep logarithms and roots inside their domain.")
     found = torch.autograd.grad(values[0].sum(), inputs, allow_unused=True) if values.requires_grad else []
     gradients = [gradient for gradient in found if gradient is not None]
     if not gradients and values.numel():
         raise ValueError(
-            f"{name} has no gradient in the trial. Compute it with torch from trial.precoder, rate, user_rates or "
+            f"{name} has no gradient in the trial. Compute it with torch from the trial's matrices, rates or "
             "power, without detach, item, NumPy or comparisons."
         )
     if any(gradient[0].isnan().any() for gradient in gradients) and (trial.user_rates[0] > 0).all():
         raise ValueError(f"{name} has a NaN gradient for an ordinary design, as the root of an exact 0 has.")
-    _require_apart(name, values.detach(), SCORES[name](_trial(job, 1, False)).detach(), gradients)
+    _require_apart(name, values.detach(), SCORES[name](_trial(job, 1, False)[0]).detach(), gradients)
 
 
 def tried(job: Job) -> Job:
@@ -76,9 +78,9 @@ def tried(job: Job) -> Job:
         try:
             for name in names if job.solver.optimises_goal else []:
                 _check(name, job, count)
-            trial = _trial(job, count, False)
+            trial = _trial(job, count, False)[0]
             trainable = [score(trial).requires_grad for score in SCORES.values()]
-            return replace(job, reads_precoder=trial._precoder_was_read, trainable=any(trainable))
+            return replace(job, reads=frozenset(trial._read), trainable=any(trainable))
         except RuntimeError as error:
             if OWN_ERROR in getattr(error, "__notes__", ()) and "size" in str(error):
                 error.add_note(BATCH_HINT)

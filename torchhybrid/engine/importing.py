@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torchhybrid.analog.elements import Levels
 from torchhybrid.runtime.checks import suggestion
 from torchhybrid.runtime.own_code import own_code
 
@@ -56,6 +57,6 @@ def load_method(method: str, classes: bool = False) -> Callable[..., Any]:
             known = [key for key, value in vars(found).items() if callable(value) and not key.startswith("_")]
             raise ValueError(f"{place} has no {name!r}. {suggestion(part, known)}")
         found = getattr(found, part)
-    if (isinstance(found, type) and not classes) or not callable(found):
+    if (isinstance(found, type) and not classes) or not (callable(found) or isinstance(found, Levels)):
         raise ValueError(f"{method} must be a function or an instance of a module, but is {type(found).__name__}.")
     return found

@@ -30,7 +30,9 @@ class Job(Request):
     chunk_size: int | None = None
     progress: bool = False
     quick_bound: bool = False  # leave out the broadcast channel's capacity
-    reads_precoder: bool = False  # found by trying the scenario's objective and constraints
+    reads: frozenset[str] = (
+        frozenset()
+    )  # the trial's matrices, found by trying the scenario's objective and constraints
     trainable: bool = False  # whether those hold tensors that want a gradient
 
     @property

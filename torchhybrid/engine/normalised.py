@@ -12,7 +12,7 @@ from torch import Tensor
 from torchhybrid.ops.budgets import Budgets, stack_primaries
 from torchhybrid.ops.linalg import DOUBLE, energy, identity, semidefinite, whiten
 from torchhybrid.problem.batches import flat_rows
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.limits import (
     EstimatedInterference,
     Interference,

@@ -77,6 +77,7 @@ def _run(job: Job) -> Design:
         history=history,
         user_rates=user_rates if scenario.multiuser else None,
         objective=rate if scenario.objective == "sum-rate" else first_order(result.objective, warnings.objective),
+        _counts=job.counts,
     )
 
 

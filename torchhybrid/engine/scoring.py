@@ -14,6 +14,7 @@ from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.rules import broken, slack
 from torchhybrid.problem.scoring import objective_terms, shortfalls
+from torchhybrid.problem.trial import Sides
 from torchhybrid.solvers.base import Stages
 from torchhybrid.solvers.goal import has_demands
 
@@ -63,7 +64,12 @@ def _envelope_rate(job: Job, links: Links, solved: Solved, stages: Stages) -> Te
 def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor, scores: Scores) -> Scores:
     goal, prices = goal_of(job, rows, links), stages.precoder.prices
     parts = goal.parts(*stages.analog)
-    trial = goal.trial(sent, scores.user_rates, parts)
+
+    def sides() -> Sides:
+        own = stages.sides(given_combiner=prices is None or job.basebands.rx is not None)
+        return own._replace(baseband=own.baseband / (links.amplitude if job.unroll else links.amplitude.detach()))
+
+    trial = goal.trial(sent, scores.user_rates, parts, sides)
     with torch.no_grad():
         misses = broken(shortfalls(trial), slack(job.scenario.dtype)).values()
         missed = sum(misses, torch.zeros_like(scores.rate)) > 0
@@ -74,7 +80,8 @@ def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor
     if prices is not None and torch.is_grad_enabled():
         # Where a demand is missed, its multiplier is a cap and not a price.
         objective = (
-            objective.detach() + tangent(prices.lagrangian(goal.values(sent, scores.user_rates, parts))) * ~missed
+            objective.detach()
+            + tangent(prices.lagrangian(goal.values(sent, scores.user_rates, parts, sides))) * ~missed
         )
     rate = objective if plain else scores.rate
     user_rates = scores.user_rates.detach() if prices is not None and job.unroll is None else scores.user_rates

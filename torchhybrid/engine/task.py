@@ -29,7 +29,7 @@ class Solved(NamedTuple):
 
 def goal_of(job: Job, rows: range, links: Links) -> Goal:
     limits = links.limits._replace(rounding=expected_rounding(job.tx, job.scenario.dtype))
-    return Goal(lambda: select(job.scenario, rows), links.amplitude, limits, job.reads_precoder)
+    return Goal(lambda: select(job.scenario, rows), links.amplitude, limits, job.reads, job.counts)
 
 
 def make_task(job: Job, rows: range, links: Links, budgets: Budgets) -> Task:

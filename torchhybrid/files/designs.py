@@ -8,11 +8,13 @@ import numpy as np
 
 from torchhybrid.files.atomic import atomic_write
 
-DESIGN_FORMAT = 3  # 2 had no objective and no delays, and 1 neither user_rates nor the status 4
+# 3 had neither a setting nor part counts, 2 no objective and no delays, and 1 neither user_rates nor the status 4.
+DESIGN_FORMAT = 4
 MAT_VARIABLE_BYTES = 2**31
 
 StoredArrays = dict[str, np.ndarray]
 
+SHARED = ("frequencies", "part_counts")  # the arrays without batch axes
 PER_SAMPLE = ("rate", "bound", "status", "objective")
 
 

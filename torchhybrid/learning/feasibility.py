@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchhybrid.analog.network import Network
 from torchhybrid.engine.job import checked_start, plan
 from torchhybrid.engine.pipeline import run
-from torchhybrid.ops.phases import phasor
+from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
@@ -17,11 +18,17 @@ from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.completion import Completion
 
 
-def _phasors(name: str, phases: Any) -> Tensor | None:
+def _weights(name: str, phases: Any, network: Network) -> Tensor | None:
     if phases is None:
         return None
     phases = as_tensor(name, phases)
-    return phases if phases.is_complex() else phasor(phases.double())
+    if phases.is_complex():
+        return phases
+    if not network.element.smooth:
+        return phases.to(DOUBLE)
+    if network.dynamic:
+        raise ValueError(f"Under dynamic wiring {name} must be complex: the largest modulus in a row picks its chain.")
+    return network.element.weights(phases.double())
 
 
 class FeasibilityLayer(nn.Module):
@@ -29,9 +36,9 @@ class FeasibilityLayer(nn.Module):
 
     It is called with a scenario, `tx_phases` [..., tx, tx_chains] and `rx_phases`
     [..., (user,) rx, rx_chains], and returns a `Design`. Phases are real angles in radians, or
-    complex numbers whose angles count. A digital end or a single antenna needs none. Few-bit
-    rounding passes the gradient straight through. On hardware with delayers it also takes `delays`
-    [..., delayers, tx_chains] in seconds, which it clips to their range. For several users its `bound`
+    complex numbers, which go to the nearest weights; for switches and `Levels`, real ones do too. A digital end or a
+    single antenna needs none. Any rounding passes the gradient straight through. On hardware with delayers it also
+    takes `delays` [..., delayers, tx_chains] in seconds, which it clips to their range. For several users its `bound`
     is the quick one of pooled antennas, which in a crowded cell is above that of `solve`.
 
     Examples:
@@ -48,7 +55,7 @@ class FeasibilityLayer(nn.Module):
     @exact
     def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None, delays: Any = None) -> Design:
         job = plan(Completion(project=True), scenario, self.hardware, quick_bound=True)
-        analog = Ends(_phasors("tx_phases", tx_phases), _phasors("rx_phases", rx_phases))
+        analog = Ends(_weights("tx_phases", tx_phases, job.tx), _weights("rx_phases", rx_phases, job.rx))
         if delays is not None:
             require_finite("delays", as_tensor("delays", delays))
         return run(replace(job, start=checked_start(job, analog, delays)))

@@ -20,6 +20,7 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import Sensing
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms
+from torchhybrid.problem.trial import Sides
 from torchhybrid.runtime.checks import require_count, require_range
 from torchhybrid.runtime.modes import exact
 from torchhybrid.solvers.base import OTHER_NETWORKS
@@ -92,7 +93,11 @@ class ProjectedGradient(nn.Module):
                 point = [end if place != index else end.clone().requires_grad_() for place, end in enumerate(ends)]
                 precoder = product(*point)
                 rates = user_rates((links.whitened @ precoder).unflatten(2, (job.scenario.users, -1))).mean(1)
-                value = objective_terms(goal.trial(precoder, rates, parts)).amin(1).sum()
+                value = (
+                    objective_terms(goal.trial(precoder, rates, parts, lambda: Sides(point[0][:, None], point[1])))
+                    .amin(1)
+                    .sum()
+                )
                 return torch.autograd.grad(value / 2, point[index], create_graph=followed)[0]
 
         for *analog_steps, last_step in self.log_steps.to(links.channel.device, DOUBLE.to_real()).exp():

@@ -18,7 +18,7 @@ from torchhybrid.ops.linalg import DOUBLE, energy
 from torchhybrid.ops.loop import over
 from torchhybrid.problem.calibration import conformal_scale, require_outage, smooth_scale
 from torchhybrid.problem.design import Beamformer, phases
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_type

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchhybrid.ops.linalg import DOUBLE, safe_reciprocal, safe_sqrt, squared
 from torchhybrid.problem.design import Design, require_design
-from torchhybrid.problem.fields import listed
-from torchhybrid.problem.metrics import by_subcarrier, error_powers, matrices
+from torchhybrid.problem.forms import by_subcarrier, listed
+from torchhybrid.problem.metrics import error_powers, matrices
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_type
 from torchhybrid.runtime.modes import exact

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.problem.design import Design, require_design
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_type

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchhybrid.files.designs import PER_SAMPLE, StoredArrays, read_design_arra
 from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.linalg import DOUBLE, identity
 from torchhybrid.problem.batches import Batch, Change, require_alike, shared_frequencies
+from torchhybrid.problem.power import Counts
 from torchhybrid.runtime.checks import as_matrices, as_real, device_of
 from torchhybrid.runtime.modes import exact
 
@@ -146,6 +148,7 @@ class Design(Batch):
     history: dict[str, Tensor] | None = None
     user_rates: Tensor | None = None
     objective: Tensor = None  # type: ignore[assignment]
+    _counts: Counts = Counts()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if self.objective is None:
@@ -209,7 +212,8 @@ class Design(Batch):
             curves = {name: _equally_long([(item.history or {})[name] for item in items]) for name in self.history}
             history = {name: change(parts, 1).movedim(-1, 0) for name, parts in curves.items()}
         precoder, combiner = end("precoder", 0), end("combiner", user_rates is not None)
-        return type(self)(precoder, combiner, history=history, user_rates=user_rates, **numbers)
+        require_alike("their analog networks", [item._counts for item in items])
+        return type(self)(precoder, combiner, history=history, user_rates=user_rates, _counts=self._counts, **numbers)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but the history to a `.npz` or `.mat` file, atomically."""
@@ -231,7 +235,8 @@ class Design(Batch):
             for end in ("precoder", "combiner")
         )
         numbers = {name: tensors[name] for name in (*PER_SAMPLE, "user_rates") if name in tensors}
-        return Design(precoder, combiner, history=None, **numbers)
+        counts = Counts(*arrays["part_counts"].ravel().tolist()) if "part_counts" in arrays else Counts()
+        return Design(precoder, combiner, history=None, _counts=counts, **numbers)
 
     def __repr__(self) -> str:
         return (
@@ -270,4 +275,5 @@ def design_arrays(design: Design) -> StoredArrays:
     for name, end in [("precoder", design.precoder), ("combiner", design.combiner)]:
         tensors |= {f"{name}_baseband": end.baseband, f"{name}_analog": phases(end)}
     tensors |= {"precoder_delays": design.precoder.delays, "frequencies": design.precoder.frequencies}
-    return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
+    counts = {} if design._counts == Counts() else {"part_counts": np.array(design._counts)}
+    return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None} | counts

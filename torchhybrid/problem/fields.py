@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchhybrid.problem.batches import Held
+from torchhybrid.problem.forms import labelled, listed, same_form
 from torchhybrid.problem.objectives import Sensing, function_of
 from torchhybrid.runtime.checks import (
     as_frequencies,
@@ -35,21 +36,6 @@ class Declaration(NamedTuple):
 
 def declared(check: Any = None, axes: str = "", default: Any = None, required: bool = False) -> Any:
     return field(default=MISSING if required else default, metadata={"": Declaration(check, axes)})
-
-
-def listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
-
-
-def same_form(given: Any, items: list[Any]) -> Any:
-    """`items` in the form the user chose: None, one tensor or a list."""
-    return None if not listed(given) else items if isinstance(given, list | tuple) else items[0]
-
-
-def labelled(name: str, value: Any) -> dict[str, Any]:
-    if isinstance(value, list | tuple):
-        return {f"{name}[{index}]": item for index, item in enumerate(value)}
-    return {} if value is None else {name: value}
 
 
 def held(name: str, value: Any, axes: int) -> Held:

@@ -13,7 +13,7 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
 from torchhybrid.ops.linalg import energy, safe_sqrt, shifted, squared, trace
 from torchhybrid.ops.outage import Leak, spread
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.rules import antenna_limits
 
 Rows = Callable[[Tensor, int], Tensor]  # a chunk's rows of a tensor with so many axes of its own

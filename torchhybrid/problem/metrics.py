@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.delayers import delayed
 from torchhybrid.ops.blocks import user_rates
 from torchhybrid.ops.linalg import DOUBLE, energy, finite, semidefinite, squared, whiten
 from torchhybrid.ops.loop import over
@@ -13,13 +14,13 @@ from torchhybrid.ops.outage import Leak, error_power, spread
 from torchhybrid.ops.rate import information
 from torchhybrid.problem.batches import flat_rows
 from torchhybrid.problem.design import Beamformer, Design, exact_matrix, phases, require_design, warn_if_held_fixed
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import by_subcarrier, listed
 from torchhybrid.problem.hardware import Hardware, networks
 from torchhybrid.problem.power import Parts, PowerModel, watts_drawn
 from torchhybrid.problem.rules import antenna_limits, broken, slack
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import objective_terms, shortfalls
-from torchhybrid.problem.trial import Trial
+from torchhybrid.problem.trial import Sides, Trial
 from torchhybrid.runtime.checks import require_type
 from torchhybrid.runtime.modes import exact
 
@@ -35,6 +36,7 @@ _MEANINGS = {
     "finite": "the matrices hold NaN or infinity",
     "chains": "there are {:.0f} more chains than the hardware has",
     "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/sqrt(N) belongs in the baseband)",
+    "element": "an entry is up to {:.3g} times the largest weight from one that the element can make",
     "wiring": "an entry that is not wired has a modulus of up to {:.3g}",
     "delayers": "each chain has {:.0f} delayers more or fewer than the hardware",
     "delays": "a delay is outside the range from 0 to max_delay by up to {:.3g} times that range",
@@ -121,12 +123,6 @@ def matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
     return precoder.expand(*batch, scenario.subcarriers, -1, -1), by_subcarrier(combiner, scenario)
 
 
-def by_subcarrier(link: Tensor, scenario: Scenario) -> Tensor:
-    """A tensor with the channel's axes as [..., subcarrier, user, rows, columns]."""
-    link = link if scenario.wideband else link[..., None, :, :]
-    return link.transpose(-4, -3) if scenario.multiuser else link[..., None, :, :]
-
-
 def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tensor]) -> dict[str, Tensor]:
     """The share by which the worst subcarrier, or the band's mean, is over each kind of budget."""
 
@@ -189,18 +185,28 @@ def _parts(design: Design) -> Parts:
     )
     users = 1 if design.user_rates is None else design.user_rates.shape[-1]
     combiner = combiner if combiner is None or design.user_rates is not None else combiner[..., None, :, :]
-    return Parts.of(precoder, combiner, design.precoder.delays, tx, rx, users, design.rate)
+    return Parts.of((precoder, combiner), design.precoder.delays, (tx, rx), users, design._counts, design.rate)
 
 
-def _trial(design: Design, scenario: Scenario, precoder: Tensor, user_rates: Tensor) -> Trial:
+def _trial(design: Design, scenario: Scenario, precoder: Tensor, combiner: Tensor, user_rates: Tensor) -> Trial:
     """All samples of the common batch, flat."""
     batch, parts = user_rates.shape[:-1], _parts(design)
 
     def flat(tensor: Tensor, axes: int) -> Tensor:
         return flat_rows(tensor, batch, axes, range(batch.numel()))
 
+    def sides() -> Sides:
+        end, analog = design.precoder, phases(design.precoder)
+        if analog is not None:
+            frequencies = end.frequencies if scenario.frequencies is None else scenario.frequencies
+            analog = flat(
+                analog[..., None, :, :] if end.delays is None else delayed(analog, end.delays, frequencies), 3
+            )
+        baseband = end.baseband if end.wideband else end.baseband[..., None, :, :]
+        return Sides(analog, flat(baseband, 3), None, flat(combiner, 4))
+
     rows = scenario._combined([], lambda tensors, axes: flat(tensors[0], axes))
-    return Trial(rows, flat(precoder, 3), flat(user_rates, 1), parts._replace(shifters=flat(parts.shifters, 0)))
+    return Trial(rows, flat(precoder, 3), flat(user_rates, 1), parts._replace(shifters=flat(parts.shifters, 0)), sides)
 
 
 def _hardware_excess(design: Design, scenario: Scenario, hardware: Hardware) -> dict[str, Tensor]:
@@ -250,7 +256,7 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     power = energy(precoder)
     leaks = _leaks(scenario, precoder)
     leaked = [leak.mean for leak in leaks]
-    trial = _trial(design, scenario, precoder, each)
+    trial = _trial(design, scenario, precoder, combiner, each)
     objective = rate if scenario.objective == "sum-rate" else objective_terms(trial).amin(1).reshape(rate.shape)
     with torch.no_grad():
         excess = {"finite": ~usable, **_budget_excess(scenario, precoder, leaked)}

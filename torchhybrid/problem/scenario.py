@@ -13,7 +13,8 @@ from torchhybrid.ops.linalg import energy, squared
 from torchhybrid.problem import fields as check
 from torchhybrid.problem.batches import Batch, Change, Held, require_alike, shared_frequencies
 from torchhybrid.problem.extras import ANTENNA_DELAYS, Extras, checked_extras
-from torchhybrid.problem.fields import Declaration, declared, held, holding, labelled, listed
+from torchhybrid.problem.fields import Declaration, declared, held, holding
+from torchhybrid.problem.forms import labelled, listed
 from torchhybrid.problem.storage import read_scenario, write_scenario
 from torchhybrid.runtime.checks import as_tensor, common_batch, complex_dtype, suggestion
 from torchhybrid.runtime.modes import exact

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.problem.objectives import Least, Objective, function_of
-from torchhybrid.problem.trial import Trial
+from torchhybrid.problem.trial import SIDES, Trial
 from torchhybrid.runtime.own_code import own_code
 
 BATCH_HINT = "A tensor with a value for each sample belongs in the scenario's extras, which follow the trial's samples."
@@ -18,7 +18,7 @@ def _checked(name: str, function: Objective, trial: Trial, one_value: bool) -> T
     seen = trial if ours else trial._copied()
     with own_code():
         value: Any = function(seen)
-    trial._precoder_was_read |= "precoder" in vars(seen)
+    trial._read |= vars(seen).keys() & {"precoder", "combiner", *SIDES}
     batch, layout = len(trial.user_rates), "[batch]" if one_value else "[batch, ...]"
     if not isinstance(value, Tensor):
         raise ValueError(f"{name} returned {type(value).__name__}, but must return a torch tensor {layout}.")

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -17,7 +18,9 @@ from torchhybrid.ops.loop import take
 from torchhybrid.ops.outage import error_power
 from torchhybrid.ops.rate import combined_rate, separate
 from torchhybrid.ops.waterfilling import Filling
+from torchhybrid.problem.power import Counts
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.trial import Sides
 from torchhybrid.runtime.checks import require_count, suggestion
 from torchhybrid.solvers.goal import Goal, Prices, needs_search
 from torchhybrid.solvers.monitor import Monitor
@@ -115,6 +118,10 @@ class Request:
     basebands: Ends = DIGITAL_ENDS  # [..., (user,) (subcarrier,) chains, streams], to be kept as they are
     unroll: int | None = None  # how many last iterations autograd follows
 
+    @cached_property
+    def counts(self) -> Counts:
+        return Counts(*self.tx.parts, *self.rx.parts)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -192,6 +199,17 @@ class Stages(NamedTuple):
     @property
     def analog(self) -> Ends:
         return Ends(self.precoder.analog, self.combiner.analog)
+
+    def sides(self, given_combiner: bool) -> Sides:
+        """For a trial. Only a combiner that is `given` is in the user's units."""
+        (tx, rx), shape = self.analog, (len(self.precoder.baseband), -1)
+        network = None if tx is None else matrix_of(tx)
+        return Sides(
+            analog=network if network is None or network.ndim == 4 else network[:, None],
+            baseband=self.precoder.baseband,
+            receivers=None if rx is None else rx.unflatten(0, shape),
+            combiner=self.combiner.matrix.unflatten(0, shape).transpose(1, 2) if given_combiner else None,
+        )
 
     def on(self, tx: Network) -> "Stages":
         """With all the parameters of this transmitter."""

@@ -1,7 +1,7 @@
 """What a chunk asks for beyond the weighted sum rate: its objective, its demands and its exact budgets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,13 +12,13 @@ from torchhybrid.analog.network import Analog, delays_of, weights_of
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.loop import detach, take
 from torchhybrid.problem.batches import select
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.limits import Limits, further_kinds, is_uncertain
 from torchhybrid.problem.objectives import EnergyEfficiency
-from torchhybrid.problem.power import Parts
+from torchhybrid.problem.power import Counts, Parts
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.scoring import constraint_values, objective_terms, rate_shares
-from torchhybrid.problem.trial import Trial
+from torchhybrid.problem.trial import Sides, Trial
 
 SLACK = 0.05  # below this usage a budget has no say, so that a looser one gives the very same design
 
@@ -52,7 +52,8 @@ class Goal:
     source: Callable[[], Scenario]  # most solves never ask for it
     amplitude: Tensor  # [batch, 1, 1, 1], turns a precoder into the user's units
     limits: Limits
-    reads_precoder: bool  # whether the objective or a constraint was seen to; it may still do so in another branch
+    reads: frozenset[str]  # the matrices that the objective or a constraint was seen to; another branch may read more
+    counts: Counts
 
     @cached_property
     def scenario(self) -> Scenario:
@@ -60,9 +61,8 @@ class Goal:
         return self.source()
 
     def part(self, rows: Tensor) -> "Goal":
-        return Goal(
-            lambda: select(self.scenario, rows), self.amplitude[rows], take(self.limits, rows), self.reads_precoder
-        )
+        source, limits = lambda: select(self.scenario, rows), take(self.limits, rows)
+        return replace(self, source=source, amplitude=self.amplitude[rows], limits=limits)
 
     @property
     def heard_only(self) -> bool:
@@ -74,25 +74,28 @@ class Goal:
     @cached_property
     def rough(self) -> "Goal":
         limits = self.limits.rough
-        return (
-            self if limits is self.limits else Goal(lambda: self.scenario, self.amplitude, limits, self.reads_precoder)
-        )
+        return self if limits is self.limits else replace(self, source=lambda: self.scenario, limits=limits)
 
     def detach(self) -> "Goal":
-        return Goal(lambda: self.scenario.detach(), self.amplitude.detach(), detach(self.limits), self.reads_precoder)
+        amplitude, limits = detach((self.amplitude, self.limits))
+        return replace(self, source=lambda: self.scenario.detach(), amplitude=amplitude, limits=limits)
 
     def parts(self, precoder: Analog | None, combiner: Tensor | None) -> Parts:
         """From the analog stages as solvers hold them."""
         (rx, tx), users = self.scenario.channel.shape[-2:], self.scenario.users
         combiner = None if combiner is None else combiner.unflatten(0, (len(self.amplitude), users))
-        return Parts.of(weights_of(precoder), combiner, delays_of(precoder), tx, rx, users, self.amplitude[:, 0, 0, 0])
+        stages, like = (weights_of(precoder), combiner), self.amplitude[:, 0, 0, 0]
+        return Parts.of(stages, delays_of(precoder), (tx, rx), users, self.counts, like)
 
-    def trial(self, precoder: Tensor, user_rates: Tensor, parts: Parts) -> Trial:
-        return Trial(self.scenario, precoder * self.amplitude, user_rates, parts)
+    def trial(self, precoder: Tensor, user_rates: Tensor, parts: Parts, sides: Callable[[], Sides]) -> Trial:
+        def in_units() -> Sides:
+            return (own := sides())._replace(baseband=own.baseband * self.amplitude)
 
-    def values(self, precoder: Tensor, user_rates: Tensor, parts: Parts) -> Values:
+        return Trial(self.scenario, precoder * self.amplitude, user_rates, parts, in_units)
+
+    def values(self, precoder: Tensor, user_rates: Tensor, parts: Parts, sides: Callable[[], Sides]) -> Values:
         """For a normalised F [batch, subcarrier, tx, columns] and the rates [batch, user] that it gives."""
-        trial = self.trial(precoder, user_rates, parts)
+        trial = self.trial(precoder, user_rates, parts, sides)
         return Values(
             terms=objective_terms(trial),
             budgets=-self.limits.usage(precoder).flatten(1).clamp_min(SLACK).log(),

@@ -18,6 +18,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import generic_phases
 from torchhybrid.ops.loop import choose, detach, iterate, map_tensors
 from torchhybrid.problem.power import Parts
+from torchhybrid.problem.trial import Sides
 from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
 from torchhybrid.solvers.general.parametrisation import Realised, Space, realise
 from torchhybrid.solvers.general.preconditioner import precondition
@@ -71,6 +72,9 @@ class SearchData(NamedTuple):
     space: Space
     parts: Parts
     free: Tensor  # [batch, 1, variables]
+    receivers: Tensor | None = None  # as in `Sides`, where they have no variables
+    combiner: Tensor | None = None
+    virtual: bool = False  # whether the transmitter is searched as a digital one, and gets its phases afterwards
 
 
 class SearchState(NamedTuple):
@@ -89,14 +93,30 @@ class Found(NamedTuple):
     variables: Tensor
     prices: Prices
     converged: Tensor
-    lagrangian: Lagrangian | None
+    lagrangian: Lagrangian
+    merit: Merit
 
 
 def _values(goal: Goal, data: SearchData, at: Realised, scale: Tensor | None = None) -> Values:
     """The search takes the budgets' quick estimates; the `Lagrangian` knows their error as a round begins."""
+
+    def sides() -> Sides:
+        if data.virtual:
+            raise ValueError("A function that reads trial.analog, baseband or combiner must do so for every trial.")
+        receivers = data.receivers if at.frame.rows.rx is None else at.frame.rows.rx.mH
+        return Sides(at.frame.network, at.baseband if scale is None else at.baseband * scale, receivers, data.combiner)
+
     if scale is None:
-        return goal.rough.values(at.precoder, at.user_rates(), data.parts)
-    return goal.values(at.precoder * scale, at.user_rates(scale), data.parts)
+        return goal.rough.values(at.precoder, at.user_rates(), data.parts, sides)
+    return goal.values(at.precoder * scale, at.user_rates(scale), data.parts, sides)
+
+
+def lagrangian_at(
+    goal: Goal, data: SearchData, at: Realised, lagrangian: Lagrangian, penalty: float
+) -> tuple[Tensor, Values]:
+    values = _values(goal, data, at)
+    values = values if lagrangian.bias is None else values._replace(budgets=values.budgets + lagrangian.bias)
+    return lagrangian.value(values, penalty), values
 
 
 def _bias(goal: Goal, at: Realised) -> Tensor | None:
@@ -109,9 +129,7 @@ def _bias(goal: Goal, at: Realised) -> Tensor | None:
 def _point(goal: Goal, data: SearchData, variables: Tensor, lagrangian: Lagrangian, penalty: float) -> SearchPoint:
     with inner_autograd():
         probe = variables.detach().requires_grad_()
-        values = _values(goal, data, realise(data.space, probe))
-        values = values if lagrangian.bias is None else values._replace(budgets=values.budgets + lagrangian.bias)
-        value = lagrangian.value(values, penalty)
+        value, values = lagrangian_at(goal, data, realise(data.space, probe), lagrangian, penalty)
         (gradient,) = torch.autograd.grad(value.sum(), probe)
     usable = value.isfinite() & gradient.sum((1, 2)).isfinite()
     return SearchPoint(variables, value.detach().masked_fill(~usable, -torch.inf), gradient * data.free, detach(values))
@@ -279,7 +297,7 @@ class LagrangianAscent:
             observe=monitor.observer("general", snapshot, measure) if monitor else None,
         )
         converged = lbfgs.converged(state.gain_left < self.tolerance, state.gain_left)
-        return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian)
+        return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian, state.best.merit)
 
 
 def curves(values: Values) -> dict[str, Tensor]:

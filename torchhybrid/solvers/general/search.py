@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from torchhybrid.ops.loop import choose, detach, put, take
 from torchhybrid.ops.projection import orthonormalise
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Stage, Stages, Task
 from torchhybrid.solvers.general.ascent import Found, LagrangianAscent, Merit, SearchData
+from torchhybrid.solvers.general.lagrangian import Lagrangian
+from torchhybrid.solvers.general.moves import moved
 from torchhybrid.solvers.general.parametrisation import Space, realise
 from torchhybrid.solvers.general.starts import first_variables
 from torchhybrid.solvers.goal import Goal, Values
@@ -25,13 +28,16 @@ from torchhybrid.solvers.uplink.users import reduced
 
 BASEBAND_ROUND = 9  # without phases, a round needs fewer iterations
 BEFORE_PINNING = 150  # iterations; the grid undoes whatever more would gain
+MOVE_ROUNDS = 2  # of discrete moves, each followed by a search
 PINNINGS = 6  # steps in which the phases go onto the grid, with a round or two after each
 
 
 def stage_values(task: Task, stages: Stages) -> Values:
     sent = stages.precoder.matrix
     rates = task.problem.user_rates(sent, stages.combiner.matrix).mean(1)
-    return task.goal.values(sent, rates, task.goal.parts(*stages.analog))
+    return task.goal.values(
+        sent, rates, task.goal.parts(*stages.analog), partial(stages.sides, task.basebands.rx is not None)
+    )
 
 
 def better(task: Task, first: Stages, second: Stages, slack: float = 0.0) -> Stages:
@@ -93,11 +99,13 @@ class Search:
         ascent = self.ascent if space.layout.phases else replace(self.ascent, round=BASEBAND_ROUND)
         if not space.layout.discrete:
             return self._stages(task, space, ascent.run(goal, data, variables, monitor=task.monitor), first, span)
+        if "phase_bits" not in space.layout.features:
+            return self._pinned(task, data, variables, None, first, 1)
         brief = replace(ascent, iterations=min(ascent.iterations, BEFORE_PINNING))
         found = brief.run(goal, data, variables, monitor=task.monitor)
         # The start is already annealed on the grid, for the sum rate. Pinning wins where the goal wants other phases.
-        annealed = self._pinned(task, data, found._replace(variables=variables, lagrangian=None), first, 1)
-        return better(task, annealed, self._pinned(task, data, found, first, PINNINGS))
+        annealed = self._pinned(task, data, variables, None, first, 1)
+        return better(task, annealed, self._pinned(task, data, found.variables, found.lagrangian, first, PINNINGS))
 
     def _space(self, task: Task, first: Stages | None) -> tuple[Goal, Space, Tensor | None]:
         """The goal and the space to search; for a digital link perhaps within the links' span, which comes third."""
@@ -128,11 +136,14 @@ class Search:
             multipliers = task.optimum.multipliers if analog.tx is None else hybrid_blend(task).weights
         sent = sent if sent is None or span is None else span.mH @ sent
         variables = first_variables(space, analog, multipliers.detach(), sent)
+        fixed = first.sides(task.basebands.rx is not None)[2:] if first and not self.realise_ends else (None, None)
+        if self.realise_ends and not self.tx and not task.tx.digital:
+            fixed = (*fixed, True)
         rows, parts = (
             torch.arange(len(variables), device=variables.device),
             task.goal.parts(*self._counted(task, analog)),
         )
-        return variables, SearchData(rows, space, parts, space.layout.free(variables))
+        return variables, SearchData(rows, space, parts, space.layout.free(variables), *fixed)
 
     def _counted(self, task: Task, analog: Ends) -> Ends:
         """Analog stages with the shifters that the design will have, for a power model."""
@@ -144,17 +155,35 @@ class Search:
         )
         return Ends(*blank) if self.realise_ends else analog
 
-    def _pinned(self, task: Task, data: SearchData, found: Found, first: Stages | None, steps: int) -> Stages:
+    def _pinned(
+        self,
+        task: Task,
+        data: SearchData,
+        variables: Tensor,
+        prices: Lagrangian | None,
+        first: Stages | None,
+        steps: int,
+    ) -> Stages:
         brief = replace(self.ascent, iterations=min(2 * self.ascent.round, self.ascent.iterations))
-        layout, variables, free = data.space.layout.for_grid(found.variables, data.free)
-        data, found = (
-            data._replace(space=data.space._replace(layout=layout), free=free),
-            found._replace(variables=variables),
-        )
+        layout, variables, free = data.space.layout.for_grid(variables, data.free)
+        data = data._replace(space=data.space._replace(layout=layout), free=free)
         for step in range(1, steps + 1):
-            variables, free = layout.pin(found.variables, data.free, step / steps)
+            variables, free = layout.pin(variables, data.free, step / steps)
             data, ascent = data._replace(free=free), self.ascent if step == steps else brief
-            found = ascent.run(task.goal, data, variables, found.lagrangian, task.monitor)
+            found = ascent.run(task.goal, data, variables, prices, task.monitor)
+            variables, prices = found.variables, found.lagrangian
+        for _ in range(MOVE_ROUNDS * bool(self.ascent.iterations)):
+            rows, variables = moved(task.goal, data, found)
+            if not len(rows):
+                break
+            again = self.ascent.run(
+                task.goal.part(rows),
+                take(data, rows)._replace(rows=torch.arange(len(rows), device=rows.device)),
+                variables,
+                take(found.lagrangian, rows),
+            )
+            before = take(found, rows)
+            found = put(found, rows, choose(again.merit.beats(before.merit), again, before))
         return self._stages(task, data.space, found, first)
 
     def _stages(

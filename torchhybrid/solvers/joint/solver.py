@@ -12,6 +12,7 @@ from torch import Tensor
 from torchhybrid.analog.network import Analog, Network, delays_of
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
+from torchhybrid.problem.trial import SIDES
 from torchhybrid.runtime.backend import BACKENDS
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Request, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
@@ -137,11 +138,13 @@ class Joint(Optimiser):
         return ascent_with(patient if self.iterations is None else self.iterations, self.tolerance / Joint.tolerance)
 
     def search(self, task: Task) -> Search:
-        return Search(self.goal_ascent, *self.free_ends(task), realise_ends=True)
+        tx, rx = self.free_ends(task)
+        seen = task.goal.reads & {"combiner", *SIDES} and not task.tx.digital  # then its phases count as they are
+        return Search(self.goal_ascent, task.tx if seen else tx, rx, realise_ends=True)
 
     def even_start(self, task: Task) -> Stages | None:
         brief = replace(self, iterations=min(self.iterations or EVEN_ITERATIONS, EVEN_ITERATIONS))
-        return Stages(*brief(equalised(task))) if any(self.free_ends(task)) else None
+        return Stages(*brief(equalised(task))) if (search := self.search(task)).tx or search.rx else None
 
     def other_start(self, task: Task, first: Stages) -> Stages | None:
         """The user's own; or phases fitted to the goal's digital optimum, whose beams may point where no user is."""
@@ -149,13 +152,13 @@ class Joint(Optimiser):
         if not self.is_afresh(task) and (tx or rx):
             given = Ends(tx and task.start.tx, rx and task.start.rx)
             return self._finish(task, given, hybrid_blend(task), None, first.precoder.converged)
-        if not tx or not task.goal.reads_precoder:
+        if not tx or task.goal.reads != {"precoder"}:
             return None
         brief = replace(self.goal_ascent, iterations=min(self.goal_ascent.iterations, DIGITAL_ITERATIONS))
         digital = Search(brief).run(task, None, keep_powers=False).precoder.matrix
         aimed = replace(task, optimum=task.optimum._replace(precoder=digital))
         fitted = fitted_start(aimed, self.fit(single_precision=False), hybrid_blend(task), (True, False)).tx
-        return first._replace(precoder=first.precoder._replace(analog=tx.realised(fitted)))
+        return first._replace(precoder=first.precoder._replace(analog=tx.realised(tx.facing(fitted))))
 
     def _static_design(self, task: Task) -> Stages:
         return self._with_nulls_reached(task, _best(task, self._designs(task, self._uplink(task))))

@@ -8,6 +8,7 @@ from typing import Any
 from torchhybrid.channels.arrays import antenna_count
 from torchhybrid.channels.sensing import sensing_covariance
 from torchhybrid.engine.importing import is_own, load_method
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.power import PowerModel
 from torchhybrid.problem.scenario import Scenario
@@ -45,8 +46,9 @@ class Demands:
         return self.load(keys.objective) if is_own(keys.objective) else keys.objective
 
 
-def own_names(keys: DemandKeys) -> list[str]:
-    return [name for name in (keys.objective, keys.constraints) if name and is_own(name)]
+def own_names(keys: DemandKeys, kinds: tuple[str, ...] = ("objective", "constraints", "element")) -> list[str]:
+    """The user's code that these keys name."""
+    return [name for kind in kinds for name in listed(getattr(keys, kind, None)) if is_own(name)]
 
 
 def sensing(keys: DemandKeys, scenario: Scenario) -> Sensing:

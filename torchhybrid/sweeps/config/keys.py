@@ -19,14 +19,16 @@ from pydantic import (
     model_validator,
 )
 
+from torchhybrid.analog.elements import ELEMENTS
 from torchhybrid.analog.wirings import WIRINGS
 from torchhybrid.channels.estimators import ESTIMATORS
 from torchhybrid.channels.models import NearField
 from torchhybrid.channels.pilots import MOST_PILOTS
-from torchhybrid.engine.importing import is_own
+from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.learning.checkpoint import NETWORKS
 from torchhybrid.learning.unfolded import MAX_LAYERS
 from torchhybrid.problem.bit_errors import require_qam
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.objectives import NAMED
 from torchhybrid.problem.power import PowerModel
@@ -102,6 +104,17 @@ class DemandKeys(Strict):
         return name
 
 
+def elements(names: Any, load: Callable[..., Any] = load_method) -> Any:
+    """One name or a pair, with the user's own imported."""
+    return (
+        tuple(elements(name, load) for name in names)
+        if isinstance(names, tuple)
+        else load(names)
+        if is_own(names)
+        else names
+    )
+
+
 class HardwareKeys(Strict):
     """The radios. A method may have its own."""
 
@@ -111,15 +124,26 @@ class HardwareKeys(Strict):
     rx_chains: Antennas | None = None
     connectivity: Wiring | tuple[Wiring, Wiring] = "full"
     phase_bits: Whole | tuple[Whole | None, Whole | None] | None = None
+    element: str | tuple[str, str] = "shifter"
     delayers: Annotated[Whole, Field(ge=0, le=MAX_ANTENNAS)] | None = None
     delayer_range: Seconds | None = None  # Hardware's max_delay; that key is the paths' here
 
-    def hardware(self) -> Hardware:
+    @field_validator("element")
+    @classmethod
+    def _known_elements(cls, element: str | tuple[str, str]) -> str | tuple[str, str]:
+        for name in listed(element):
+            if name not in ELEMENTS and not is_own(name):
+                raise ValueError(f"{name!r} is unknown; your own element is mine.py:name. {suggestion(name, ELEMENTS)}")
+        return element
+
+    def hardware(self, load: Callable[..., Any] = load_method) -> Hardware:
         if self.delayers and self.delayer_range is None:
             raise ValueError("delayers needs delayer_range, such as 200 ps. The key max_delay is that of the paths.")
         delays = (self.delayers, self.delayer_range) if self.delayers else (None, None)
         chains = self.tx_chains or self.chains, self.rx_chains or self.chains
-        return Hardware(self.streams, *chains, self.connectivity, self.phase_bits, *delays)
+        return Hardware(
+            self.streams, *chains, self.connectivity, self.phase_bits, *delays, elements(self.element, load)
+        )
 
 
 class KnowledgeKeys(Strict):

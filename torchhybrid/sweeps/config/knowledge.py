@@ -6,7 +6,7 @@ from torchhybrid.channels.arrays import Array
 from torchhybrid.channels.errors import estimate_scenario
 from torchhybrid.channels.pilots import Pilots, sound
 from torchhybrid.ops.linalg import spectrum, trace
-from torchhybrid.problem.fields import listed, same_form
+from torchhybrid.problem.forms import listed, same_form
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.sweeps.config.keys import Setting
 from torchhybrid.sweeps.config.source import Source

@@ -13,7 +13,7 @@ from torchhybrid.files.atomic import file_digest
 from torchhybrid.files.designs import check_format
 from torchhybrid.problem.batches import concatenate
 from torchhybrid.problem.design import Design, Status
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, suggestion
@@ -130,6 +130,8 @@ class Results:
 
     def hardware(self, point: int = 0) -> Hardware:
         """The hardware of a point."""
+        for name in own_names(self._setting(point), ("element",)):
+            raise ValueError(f"This hardware has your own element {name}, and opening a run never runs your code.")
         return self._setting(point).hardware()
 
     def scenario(self, point: int = 0) -> Scenario:
@@ -143,7 +145,11 @@ class Results:
                 raise ValueError(f"{source.files.channel.path} or another of its links has changed since this run.")
             chunks = source.chunks(self.rate.shape[2], self._config.chunk_size)
             links = concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])
-        return links if own_names(source.setting) else Demands(self._config.power_model).applied(source.setting, links)
+        return (
+            links
+            if own_names(source.setting, ("objective", "constraints"))
+            else Demands(self._config.power_model).applied(source.setting, links)
+        )
 
     def design(self, point: int = 0, method: int | str = 0) -> Design:
         """The designs of a point and a method, by its place or its label, [sample, ...]. It needs `designs: true`."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchhybrid.api import solve
 from torchhybrid.problem.design import Design
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime import backend
@@ -40,7 +40,7 @@ def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tup
     solver, options = plan.entrants[piece.method].solver(plan.points[piece.point])
     options.setdefault("seed", plan.config.seed)
     options |= {"history": "achieved"} if logger else {}
-    seed, hardware = chunk_seed(plan.config.seed, piece.rows), plan.setting(piece).hardware()
+    seed, hardware = chunk_seed(plan.config.seed, piece.rows), plan.setting(piece).hardware(plan.demands.load)
     with seeded(seed, known.device), torch.set_grad_enabled(not isinstance(solver, Solver)):  # theirs may call backward
         start = time.perf_counter() - backend.compiling_seconds
         design = solve(known, hardware, solver, logger=logger, **options).detach()
@@ -83,7 +83,7 @@ def measure(plan: Plan, piece: Piece, links: Knowledge, logger: Any = None) -> t
     real, bound = evaluate(design, truth), design.bound
     if known is not truth:
         budgeted = truth.replace(objective="sum-rate", min_rates=None, constraints=None)
-        bound = solve(budgeted, setting.hardware(), "digital", iterations=0).bound
+        bound = solve(budgeted, setting.hardware(plan.demands.load), "digital", iterations=0).bound
     radiated, parts = consumers(design)
     tensors = {
         "rate": real.rate,

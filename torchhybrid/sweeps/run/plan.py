@@ -73,7 +73,9 @@ class Plan:
             for entrant in self.entrants:  # raise now what a solve would raise later
                 setting = entrant.method.setting(point.setting)
                 asked = entrant.known(setting, source, self.demands.applied(setting, empty), 0)
-                checked_plan(entrant.solver(point)[0], asked, setting.hardware(), repr(entrant.method.name))
+                checked_plan(
+                    entrant.solver(point)[0], asked, setting.hardware(self.demands.load), repr(entrant.method.name)
+                )
         # Ordered by method, so that dealing them out in turn gives each worker a like load.
         self.pieces = [
             Piece(point, method, rows, fingerprint(identity, rows.start, rows.stop)[:24])

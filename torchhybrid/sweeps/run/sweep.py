@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import track
 
 from torchhybrid.files.atomic import PARTIAL
-from torchhybrid.problem.fields import listed
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.power import Parts, watts_drawn
 from torchhybrid.sweeps.config.keys import Sweep
 from torchhybrid.sweeps.config.loading import load_config

@@ -1,0 +1,26 @@
+"""The forms that an argument takes: one or a list, with or without users and subcarriers."""
+
+from typing import Any
+
+from torch import Tensor
+
+
+def listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def same_form(given: Any, items: list[Any]) -> Any:
+    """`items` in the form the user chose: None, one tensor or a list."""
+    return None if not listed(given) else items if isinstance(given, list | tuple) else items[0]
+
+
+def by_subcarrier(link: Tensor, scenario: Any) -> Tensor:
+    """A tensor with the channel's axes as [..., subcarrier, user, rows, columns]."""
+    link = link if scenario.wideband else link[..., None, :, :]
+    return link.transpose(-4, -3) if scenario.multiuser else link[..., None, :, :]
+
+
+def labelled(name: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, list | tuple):
+        return {f"{name}[{index}]": item for index, item in enumerate(value)}
+    return {} if value is None else {name: value}
