@@ -16,6 +16,8 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.metrics import Evaluation, energy_efficiency, evaluate
 from torchhybrid.problem.power import PowerModel
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.surface import Surface
+from torchhybrid.problem.tunable import Movable, Tunable
 from torchhybrid.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -28,10 +30,13 @@ __all__ = [
     "Evaluation",
     "Hardware",
     "Levels",
+    "Movable",
     "PowerModel",
     "Results",
     "Scenario",
     "Status",
+    "Surface",
+    "Tunable",
     "bit_error_rate",
     "calibrate",
     "channels",

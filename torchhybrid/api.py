@@ -2,20 +2,23 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Literal
 
 from torchhybrid.engine.importing import is_own, load_method
-from torchhybrid.engine.job import EVERY_ITERATION, checked_plan
+from torchhybrid.engine.job import EVERY_ITERATION, Job, checked_plan
 from torchhybrid.engine.own import own_options, run_method
 from torchhybrid.engine.pipeline import run
 from torchhybrid.learning.checkpoint import is_checkpoint, load_solver
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.tunable import MissingSetting
 from torchhybrid.runtime.checks import require_count
 from torchhybrid.solvers.base import Component, Solver
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.registry import build
+from torchhybrid.tuning.search import solve_tuned
 
 Method = str | os.PathLike[str] | Callable[..., Any]
 
@@ -60,28 +63,34 @@ def solve(
     if logger is not None and not hasattr(logger, "log_metrics"):
         raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")
     solver, seed = resolve(method, preset, options), require_count("seed", seed, least=0, most=2**63 - 1)
-    monitor = Monitor(logger, history == "achieved") if logger is not None or history else None
     chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
-    if not isinstance(solver, Solver):
+    name = repr(method) if isinstance(method, str) else "This solver"
+
+    def monitor(watched: bool = True) -> Monitor | None:
+        return Monitor(logger, history == "achieved") if watched and (logger is not None or history) else None
+
+    def planned(links: Scenario, start: Design | None, watched: bool) -> Job:
+        last = EVERY_ITERATION if unroll == "all" else None if unroll is None else require_count("unroll", unroll)
+        settings = {"seed": seed, "unroll": last, "chunk_size": chunk_size, "progress": progress and watched}
+        return checked_plan(solver, links, hardware, name, start, monitor=monitor(watched), **settings)
+
+    def solved(links: Scenario, start: Design | None, watched: bool) -> Design:
+        if isinstance(solver, Solver):
+            return run(planned(links, start, watched))
         takes = own_options(solver)
-        given = {name: value for name, value in {"start": start, "unroll": unroll}.items() if value is not None}
-        for name in given.keys() - takes:
-            raise ValueError(f"Your method has no argument {name!r}, so it cannot be given one.")
-        options = options | given | ({"seed": seed} if "seed" in takes else {})
-        return run_method(solver, scenario, hardware, options, monitor, chunk_size, progress)
-    job = checked_plan(
-        solver,
-        scenario,
-        hardware,
-        repr(method) if isinstance(method, str) else "This solver",
-        start,
-        seed=seed,
-        unroll=EVERY_ITERATION if unroll == "all" else None if unroll is None else require_count("unroll", unroll),
-        monitor=monitor,
-        chunk_size=chunk_size,
-        progress=progress,
-    )
-    return run(job)
+        given = {key: value for key, value in {"start": start, "unroll": unroll}.items() if value is not None}
+        for key in given.keys() - takes:
+            raise ValueError(f"Your method has no argument {key!r}, so it cannot be given one.")
+        given |= {"seed": seed} if "seed" in takes else {}
+        return run_method(solver, links, hardware, options | given, monitor(watched), chunk_size, progress)
+
+    if getattr(scenario, "tunable", None) is None:
+        return solved(scenario, start, True)
+    if not isinstance(solver, Solver):
+        with suppress(MissingSetting):  # a method may choose the setting itself
+            return solved(scenario, start, True)
+    job = planned(scenario, start if isinstance(solver, Solver) else None, True)
+    return solve_tuned(solved, solver, scenario, hardware, job, start)
 
 
 def resolve(method: Method, preset: str, options: dict[str, Any]) -> Callable[..., Any]:

@@ -16,6 +16,15 @@ from torchhybrid.runtime.checks import as_level, as_matrices, complex_dtype, dev
 from torchhybrid.runtime.modes import exact
 
 
+def require_fixed_links(truth: Scenario) -> None:
+    require_type("truth", truth, Scenario, "a Scenario")
+    if truth.tunable is not None:
+        raise ValueError(
+            "A tunable's own links cannot be estimated, and would stay the true ones. Estimate scenario.at(setting), "
+            "or give the scenario your own covariances."
+        )
+
+
 def estimate_scenario(
     truth: Scenario,
     error: float,
@@ -37,7 +46,7 @@ def estimate_scenario(
     Examples:
         >>> design = th.solve(estimate_scenario(scenario, 0.05, robust=True), hardware)
     """
-    require_type("truth", truth, Scenario, "a Scenario")
+    require_fixed_links(truth)
     require_range("error", error, 0, 1e3)
     drawn = seed_of(truth.channel) if seed is None else seed
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhybrid.channels.arrays import Array
+from torchhybrid.channels.errors import require_fixed_links
 from torchhybrid.channels.estimators import estimate_link
 from torchhybrid.channels.models import Dice, seed_of
 from torchhybrid.ops.linalg import DOUBLE
@@ -162,7 +163,7 @@ def sound(truth: Scenario, pilots: Pilots, seed: int | None = None) -> Observati
         >>> known.to_primary_covariance.shape
         torch.Size([8, 16, 16])
     """
-    require_type("truth", truth, Scenario, "a Scenario")
+    require_fixed_links(truth)
     require_type("pilots", pilots, Pilots, "th.channels.Pilots(...)")
     beams, drawn = (
         pilots.matrix(truth.channel.shape[-1]).to(truth.device),

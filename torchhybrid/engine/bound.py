@@ -70,10 +70,12 @@ def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Fillin
 
 
 def ceiling(
-    links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None, quick: bool = False
+    links: Links, budgets: Budgets, streams: int, optimum: Filling | None = None, effort: str = "full"
 ) -> Tensor:
     """[batch]. `budgets` are those for all users pooled, and `optimum` their solution, if it is known."""
-    limits, users = links.limits, links.weights.shape[-1]
+    limits, users, quick = links.limits, links.weights.shape[-1], effort == "quick"
+    if effort == "none":
+        return torch.full_like(links.weights[:, 0].detach(), torch.inf)
     optimum = optimum or fill(links.whitened.detach(), detach(budgets), users * streams)
     if not limits.further and not limits.band:
         return _plain_ceiling(links, budgets, streams, optimum, quick).mean(1)

@@ -29,7 +29,7 @@ class Job(Request):
     monitor: Monitor | None = None
     chunk_size: int | None = None
     progress: bool = False
-    quick_bound: bool = False  # leave out the broadcast channel's capacity
+    bound: str = "full"  # "quick" leaves out the broadcast channel's capacity, and "none" gives infinity
     reads: frozenset[str] = (
         frozenset()
     )  # the trial's matrices, found by trying the scenario's objective and constraints

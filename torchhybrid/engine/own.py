@@ -24,6 +24,7 @@ from torchhybrid.problem.design import Beamformer, Design, Status, phases, warn_
 from torchhybrid.problem.hardware import Hardware, sized, with_delays
 from torchhybrid.problem.metrics import evaluate
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.tunable import settled
 from torchhybrid.runtime.checks import as_real, require_shape, suggestion
 from torchhybrid.runtime.modes import exact
 from torchhybrid.runtime.own_code import own_code
@@ -108,7 +109,11 @@ def _given(name: str, end: Any, scenario: Scenario) -> tuple[Tensor | None, Tens
 
 
 def complete(
-    scenario: Scenario, hardware: Hardware, precoder: Beamformer, combiner: Beamformer | None = None
+    scenario: Scenario,
+    hardware: Hardware,
+    precoder: Beamformer,
+    combiner: Beamformer | None = None,
+    setting: Any = None,
 ) -> Design:
     """A whole `Design` from your own matrices, NumPy or torch, in your own units.
 
@@ -120,20 +125,27 @@ def complete(
         precoder: analog [..., tx, tx_chains] and baseband [..., (subcarrier,) tx_chains, (users ·) streams];
             on hardware with delayers, also its delays [..., delayers, tx_chains], which are 0 if left out.
         combiner: analog [..., (user,) rx, rx_chains] and baseband [..., (user,) (subcarrier,) rx_chains, streams].
+        setting: that of the scenario's `tunable`.
 
     Examples:
         >>> steered = th.ops.nearest_phases(scenario.channel.mH[..., :2])
         >>> bool(th.complete(scenario, hardware, th.Beamformer(steered)).feasible.all())
         True
     """
-    return completed(scenario, hardware, precoder, combiner)
+    return completed(scenario, hardware, precoder, combiner, setting)
 
 
 @exact
 def completed(
-    scenario: Scenario, hardware: Hardware, precoder: Beamformer, combiner: Beamformer | None, quick_bound: bool = False
+    scenario: Scenario,
+    hardware: Hardware,
+    precoder: Beamformer,
+    combiner: Beamformer | None,
+    setting: Any = None,
+    bound: str = "full",
 ) -> Design:
     sized(hardware, scenario)
+    whole, (scenario, setting) = scenario, settled(scenario, setting)
     tx, rx = (
         _given("precoder", precoder, scenario),
         (None, None) if combiner is None else _given("combiner", combiner, scenario),
@@ -147,7 +159,7 @@ def completed(
     if combiner is not None and combiner.delays is not None:
         raise ValueError("The combiner has delays, but delayers are at the transmitter only.")
     start = Ends(with_delays(job.tx, tx[0], precoder.delays, scenario), rx[0])
-    filled, delays = run(replace(job, start=map_tensors(finite, start), quick_bound=quick_bound)), delays_of(start.tx)
+    filled, delays = run(replace(job, start=map_tensors(finite, start), bound=bound)), delays_of(start.tx)
     delays = filled.precoder.delays if delays is None else over_batch(delays, scenario.batch_shape, 2)
     ends = [
         Beamformer(
@@ -159,9 +171,9 @@ def completed(
         )
         for own, ours, own_delays in [(tx, filled.precoder, delays), (rx, filled.combiner, None)]
     ]
-    design = replace(filled, precoder=ends[0], combiner=ends[1])
+    design = replace(filled, precoder=ends[0], combiner=ends[1], setting=setting)
     with torch.no_grad():
-        verdict = evaluate(design, scenario, hardware)
+        verdict = evaluate(design, whole, hardware)
     lost = verdict.rate.isnan()
     return replace(
         design,
@@ -189,16 +201,18 @@ def _call_where_it_runs(
         return method(scenario.to("cpu"), hardware, **options)
 
 
-def returned_ends(result: Any) -> tuple[Beamformer, Beamformer | None]:
+def returned_ends(result: Any, scenario: Scenario) -> tuple[Beamformer, Beamformer | None, Any]:
+    """And the setting, if there is one."""
     if isinstance(result, Design):
-        return result.precoder, result.combiner
+        return result.precoder, result.combiner, None if scenario.tunable is None else result.setting
     ends = tuple(result) if isinstance(result, tuple | list) else (result,)
-    if len(ends) not in (1, 2) or not isinstance(ends[0], Beamformer):
+    if len(ends) not in (1, 2, 3 if scenario.tunable else 2) or not isinstance(ends[0], Beamformer):
         found = ", ".join(type(end).__name__ for end in ends)
         raise ValueError(
             f"A method returns (precoder, combiner) as Beamformers, a precoder alone, or a Design, but got {found}."
         )
-    return ends[0], ends[1] if len(ends) == 2 else None
+    precoder, combiner, setting, *_ = *ends, None, None
+    return precoder, combiner, setting
 
 
 def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardware, **options: Any) -> Design:
@@ -208,12 +222,12 @@ def call_method(method: Callable[..., Any], scenario: Scenario, hardware: Hardwa
     if isinstance(result, Design):
         if not recording(*scenario._tensors()):  # else the rate below has their gradient
             warn_if_held_fixed(result)
-        design = complete(scenario, hardware, result.precoder, result.combiner)
+        design = complete(scenario, hardware, *returned_ends(result, scenario))
         unfinished = (design.status == Status.CONVERGED) & (
             result.status.to(scenario.device) == Status.OUT_OF_ITERATIONS
         )
         return replace(design, status=design.status.masked_fill(unfinished, Status.OUT_OF_ITERATIONS))
-    return complete(scenario, hardware, *returned_ends(result))
+    return complete(scenario, hardware, *returned_ends(result, scenario))
 
 
 def _warn_of_training_mode(method: Callable[..., Any]) -> None:

@@ -25,6 +25,7 @@ from torchhybrid.ops.autograd import first_order
 from torchhybrid.ops.loop import map_tensors
 from torchhybrid.problem.batches import cloned
 from torchhybrid.problem.design import Beamformer, Design, Status
+from torchhybrid.problem.tunable import MissingSetting
 from torchhybrid.runtime.backend import using
 from torchhybrid.runtime.modes import exact, without_autograd
 from torchhybrid.solvers.base import Stages, Warnings
@@ -51,6 +52,8 @@ def run(job: Job) -> Design:
 
 
 def _run(job: Job) -> Design:
+    if job.scenario.tunable is not None:
+        raise MissingSetting
     job, scenario, batch = tried(job), job.scenario, job.scenario.batch_shape
     differentiating = torch.is_grad_enabled() and (job.trainable or _wants_gradient(job))
     threads = thread_count(job, differentiating)
@@ -122,11 +125,12 @@ def _solve_rows(job: Job, rows: range) -> _Result:
 def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
     """The solver's design, and the bound, which shares its water-filling."""
     scenario, solve = job.scenario, partial(solve_task, job, rows, links)
+    bound = partial(ceiling, links, streams=job.streams, effort=job.bound)
     if (interference := links.limits.interference).radius is None:
         solved = solve(interference.quadratic())
         if not interference.is_quadratic:
-            return solved, ceiling(links, interference.relaxed(False), job.streams, quick=job.quick_bound)
-        return solved, ceiling(links, solved.problem.budgets, job.streams, solved.task.optimum, job.quick_bound)
+            return solved, bound(interference.relaxed(False))
+        return solved, bound(solved.problem.budgets, optimum=solved.task.optimum)
     odds = digital_odds(links, links.whitened, scenario.users * job.streams)
     solved = solve_robustly(
         links,
@@ -136,7 +140,7 @@ def _solve(job: Job, rows: range, links: Links) -> tuple[Solved, Tensor]:
         balance=job.solver.maximises_rate and job.basebands.tx is None,
         unrolled=torch.is_grad_enabled() and job.unroll is not None,
     )
-    return solved, ceiling(links, links.limits.interference.quadratic(odds), job.streams, quick=job.quick_bound)
+    return solved, bound(interference.quadratic(odds))
 
 
 def _make_safe(job: Job, rows: range, links: Links, solved: Solved) -> Stages:

@@ -14,7 +14,7 @@ MAT_VARIABLE_BYTES = 2**31
 
 StoredArrays = dict[str, np.ndarray]
 
-SHARED = ("frequencies", "part_counts")  # the arrays without batch axes
+SHARED = ("frequencies", "part_counts", "setting_shape")  # the arrays without batch axes
 PER_SAMPLE = ("rate", "bound", "status", "objective")
 
 
@@ -73,6 +73,8 @@ def read_design_arrays(path: str | os.PathLike[str]) -> tuple[StoredArrays, bool
     # MATLAB gives every array two axes or more; the baseband still shows the true batch shape.
     batch = stored["precoder_baseband"].shape[: -3 if wideband else -2]
     arrays = {name: array.reshape(batch) if name in PER_SAMPLE else array for name, array in stored.items()}
+    if "setting" in arrays:
+        arrays["setting"] = arrays["setting"].reshape((*batch, *arrays.pop("setting_shape").astype(int).ravel()))
     if "user_rates" in arrays:
         arrays["user_rates"] = arrays["user_rates"].reshape(stored["combiner_baseband"].shape[: len(batch) + 1])
     return {name: np.array(array, order="C") for name, array in arrays.items()}, wideband

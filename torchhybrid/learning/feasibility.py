@@ -9,9 +9,11 @@ from torchhybrid.analog.network import Network
 from torchhybrid.engine.job import checked_start, plan
 from torchhybrid.engine.pipeline import run
 from torchhybrid.ops.linalg import DOUBLE
-from torchhybrid.problem.design import Design
-from torchhybrid.problem.hardware import Hardware
+from torchhybrid.problem.design import Design, Status
+from torchhybrid.problem.hardware import Hardware, sized
+from torchhybrid.problem.rules import slack
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.tunable import checked_setting, settled
 from torchhybrid.runtime.checks import as_tensor, require_finite, require_type
 from torchhybrid.runtime.modes import exact
 from torchhybrid.solvers.base import Ends
@@ -31,6 +33,16 @@ def _weights(name: str, phases: Any, network: Network) -> Tensor | None:
     return network.element.weights(phases.double())
 
 
+def _realisable(scenario: Scenario, setting: Any) -> Any:
+    tunable = scenario.tunable
+    if setting is None or tunable is None:
+        return setting
+    if tunable._element is None:
+        setting = checked_setting(scenario, setting)
+        return setting.clamp(tunable.low.to(setting), tunable.high.to(setting))
+    return tunable._element.project(_weights("setting", setting, Network(1, 1, element=tunable._element)))
+
+
 class FeasibilityLayer(nn.Module):
     """Put phases onto the hardware and add the best baseband at both ends, differentiably.
 
@@ -38,8 +50,9 @@ class FeasibilityLayer(nn.Module):
     [..., (user,) rx, rx_chains], and returns a `Design`. Phases are real angles in radians, or
     complex numbers, which go to the nearest weights; for switches and `Levels`, real ones do too. A digital end or a
     single antenna needs none. Any rounding passes the gradient straight through. On hardware with delayers it also
-    takes `delays` [..., delayers, tx_chains] in seconds, which it clips to their range. For several users its `bound`
-    is the quick one of pooled antennas, which in a crowded cell is above that of `solve`.
+    takes `delays` [..., delayers, tx_chains] in seconds, which it clips to their range. A surface's `setting` is given
+    like the phases, and any other is clipped to its `low` and `high`. For several users its `bound` is the quick one of
+    pooled antennas, which in a crowded cell is above that of `solve`.
 
     Examples:
         >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
@@ -53,9 +66,21 @@ class FeasibilityLayer(nn.Module):
         self.hardware = hardware
 
     @exact
-    def forward(self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None, delays: Any = None) -> Design:
-        job = plan(Completion(project=True), scenario, self.hardware, quick_bound=True)
+    def forward(
+        self, scenario: Scenario, tx_phases: Any, rx_phases: Any = None, delays: Any = None, setting: Any = None
+    ) -> Design:
+        sized(self.hardware, scenario)
+        tunable, setting = scenario.tunable, _realisable(scenario, setting)
+        scenario, setting = settled(scenario, setting)
+        job = plan(Completion(project=True), scenario, self.hardware, bound="quick")
         analog = Ends(_weights("tx_phases", tx_phases, job.tx), _weights("rx_phases", rx_phases, job.rx))
         if delays is not None:
             require_finite("delays", as_tensor("delays", delays))
-        return run(replace(job, start=checked_start(job, analog, delays)))
+        design = run(replace(job, start=checked_start(job, analog, delays)))
+        if setting is None:
+            return design
+        outside = tunable._excess(setting.detach().reshape(design.rate.numel(), *tunable._shape())) > slack(
+            scenario.dtype
+        )
+        status = design.status.masked_fill(outside.view(design.batch_shape), Status.INFEASIBLE)
+        return replace(design, setting=setting, status=status)

@@ -63,7 +63,7 @@ class Sounding(nn.Module):
         else:
             with own_code():
                 result = self.network(heard, hardware)
-            precoder, combiner = returned_ends(result)
+            precoder, combiner, _ = returned_ends(result, heard._blank)
             if precoder.baseband is not None and heard.channel.shape[-2] == 1:  # one antenna needs no estimate
                 ones = heard.channel.new_ones((*heard.channel.shape[:-1], 1))
                 return precoder, Beamformer(None, ones, heard._blank.wideband)

@@ -97,7 +97,7 @@ class RateMaximiser(LightningModule):
             self.solver.scale.fill_(torch.nan)
         else:
             self._shares.append(shares)
-        return completed(scenario, self.hardware, precoder, combiner, quick_bound=True)
+        return completed(scenario, self.hardware, precoder, combiner, bound="quick")
 
     def _verdicts(self, design: Design, scenario: Scenario) -> dict[str, Tensor]:
         if isinstance(self.solver, Solver) and not has_demands(scenario):

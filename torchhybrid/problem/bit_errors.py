@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import DOUBLE, safe_reciprocal, safe_sqrt, squared
 from torchhybrid.problem.design import Design, require_design
 from torchhybrid.problem.forms import by_subcarrier, listed
-from torchhybrid.problem.metrics import error_powers, matrices
+from torchhybrid.problem.metrics import at_setting, error_powers, matrices
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_type
 from torchhybrid.runtime.modes import exact
@@ -67,6 +67,6 @@ def bit_error_rate(design: Design, scenario: Scenario, qam: int = 16) -> Tensor:
     """
     require_design("design", design)
     require_type("scenario", scenario, Scenario, "a Scenario")
-    sinr = stream_sinr(design, scenario)
+    sinr = stream_sinr(design, at_setting(design, scenario))
     errors = qam_errors(sinr, require_qam(qam)).masked_fill(sinr.isnan(), torch.nan)
     return errors.mean((-2, -1)).to(scenario.dtype.to_real())

@@ -133,6 +133,7 @@ class Design(Batch):
         history: maps "joint/rate" and the like to [iterations, ...], if it was asked for.
         user_rates: [..., user] for several users, else None.
         objective: [...], the scenario's objective for these matrices; by default the rate.
+        setting: [..., *its own shape] if the scenario has a `tunable`, else None.
 
     Examples:
         >>> design = th.solve(scenario, hardware)
@@ -148,6 +149,7 @@ class Design(Batch):
     history: dict[str, Tensor] | None = None
     user_rates: Tensor | None = None
     objective: Tensor = None  # type: ignore[assignment]
+    setting: Tensor | None = None
     _counts: Counts = Counts()  # noqa: RUF009
 
     def __post_init__(self) -> None:
@@ -207,6 +209,8 @@ class Design(Batch):
 
         user_rates = each("having several users", [item.user_rates for item in items], 1)
         numbers: dict[str, Any] = {name: change([getattr(item, name) for item in items], 0) for name in PER_SAMPLE}
+        axes = 0 if self.setting is None else self.setting.ndim - self.rate.ndim
+        numbers["setting"] = each("having a setting", [item.setting for item in items], axes)
         history = None
         if self.history is not None and all((item.history or {}).keys() == self.history.keys() for item in items):
             curves = {name: _equally_long([(item.history or {})[name] for item in items]) for name in self.history}
@@ -234,7 +238,7 @@ class Design(Batch):
             )
             for end in ("precoder", "combiner")
         )
-        numbers = {name: tensors[name] for name in (*PER_SAMPLE, "user_rates") if name in tensors}
+        numbers = {name: tensors[name] for name in (*PER_SAMPLE, "user_rates", "setting") if name in tensors}
         counts = Counts(*arrays["part_counts"].ravel().tolist()) if "part_counts" in arrays else Counts()
         return Design(precoder, combiner, history=None, _counts=counts, **numbers)
 
@@ -271,9 +275,11 @@ def warn_if_held_fixed(design: Design) -> None:
 
 
 def design_arrays(design: Design) -> StoredArrays:
-    tensors = {name: getattr(design, name) for name in (*PER_SAMPLE, "user_rates")}
+    tensors = {name: getattr(design, name) for name in (*PER_SAMPLE, "user_rates", "setting")}
     for name, end in [("precoder", design.precoder), ("combiner", design.combiner)]:
         tensors |= {f"{name}_baseband": end.baseband, f"{name}_analog": phases(end)}
     tensors |= {"precoder_delays": design.precoder.delays, "frequencies": design.precoder.frequencies}
-    counts = {} if design._counts == Counts() else {"part_counts": np.array(design._counts)}
-    return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None} | counts
+    shared = {} if design._counts == Counts() else {"part_counts": np.array(design._counts)}
+    if design.setting is not None:
+        shared["setting_shape"] = np.array(design.setting.shape[design.rate.ndim :], np.int64)
+    return {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None} | shared

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchhybrid.problem.batches import Held
 from torchhybrid.problem.forms import labelled, listed, same_form
 from torchhybrid.problem.objectives import Sensing, function_of
+from torchhybrid.problem.tunable import Tunable
 from torchhybrid.runtime.checks import (
     as_frequencies,
     as_level,
@@ -244,6 +245,11 @@ def budgets(_: Any, name: str, value: Any) -> str:
     if value not in BUDGETS:
         raise ValueError(f"Unknown budgets {value!r}. {suggestion(value, BUDGETS)}")
     return value
+
+
+def tunable(scenario: Any, name: str, value: Any) -> Any:
+    require_type(name, value, Tunable | None, "a Surface or a Tunable")
+    return None if value is None else value._checked(scenario)
 
 
 def constraints(_: Any, name: str, value: Any) -> Any:

@@ -33,6 +33,7 @@ _MEANINGS = {
     "min_rates": "a user is below its least rate by up to {:.3%}",
     "constraints": "a constraint is up to {:.3g} below 0",
     "streams": "there are {:.0f} more streams than the hardware has",
+    "setting": "the setting is up to {:.3g} outside its limits, or from a weight that its element can make",
     "finite": "the matrices hold NaN or infinity",
     "chains": "there are {:.0f} more chains than the hardware has",
     "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/sqrt(N) belongs in the baseband)",
@@ -92,6 +93,14 @@ class Evaluation:
             meaning = _MEANINGS[rule.removeprefix("precoder_").removeprefix("combiner_")].format(float(excess.max()))
             lines.append(f"{rule}: on {int((excess > 0).sum())} of {excess.numel()} samples, {meaning}.")
         return "\n".join(lines) or "Every sample is feasible."
+
+
+def at_setting(design: Design, scenario: Scenario) -> Scenario:
+    """The links that the design meets."""
+    if scenario.tunable is None:
+        return scenario
+    batch = torch.broadcast_shapes(design.batch_shape, scenario.batch_shape)
+    return scenario.replace(noise_power=scenario.noise_power.expand(batch)).at(design.setting)
 
 
 def matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
@@ -238,6 +247,7 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     require_type("scenario", scenario, Scenario, "a Scenario")
     require_type("hardware", hardware, Hardware | None, "a Hardware")
     design = design if design.device == scenario.device else design.to(scenario.device)
+    tunable, scenario = scenario.tunable, at_setting(design, scenario)
     precoder, combiner = matrices(design, scenario)
     usable = precoder.isfinite().flatten(-3).all(-1) & combiner.isfinite().flatten(-4).all(-1)
     precoder, combiner = finite(precoder), finite(combiner)
@@ -261,6 +271,11 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
     with torch.no_grad():
         excess = {"finite": ~usable, **_budget_excess(scenario, precoder, leaked)}
         excess |= {rule: miss.reshape(rate.shape) for rule, miss in shortfalls(trial).items()}
+        if tunable is not None:
+            own, setting = tunable._shape(), tunable._given(scenario, design.setting)
+            excess["setting"] = tunable._excess(setting.expand(rate.shape + own).reshape(rate.numel(), *own)).reshape(
+                rate.shape
+            )
         excess |= _hardware_excess(design, scenario, hardware) if hardware else {}
         parts = [part for end in (design.precoder, design.combiner) for part in (phases(end), end.baseband)]
         allowed = slack(scenario.dtype, *(part.dtype for part in parts if part is not None))

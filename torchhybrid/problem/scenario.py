@@ -1,5 +1,6 @@
 """The channels and budgets of a batch of links, in the user's own units."""
 
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, make_dataclass
@@ -16,6 +17,7 @@ from torchhybrid.problem.extras import ANTENNA_DELAYS, Extras, checked_extras
 from torchhybrid.problem.fields import Declaration, declared, held, holding
 from torchhybrid.problem.forms import labelled, listed
 from torchhybrid.problem.storage import read_scenario, write_scenario
+from torchhybrid.problem.tunable import checked_setting
 from torchhybrid.runtime.checks import as_tensor, common_batch, complex_dtype, suggestion
 from torchhybrid.runtime.modes import exact
 
@@ -54,6 +56,7 @@ class Scenario(Batch):
         to_primary_covariance: the same for `to_primary`, and a list if that is one. The mean interference then keeps
             the budget.
         outage: instead, the most that the probability of passing `max_interference` may be; given like that.
+        tunable: a `Surface` or a `Tunable`, whose setting `solve` chooses too.
 
     Examples:
         >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
@@ -84,6 +87,7 @@ class Scenario(Batch):
     channel_covariance: Any = declared(check.covariance, "user subcarrier tx tx")
     to_primary_covariance: Any = declared(check.primaries_covariances, "subcarrier tx tx")
     outage: Any = declared(check.outage)
+    tunable: Any = declared(check.tunable)
 
     _true_paths = frozenset[str]()  # the arguments that hold the paths from which `channel` was drawn
 
@@ -122,11 +126,21 @@ class Scenario(Batch):
             arguments["primary_channel"] = None  # it belongs to other primaries, or to other samples
         paths = self._true_paths - changes.keys()
         if paths and "channel" in changes and not _is_multiple(as_tensor("channel", changes["channel"]), self.channel):
-            arguments |= {name: self.extras.without(ANTENNA_DELAYS) if name == "extras" else None for name in paths}
+            arguments |= self._without_paths()
             paths = frozenset()
         result = Scenario(**arguments | changes)
         result._true_paths = paths
         return result
+
+    def _without_paths(self) -> dict[str, Any]:
+        return {name: self.extras.without(ANTENNA_DELAYS) if name == "extras" else None for name in self._true_paths}
+
+    def at(self, setting: Any) -> "Scenario":
+        """The plain scenario whose links are those at this setting of its `tunable`. Differentiable."""
+        setting, plain = checked_setting(self, setting), copy.copy(self)
+        plain.tunable = None
+        plain.noise_power = self.noise_power.expand(self.batch_shape)  # the tunable may have had batch axes of its own
+        return self.tunable._at(plain, setting)
 
     @property
     def users(self) -> int:
@@ -214,7 +228,7 @@ Scenario.__dataclass_fields__ = make_dataclass("Samples", ["_samples"]).__datacl
 def _form(value: Any, tensors: Held) -> Any:
     """What the samples of one batch must share of an argument."""
     if hasattr(value, "_held"):
-        return type(value), {label: axes for label, (_, axes) in tensors.items()}
+        return type(value), getattr(value, "phase_bits", None), {label: axes for label, (_, axes) in tensors.items()}
     return len(tensors) or value
 
 

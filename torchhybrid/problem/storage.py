@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.elements import Levels
 from torchhybrid.files.atomic import atomic_write
 from torchhybrid.files.designs import check_format
 from torchhybrid.problem.extras import Extras
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.power import PowerModel
+from torchhybrid.problem.surface import Surface
 from torchhybrid.runtime.checks import unbroadcast
 
 SCENARIO_FORMAT = 1
@@ -23,6 +25,8 @@ _KINDS: dict[str, tuple[Any, Any]] = {
     "Sensing": (Sensing, vars),
     "EnergyEfficiency": (EnergyEfficiency, vars),
     "PowerModel": (PowerModel, asdict),
+    "Surface": (Surface, Surface._arguments),
+    "Levels": (Levels, lambda levels: {"weights": torch.tensor(levels.weights, dtype=torch.complex128, device="cpu")}),
     "Extras": (Extras.of, lambda extras: {"tensors": dict(extras), "axes": extras.axes}),
 }
 

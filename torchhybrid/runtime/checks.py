@@ -146,7 +146,7 @@ def require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], own: tuple[
     """The tensor ends in the sizes `own`, and its other axes broadcast to `batch`."""
     leading = tensor.shape[: max(tensor.ndim - len(own), 0)]
     fits = len(leading) <= len(batch) and all(n in (1, m) for n, m in zip(leading[::-1], batch[::-1], strict=False))
-    if not fits or tensor.shape[-len(own) :] != own:
+    if not fits or tensor.shape[len(leading) :] != own:
         raise ValueError(
             f"{name} has shape {list(tensor.shape)}, but this scenario and hardware "
             f"need [..., {layout}] = {[*batch, *own]}."

@@ -1,0 +1,1 @@
+"""The search for a setting, around any solve. The solvers do not learn of it."""
