@@ -38,6 +38,7 @@ nav:
       - tutorials/several_users.md
       - tutorials/own_objective.md
       - tutorials/squint.md
+      - tutorials/surface.md
       - tutorials/network.md
   - Designing:
       - interface.md
@@ -47,7 +48,9 @@ nav:
       - estimates.md
       - objectives.md
       - users.md
+      - transmitters.md
       - delayers.md
+      - tuning.md
       - monitoring.md
       - backends.md
   - Experiments:

@@ -101,6 +101,8 @@ def split_weights(directions: Tensor) -> tuple[Tensor, Tensor]:
 
 def initial_analog(target: Tensor, network: Network) -> Tensor:
     """Weights on no grid for the target's dominant directions; spare chains make the strongest exact."""
+    if network.members:
+        return network.by_member(initial_analog, target)
     directions = unit_columns(dominant_directions(target, network.chains))
     count = directions.shape[-1]
     filler = generic_phases(network.antennas, network.chains, target)

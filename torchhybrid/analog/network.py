@@ -1,6 +1,7 @@
 """One end's analog network: what it can realise, its variables for a solver, and the rules that it can break."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from torchhybrid.analog.elements import Element, Shifter, Switch
 from torchhybrid.analog.wirings import Dynamic, Variables, Wiring, fixed, subarrays
 from torchhybrid.ops.autograd import recording, tangent
 from torchhybrid.ops.floors import SINGLE_FLOOR
+from torchhybrid.ops.groups import block_diagonal
 from torchhybrid.ops.linalg import DOUBLE, squared
 from torchhybrid.ops.phases import grid_offset, phasor
 
@@ -52,6 +54,20 @@ class Network:
     delayers: Delayers | None = None
     digital: bool = False
     device: torch.device = torch.device("cpu")  # noqa: RUF009
+    members: tuple["Network", ...] = ()  # each transmitter's, if there are several
+
+    @staticmethod
+    def of_several(members: list["Network"]) -> "Network":
+        first, mask = members[0], block_diagonal([own.wired(own.device) for own in members])
+        wiring = Dynamic(mask, mask.shape[1]) if first.dynamic else Wiring(mask)
+        return replace(first, antennas=len(mask), chains=mask.shape[1], wiring=wiring, members=tuple(members))
+
+    def by_member(self, analog: Callable[[Tensor, "Network"], Tensor], target: Tensor) -> Tensor:
+        """Each transmitter's `analog` stage for its own rows of `target`, as one."""
+        parts = target.split([own.antennas for own in self.members], -2)
+        return block_diagonal(
+            [analog(part, replace(own, element=self.element)) for part, own in zip(parts, self.members, strict=True)]
+        )
 
     @property
     def features(self) -> set[str]:
@@ -86,6 +102,8 @@ class Network:
         """One whose every design this one can make too: without delayers, or with fixed subarrays. Else itself."""
         if not self.dynamic:
             return self.static
+        if self.members:
+            return Network.of_several([own.narrower for own in self.members])
         return replace(self, wiring=fixed(subarrays(self.antennas, self.chains, self.device)))
 
     @property
@@ -118,6 +136,10 @@ class Network:
 
     def unconstrained(self, columns: int, subcarriers: int) -> bool:
         """Whether this end can realise any beamformer with so many columns."""
+        if self.members:
+            return all(
+                replace(own, element=self.element).unconstrained(columns, subcarriers) for own in set(self.members)
+            )
         enough = self.chains == self.antennas or (subcarriers == 1 and self.chains >= 2 * columns)
         return self.digital or self.antennas == 1 or (enough and not self.static.features)
 

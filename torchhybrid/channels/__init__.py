@@ -1,5 +1,6 @@
 """Arrays, channel models and imperfect knowledge. Only the names in `__all__` are public."""
 
+from torchhybrid.channels.areas import Area
 from torchhybrid.channels.arrays import antenna_delays, array_response
 from torchhybrid.channels.errors import estimate_scenario, worst_case_error
 from torchhybrid.channels.estimators import estimate_link
@@ -9,6 +10,7 @@ from torchhybrid.channels.pilots import Observation, Pilots, sound
 from torchhybrid.channels.scenarios import draw_scenario
 
 __all__ = [
+    "Area",
     "Band",
     "Clustered",
     "Geometric",

@@ -10,14 +10,22 @@ from torch import Tensor
 from torchhybrid.ops.phases import phasor
 from torchhybrid.runtime.checks import LOWEST_FREQUENCY, as_real, device_of, require_count, require_range, suggestion
 
-Array = int | tuple[int, int]  # the antennas of a linear array, or (columns, rows) of a planar one
+Array = Any  # the antennas of a linear array; (columns, rows) of a planar one; or positions [..., antennas, 1 or 2]
 
 LIGHT = 299_792_458.0  # m/s
 CONVENTIONS = ("paper", "tracer")
 MOST_RADIANS = 7  # a little over a full turn; more is taken for degrees
 
 
+def has_positions(array: Array) -> bool:
+    return getattr(array, "ndim", 0) >= 2
+
+
 def antenna_count(array: Array, name: str = "array") -> int:
+    if has_positions(array):
+        if array.shape[-1] > 2:
+            raise ValueError(f"{name} has shape {list(array.shape)}, but positions are [..., antennas, 1 or 2].")
+        return array.shape[-2]
     sides = array if isinstance(array, tuple | list) else (array,)
     if len(sides) not in (1, 2):
         raise ValueError(f"{name} is a number of antennas or (columns, rows), but is {array!r}.")
@@ -26,13 +34,18 @@ def antenna_count(array: Array, name: str = "array") -> int:
 
 def _lead(array: Array, azimuth: Any, zenith: Any, spacing: Any, distance: Any) -> Tensor:
     """How much nearer each antenna is to the far end of a path, in wavelengths, [..., antennas, paths]."""
-    azimuth = torch.atleast_1d(as_real("azimuth", azimuth).to(device_of(azimuth, zenith, spacing, distance) or "cpu"))
+    azimuth = torch.atleast_1d(
+        as_real("azimuth", azimuth).to(device_of(azimuth, zenith, spacing, distance, array) or "cpu")
+    )
     spacing = spacing if isinstance(spacing, float | int) else as_real("spacing", spacing).to(azimuth.device)
     count = antenna_count(array)
     rows = array[1] if isinstance(array, tuple | list) and len(array) == 2 else 1
     index = torch.arange(count, dtype=azimuth.dtype, device=azimuth.device)[:, None]
     column, row = index // rows, index % rows
-    if distance is not None:
+    if has_positions(array):  # in wavelengths, of which the usual spacing is a half
+        places = 2 * as_real("array", array).to(azimuth.device)
+        column, row = places[..., :1], places[..., 1:].sum(-1, keepdim=True)
+    elif distance is not None:
         column, row = column - (count // rows - 1) / 2, row - (rows - 1) / 2
     along = column * azimuth.sin()[..., None, :]
     if zenith is not None:
@@ -77,7 +90,8 @@ def array_response(
 
     Element (m, n) of a planar array is antenna m · rows + n, and has the phase
     2π · spacing · (m · sin(azimuth) · sin(zenith) + n · cos(zenith)), with the spacing in wavelengths.
-    A linear array is one row, and without a zenith the paths are horizontal.
+    A linear array is one row, and without a zenith the paths are horizontal. An `array` of positions
+    [..., antennas, 1 or 2] in wavelengths takes the place of spacing · (m, n), differentiably.
 
     With `distance` [..., paths], in wavelengths from the array's centre, the waves are spherical:
     an element's phase is 2π times the wavelengths by which it is nearer than the centre.

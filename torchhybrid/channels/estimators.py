@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhybrid.channels.arrays import Array, antenna_count
+from torchhybrid.channels.arrays import Array, antenna_count, has_positions
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, energy, identity, inverse_root, safe_reciprocal, shifted, squared, trace
 from torchhybrid.ops.phases import phasor
@@ -159,8 +159,8 @@ def estimate_link(
     (tx, count), dtype = beams.shape[-2:], complex_dtype([observed])
     if count != shape[-1] or not count:
         raise ValueError(f"observed is {list(shape)} and beams {list(beams.shape)}; both must end in the beams.")
-    if antenna_count(array or tx) != tx:
-        raise ValueError(f"array is {array}, but beams has {tx} antennas.")
+    if has_positions(array) or antenna_count(array or tx) != tx:
+        raise ValueError(f"array must be {tx} or (columns, rows) of as many antennas, as in beams, but is {array}.")
     if (prior is not None) + (examples is not None) > (method == "lmmse"):
         raise ValueError('Only "lmmse" takes a prior, and then either prior or examples.')
     require_finite("observed", observed)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchhybrid.channels.arrays import (
     Array,
     antenna_count,
+    has_positions,
     require_convention,
     steering_vectors,
     warn_of_degrees,
@@ -219,6 +220,7 @@ def sum_of_paths(
             stretch = 1 + band.squint * offsets / band.subcarriers
 
     def response(array: Array, azimuth: Tensor, zenith: Tensor | None, distance: Tensor | None) -> Tensor:
+        array = array[..., None, :, :] if band is not None and has_positions(array) else array
         if distance is not None:
             if carrier is None:
                 raise ValueError("Distances need the wavelength: pass carrier, or a Band that has one.")

@@ -22,7 +22,17 @@ from torchhybrid.runtime.checks import as_level, as_matrices, require_count, req
 from torchhybrid.runtime.modes import exact
 
 MOST_PILOTS = 2**16
-_SHARED = ("noise_power", "max_power", "max_interference", "max_antenna_power", "weights", "min_rates", "extras")
+_SHARED = (
+    "noise_power",
+    "max_power",
+    "max_interference",
+    "max_antenna_power",
+    "weights",
+    "min_rates",
+    "transmitters",
+    "serving",
+    "extras",
+)
 
 
 class Pilots(nn.Module):
@@ -84,7 +94,8 @@ class Observation(Batch):
         from_primary: the primary's signal plus noise, as its training symbols are heard on each antenna.
         beams: [tx, beams].
         pilot_noise_power: of each entry.
-        noise_power, max_power, max_interference, max_antenna_power, weights, min_rates, extras: the scenario's.
+        noise_power, max_power, max_interference, max_antenna_power, weights, min_rates, transmitters, serving, extras:
+            the scenario's.
 
     Examples:
         >>> sound(scenario, Pilots(8, 0.1)).channel.shape
@@ -170,7 +181,7 @@ def sound(truth: Scenario, pilots: Pilots, seed: int | None = None) -> Observati
         seed_of(truth.channel) if seed is None else seed,
     )
     power = (
-        truth.noise_power / truth.max_power
+        truth.noise_power / truth._total_power
         if pilots.noise_power is None
         else truth.noise_power.new_tensor(pilots.noise_power)
     )
@@ -183,7 +194,7 @@ def sound(truth: Scenario, pilots: Pilots, seed: int | None = None) -> Observati
 
     links = [("channel", truth.channel), *(("to_primary", link) for link in listed(truth.to_primary))]
     heard = [noisy(name, link.to(DOUBLE) @ beams, power, 0, index) for index, (name, link) in enumerate(links)]
-    total = power * truth.max_power  # the primary's signal is in the unit of the powers
+    total = power * truth._total_power  # the primary's signal is in the unit of the powers
     signals = [noisy("from_primary", link, total, 1, index) for index, link in enumerate(listed(truth.from_primary))]
     zeros = [
         link.new_zeros(()).expand(*own.shape[:-1], len(beams)) for (_, link), own in zip(links, heard, strict=True)

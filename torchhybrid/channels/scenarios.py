@@ -6,20 +6,81 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhybrid.channels.areas import Area, served_by_strongest
 from torchhybrid.channels.arrays import Array, antenna_count, steering_vectors, travel_times, wavelength
 from torchhybrid.channels.models import Device, Dice, Geometric, Model, carrier_of, draw_link, require_complex
 from torchhybrid.channels.paths import Band, Paths
+from torchhybrid.ops.groups import to_antennas
 from torchhybrid.ops.linalg import left_singular
 from torchhybrid.problem.extras import ANTENNA_DELAYS
-from torchhybrid.problem.forms import listed
+from torchhybrid.problem.forms import listed, same_form
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.runtime.checks import require_count, require_range
+from torchhybrid.problem.surface import Surface
+from torchhybrid.runtime.checks import as_real, require_count, require_range, require_type
 
 
 def _travel_times(paths: Paths, tx: Array, carrier: float) -> Tensor:
     """[samples, tx, paths], the strongest path first."""
     times = travel_times(tx, carrier, paths.departure, paths.departure_zenith, paths.departure_distance)
     return times.take_along_dim(paths.gains.abs().argsort(-1, descending=True)[:, None], -1)
+
+
+def _amplitudes(name: str, loss_db: Any, count: int, device: torch.device) -> Tensor:
+    loss = as_real(name, 0.0 if loss_db is None else loss_db).to(device, torch.float64).flatten()
+    if len(loss) not in (1, count) or not (loss.abs() <= 300).all():
+        raise ValueError(f"{name} must be one loss in dB or {count} of them, each within ±300, but is {loss_db!r}.")
+    return (10 ** (-loss / 20)).expand(count)
+
+
+def _attenuated(
+    drawn: Scenario, area: Area | None, direct_db: float, users_db: Any, primaries_db: Any, seed: int
+) -> Scenario:
+    """A primary's loss is on its links from and to us. It sends from where it receives."""
+    require_type("area", area, Area | None, "an Area")
+    require_range("direct_db", direct_db, -300, 300)
+    samples, primaries, sizes = (
+        len(drawn),
+        len(listed(drawn.to_primary)),
+        drawn.transmitters or drawn.channel.shape[-1:],
+    )
+    users = _amplitudes("path_loss_db", users_db, drawn.users, drawn.device)[None, :, None]
+    others = _amplitudes("primary_path_loss_db", primaries_db, primaries, drawn.device)[None, :, None]
+    direct, leaks, signals = users * 10 ** (direct_db / 20), others, others.mT
+    if area is not None:
+        dice = Dice(seed, 12, device=drawn.device)
+        senders, served, owners = (
+            dice.uniform(area.side, samples, count, 2) for count in (len(sizes), drawn.users, primaries)
+        )
+        direct = direct * to_antennas(area.amplitudes(served, senders, dice), sizes)
+        leaks, signals = (
+            leaks * to_antennas(area.amplitudes(owners, senders, dice), sizes),
+            signals * area.amplitudes(served, owners, dice),
+        )
+
+    def times(link: Tensor, gains: Tensor, by_user: bool = False) -> Tensor:
+        """For `gains` [samples or 1, (user,) columns or 1]."""
+        gains = gains[:, 0] if by_user and not drawn.multiuser else gains
+        return link * gains[(..., *[None] * (1 + drawn.wideband), slice(None))].to(link.dtype)
+
+    changes = {
+        "channel": times(drawn.channel, direct, True),
+        "to_primary": same_form(
+            drawn.to_primary, [times(g, leaks[:, j]) for j, g in enumerate(listed(drawn.to_primary))]
+        ),
+        "from_primary": same_form(
+            drawn.from_primary,
+            [times(g, signals[..., j, None], True) for j, g in enumerate(listed(drawn.from_primary))],
+        ),
+    }
+    if (surface := drawn.tunable) is not None:
+        links = {
+            name: [times(g, others[:, j]) for j, g in enumerate(listed(getattr(surface, name)))] or None
+            for name in ("to_primary", "from_primary")
+        }
+        changes["tunable"] = Surface(
+            **surface._arguments() | links | {"outgoing": times(surface.outgoing, users, True)}
+        )
+    return drawn.replace(**changes)
 
 
 def draw_scenario(
@@ -40,6 +101,15 @@ def draw_scenario(
     device: Device = "cpu",
     users: int | None = None,
     weights: Any = None,
+    path_loss_db: Any = None,
+    primary_path_loss_db: Any = None,
+    reflectors: int | None = None,
+    surface_bits: int | None = None,
+    direct_db: float = 0.0,
+    reflected_db: float = -30.0,
+    transmitters: int | None = None,
+    area: Area | None = None,
+    serving: int | None = None,
 ) -> Scenario:
     """A secondary link with one primary user for each entry of `max_interference`; None for none.
 
@@ -49,6 +119,13 @@ def draw_scenario(
     each primary. With `users`, `channel` is [samples, users, (subcarrier,) rx, tx], each user drawn
     apart; otherwise it has no user axis. The true path responses become the scenario's codebooks.
     On a band with a carrier it has `frequencies`, and the paths' `antenna_delays` in its `extras`.
+
+    Args:
+        path_loss_db, primary_path_loss_db: a number, or one for each user and for each primary.
+        reflectors, surface_bits: the elements of a `Surface`, and their bits.
+        direct_db, reflected_db: the gain of the users' direct links, and that of a path by way of one element.
+        transmitters, area, serving: so many, each with `tx` antennas and `max_power` but with no codebook; an `Area`
+            to place everybody in; and how many of its strongest serve a user.
 
     Examples:
         >>> draw_scenario(10, tx=64, rx=2, users=4, snr_db=10, max_interference=[1.0, 0.1]).channel.shape
@@ -63,6 +140,7 @@ def draw_scenario(
 
     require_count("samples", samples, least=0)
     count = 1 if users is None else require_count("users", users)
+    senders = 1 if transmitters is None else require_count("transmitters", transmitters)
 
     def by_user(tensor: Tensor) -> Tensor:
         return tensor if users is None else tensor.unflatten(0, (samples, count))
@@ -70,7 +148,11 @@ def draw_scenario(
     def link(rows: Array, columns: Array, *stream: int, each: int = 1, device: Device = device) -> Tensor:
         return draw_link(model, samples * each, rows, columns, band, Dice(seed, *stream, device=device))[0]
 
-    to_primary, from_primary, primary_channel = [], [], []
+    def others(rows: Array, *stream: int, each: int = 1) -> list[Tensor]:
+        """The links from all transmitters but the first."""
+        return [link(rows, tx, 7, sender, *stream, each=each) for sender in range(1, senders)]
+
+    to_primary, from_primary, primary_channel, reflected, lighting = [], [], [], [], []
     for user, receiver in enumerate(receivers[: len(limits)]):
         rank = min(antenna_count(receiver, "primary_rx"), antenna_count(primary_tx, "primary_tx"))
         streams = min(require_count("primary_streams", primary_streams, least=0), rank)
@@ -81,8 +163,13 @@ def draw_scenario(
         from_primary.append(
             by_user(link(rx, primary_tx, 2, user, each=count) @ right / max(streams, 1) ** 0.5).to(dtype)
         )
-        to_primary.append(link(receiver, tx, 3, user).to(dtype))
+        to_primary.append(torch.cat([link(receiver, tx, 3, user), *others(receiver, 3, user)], -1).to(dtype))
+        if reflectors:
+            reflected.append(link(receiver, reflectors, 8, user))
+            lighting.append(link(reflectors, primary_tx, 9, user) @ right[::count] / max(streams, 1) ** 0.5)
     channel, paths = draw_link(model, samples * count, rx, tx, band, Dice(seed, 0, device=device))
+    if senders > 1:
+        channel, paths = torch.cat([channel, *others(rx, 0, each=count)], -1), None
     carrier = carrier_of(model, band)
 
     def responses(array: Array, azimuth: Tensor, zenith: Tensor | None, distance: Tensor | None) -> Tensor:
@@ -111,6 +198,17 @@ def draw_scenario(
         multiuser=users is not None,
         weights=weights,
         primary_channel=primary_channel if primary_streams else None,
+        transmitters=transmitters and [antenna_count(tx)] * senders,
     )
     scenario._true_paths = frozenset({"tx_codebook", "rx_codebook", "extras"})
-    return scenario
+    if reflectors is not None and require_count("reflectors", reflectors, least=0):
+        require_range("reflected_db", reflected_db, -200, 200)
+        gain, incoming = 10 ** (reflected_db / 20), torch.cat([link(reflectors, tx, 10), *others(reflectors, 10)], -1)
+        outgoing, leaks = gain * by_user(link(rx, reflectors, 11, each=count)), [gain * own for own in reflected]
+        surface = Surface(
+            incoming, outgoing, leaks or None, (primary_streams and lighting) or None, phase_bits=surface_bits
+        )
+        scenario = scenario.replace(tunable=surface)
+    if area is not None or direct_db or path_loss_db is not None or primary_path_loss_db is not None:
+        scenario = _attenuated(scenario, area, direct_db, path_loss_db, primary_path_loss_db, seed)
+    return scenario if serving is None else served_by_strongest(scenario, serving)

@@ -63,6 +63,8 @@ def _renamed(pairs: list[str]) -> dict[str, str]:
 def _matrices(path: Path, renamed: dict[str, str]) -> _Matrices:
     with ExitStack() as stack:
         found, values, keys = entries(path, open_tree(path, stack), None), {}, {}
+        if {"format_version", "setting"} <= found.keys():
+            raise ValueError(f"{path} is a design for a surface or another tunable. Score it with th.evaluate.")
         for name, usual in NAMES.items():
             fitting = [key for key in found if _plain(key) in (_plain(name), *usual) and key not in renamed.values()]
             if name in renamed and renamed[name] not in found:

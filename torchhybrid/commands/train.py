@@ -60,7 +60,7 @@ def _data(config: Training, cache: FileCache) -> tuple[ScenarioData, Source]:
         generator = np.random.default_rng(seed)
         drawn = {key: values[generator.integers(len(values))] for key, values in config.vary.items()}
         setting = config.model_copy(update=drawn)
-        return demands.applied(setting, Source(setting, cache).draw(samples, seed))
+        return demands.applied(setting, Source(setting, cache, drawn, demands.load).draw(samples, seed))
 
     scenarios = demands.applied(config, source.read(range(held))) if source.files else draw
     return ScenarioData(
@@ -125,11 +125,11 @@ def run_training(config: Training, console: Console) -> RateMaximiser | None:
         with seeded(config.seed, torch.device("cpu")):
             network = _network(config, source)
         _check(network, config, empty := source.scenario(range(0), 0))
-        keywords = _observing(config, empty) | {"loss": config.loss and load_method(config.loss)}
+        keywords: dict[str, Any] = _observing(config, empty) | {"loss": config.loss and load_method(config.loss)}
         if config.outage is not None and empty.to_primary is not None:
             require_outage(config.outage, len(next(iter(data.val_dataloader()))))
         own_parts = [network] * is_own(config.network or "") + list(
-            map(load_method, own_names(config, ("loss", "element")))
+            map(load_method, own_names(config, ("loss", "element", "scenario")))
         )
         if device.type == "cuda":
             pick_device(config.device, config.devices - 1)

@@ -82,6 +82,7 @@ def checked_plan(
     """Raise whatever is wrong with a request, without solving anything. A user's own method may take any."""
     job = plan(solver if isinstance(solver, Solver) else Completion(), scenario, hardware, **settings)
     used = {"wideband": scenario.subcarriers > 1, "multiuser": scenario.users > 1, "start": start, "unroll": job.unroll}
+    used["serving"] = scenario._serving is not None
     features = {feature for feature, wanted in used.items() if wanted} | job.tx.features | job.rx.features
     require_support(job.solver, name, [feature for feature in FEATURES if feature in features])
     job.solver.check(job.tx, job.rx, job.streams, scenario.users)

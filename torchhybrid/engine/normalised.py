@@ -81,7 +81,7 @@ def normalise(scenario: Scenario, rows: range) -> Links:
     def root(level: Tensor) -> Tensor:
         return flat(level, 0).sqrt()[:, None, None, None]
 
-    amplitude, noise = root(scenario.max_power), root(scenario.noise_power)
+    amplitude, noise = root(scenario._total_power), root(scenario.noise_power)
     channel = (link(scenario.channel, scenario.multiuser) * (amplitude / noise)).contiguous()
     interferers = [
         (link(item, scenario.multiuser) / noise).expand(*channel.shape[:-1], -1)
@@ -115,5 +115,6 @@ def normalise(scenario: Scenario, rows: range) -> Links:
         interference=_estimated(scenario, flat, stacked, scales) or Interference(stacked, radius),
         further=tuple(kind.of(scenario, flat, amplitude) for kind in further_kinds(scenario)),
         band=scenario.budgets == "band" and scenario.subcarriers > 1,
+        serving=None if (serving := scenario._serving) is None else flat(serving, 2).mT[:, None],
     )
     return Links(channel, interference, amplitude, noise, weights, whiten(*by_user).flatten(2, 3), limits, errors)

@@ -21,7 +21,7 @@ CONDITIONING = 4  # the energy of a baseband over what orthogonal analog columns
 
 def fit_budgets(stage: Stage, links: Links, dtype: torch.dtype, grow: bool) -> Stage:
     """Scale a precoder so that it keeps every budget even after rounding to `dtype`; with `grow`, up as well."""
-    matrix = stage.matrix
+    matrix = (stage := stage._replace(baseband=links.limits.served(stage.baseband))).matrix
     # The size of the rounding on one antenna.
     spread = energy(stage.baseband.detach()) * (1 / matrix.shape[-2] if stage.analog is None else HYBRID_ROUNDINGS)
     rounding = torch.finfo(dtype).eps * spread.sqrt()[..., None]

@@ -11,12 +11,14 @@ import numpy as np
 from torchhybrid.files.tree import Array, ChannelNotice, complex_type
 from torchhybrid.runtime.checks import suggestion
 
-NAMES = ("batch", "user", "subcarrier", "rx", "tx", "reim")
+NAMES = ("batch", "user", "subcarrier", "rx", "transmitter", "tx", "reim")
 
 # Each preset lists its layouts; the number of axes tells them apart.
 PRESETS = {
     # cir_to_ofdm_channel; the ray tracer's Paths.cfr, which has no batch axis; flat fading
     "sionna": ("batch batch rx batch tx batch subcarrier", "batch rx batch tx batch subcarrier", "batch rx tx"),
+    # the same, with its receivers as users and its transmitters kept
+    "sionna_cells": ("batch user rx transmitter tx batch subcarrier", "user rx transmitter tx batch subcarrier"),
     # Dataset.compute_channels in the frequency domain, without and with time steps
     "deepmimo": ("batch rx tx subcarrier", "batch rx tx subcarrier batch"),
     # the frequency response, with snapshots last
@@ -78,7 +80,7 @@ def _parse(text: str) -> Layout:
             raise ValueError(f"Unknown axis {name!r} in axes. {suggestion(name, [*NAMES, *PRESETS])}")
         if name not in ("batch", "rx", "tx") and names.count(name) > 1:
             raise ValueError(f"axes names {name!r} twice; only 'batch', 'rx' and 'tx' may repeat.")
-    if "rx" not in names and "tx" not in names:
+    if not {"rx", "tx", "transmitter"} & set(names):
         raise ValueError(f"axes must name 'rx' or 'tx', but is {text!r}.")
     for group in own:
         if len(open_ := [name for name, size in group if size is None]) > 1:
@@ -216,9 +218,10 @@ def name_axes(label: str, name: str, array: Array, axes: Axes | None) -> list[li
 
 
 def merged(factors: Iterable[tuple[str, int]]) -> dict[str, int]:
-    """Each name's size. Axes of one name are flattened, the last running fastest."""
+    """Each name's size. Axes of one name are flattened, the last running fastest; so are transmitters and tx."""
     sizes: dict[str, int] = {}
-    for name, size in factors:
+    for given, size in factors:
+        name = "tx" if given == "transmitter" else given
         sizes[name] = sizes.get(name, 1) * size
     return sizes
 

@@ -68,6 +68,8 @@ class ChannelFile:
         self.batch_shape = tuple(size for name, size in factors if name == "batch")
         self.sample_shape = tuple(sizes[name] for name in ("user", "subcarrier", "rx", "tx") if name in sizes)
         self.samples, self.wideband, self.users = math.prod(self.batch_shape), "subcarrier" in sizes, sizes.get("user")
+        count = dict(factors).get("transmitter")
+        self.transmitters = count and [sizes["tx"] // count] * count
         if self._array.dtype.kind != "c" and "reim" not in sizes:
             _warn_of_real(self.label)
 

@@ -13,7 +13,7 @@ from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 from torchhybrid.ops.linalg import energy, pad, shifted, spectrum, squared, trace
 from torchhybrid.ops.loop import choose, iterate
-from torchhybrid.ops.multipliers import search
+from torchhybrid.ops.multipliers import Dual, search
 from torchhybrid.ops.projection import Quadratic, quadratic_dual
 from torchhybrid.ops.rate import matched_filter, separate, user_rates
 from torchhybrid.runtime.backend import twinned
@@ -38,8 +38,29 @@ def sum_rate(channel: Tensor, weights: Tensor, precoder: Tensor) -> Tensor:
     return (weights * user_rates(channel @ precoder[..., None, :, :])).sum(-1)
 
 
+def _served_dual(problem: Quadratic, multipliers: Tensor) -> Dual:
+    """For a problem with a user axis, whose users share the multipliers."""
+    each = quadratic_dual(problem, multipliers[..., None, :])
+    value = (each.value - multipliers.sum(-1, keepdim=True)).sum(-1) + multipliers.sum(-1)
+    solution = each.solution.movedim(-3, -2).flatten(-2)
+    return Dual(multipliers, 0 * multipliers, value, each.usage.sum(-2), each.hessian.sum(-3), solution)
+
+
+def _served(problem: Quadratic, allowed: Tensor) -> Quadratic:
+    """Each user's problem on the antennas that are `allowed` [..., tx, user] to it."""
+    own = allowed.mT[..., None]
+    both, target = own & own.mT, problem.target.unflatten(-1, (allowed.shape[-1], -1)).movedim(-2, -3)
+    curvature = problem.curvature[..., None, :, :] * both + torch.diag_embed(~allowed.mT)
+    return Quadratic(curvature, target * own, problem.costs[..., None, :, :, :] * both[..., None, :, :])
+
+
 def wmmse_step(
-    channel: Tensor, weights: Tensor, budgets: Budgets, state: Iterate, ahead: Tensor | None = None
+    channel: Tensor,
+    weights: Tensor,
+    budgets: Budgets,
+    allowed: Tensor | None,
+    state: Iterate,
+    ahead: Tensor | None = None,
 ) -> Iterate:
     """F = (Σ H_u^H U_u W_u U_u^H H_u + Σ λ_j C_j)⁻¹ [H_u^H U_u W_u], for MMSE filters U_u and W_u = weight_u E_u⁻¹.
 
@@ -57,7 +78,8 @@ def wmmse_step(
         shifted(curvature, CURVATURE_LOADING * trace(curvature) + SINGLE_FLOOR), target, budgets.dense_costs()
     )
     least = pad(FIRST_POWER_MULTIPLIER * torch.ones_like(unit), (0, state.multipliers.shape[-1] - 1))
-    dual = search(quadratic_dual, problem, (state.multipliers / unit).maximum(least))
+    oracle, problem = (quadratic_dual, problem) if allowed is None else (_served_dual, _served(problem, allowed))
+    dual = search(oracle, problem, (state.multipliers / unit).maximum(least))
     precoder = budgets.saturate(dual.solution.nan_to_num(0, 0, 0))
     powers = squared(precoder).sum(-2, keepdim=True)
     precoder = precoder * (
@@ -71,6 +93,7 @@ class WmmseLinks(NamedTuple):
     channel: Tensor
     weights: Tensor
     budgets: Budgets
+    allowed: Tensor | None = None  # [..., tx, user]
 
 
 class Progress(NamedTuple):

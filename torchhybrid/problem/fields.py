@@ -16,6 +16,7 @@ from torchhybrid.runtime.checks import (
     as_level,
     as_real,
     as_tensor,
+    require_count,
     require_covariance,
     require_finite,
     require_type,
@@ -121,6 +122,54 @@ def primary_channel(scenario: Any, name: str, value: Any) -> Any:
 
 def level(scenario: Any, name: str, value: Any) -> Tensor:
     return as_level(name, value, scenario.device)
+
+
+def transmitters(scenario: Any, name: str, value: Any) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    counts, tx = value.tolist() if hasattr(value, "tolist") else value, scenario.channel.shape[-1]
+    if not isinstance(counts, list | tuple):
+        raise ValueError(
+            f"transmitters lists each one's antennas, such as [{tx // 2}, {tx - tx // 2}], but is {value!r}."
+        )
+    counts = tuple(require_count("A transmitter's antennas", count) for count in counts)
+    if sum(counts) != tx:
+        raise ValueError(f"transmitters has {sum(counts)} antennas in all, but channel has {tx} transmit antennas.")
+    return counts
+
+
+def max_power(scenario: Any, name: str, value: Any) -> Any:
+    counts = transmitters(scenario, "transmitters", scenario.transmitters)
+    if counts is None:
+        return level(scenario, name, value)
+    if isinstance(value, list | tuple):
+        if len(value) != len(counts):
+            raise ValueError(
+                f"max_power lists {len(value)} values for {len(counts)} transmitter(s). "
+                "For one value per sample, pass an array."
+            )
+        return [level(scenario, name, item) for item in value]
+    levels, batch = level(scenario, name, value), scenario.channel.shape[: -len(scenario._own_axes("channel"))]
+    if levels.shape == (len(counts),) and len(counts) > 1 and batch[-1:] != levels.shape:
+        raise ValueError(
+            "max_power is an array, which gives one value per sample. For each transmitter's, pass a list."
+        )
+    return levels
+
+
+def serving(scenario: Any, name: str, value: Any) -> Tensor | None:
+    if value is None:
+        return None
+    if scenario.transmitters is None:
+        raise ValueError("serving needs transmitters, the list of each one's antennas.")
+    mask, wanted = as_tensor(name, value).to(scenario.device), (scenario.users, len(scenario.transmitters))
+    if mask.shape[-2:] != wanted or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            f"serving is {mask.dtype} {list(mask.shape)} but must be a mask [..., user, transmitter] = {[*wanted]}."
+        )
+    if not (served := (mask != 0).any(-1)).all():
+        raise ValueError(f"serving leaves user {int((~served).nonzero()[0, -1])} with no transmitter.")
+    return mask != 0
 
 
 def for_each_primary(scenario: Any, name: str, value: Any, allow_zero: bool = True) -> Any:

@@ -27,7 +27,7 @@ class Hardware:
 
     Args:
         streams: data streams for each user, the paper's L_s.
-        tx_chains: RF chains at the transmitter; users · streams if not given, or all its antennas if fewer.
+        tx_chains: RF chains at each transmitter; users · streams if not given, or all its antennas if fewer.
         rx_chains: RF chains at each user; as many as streams if not given.
         connectivity: "full"; "subarray", which wires antenna a to chain a * chains // antennas;
             "dynamic", in which each antenna joins the one chain that is chosen for it;
@@ -136,7 +136,7 @@ def sized(hardware: Hardware, scenario: Scenario) -> Hardware:
         if _is_digital(wiring):
             chains = antennas
         elif isinstance(chains, _Default):
-            chains = min(streams, antennas)
+            chains = min(streams, *(scenario.transmitters if end == "tx" and scenario.transmitters else [antennas]))
         counts[f"{end}_chains"] = int(chains)
     return replace(hardware, **counts)
 
@@ -160,11 +160,29 @@ def _network(hardware: Hardware, end: str, antennas: int, device: torch.device) 
     return Network(antennas, chains, fixed(mask), element, device=device)
 
 
+def _transmitters(hardware: Hardware, scenario: Scenario) -> Network:
+    """One network, in which no chain reaches another transmitter's antennas."""
+    sizes, device, (wiring, receiving) = scenario.transmitters, scenario.device, _pair(hardware.connectivity)
+    if _is_digital(wiring):
+        return _network(hardware, "tx", sum(sizes), device)
+    if (hardware.tx_chains or 0) > min(sizes):
+        raise ValueError(
+            f"tx_chains is {hardware.tx_chains} for each transmitter, but one has only {min(sizes)} antennas."
+        )
+    if isinstance(wiring, str):
+        each = {size: _network(hardware, "tx", size, device) for size in set(sizes)}
+        return Network.of_several([each[size] for size in sizes])
+    masks = _network(hardware, "tx", sum(sizes), device).wired(device).split(sizes)
+    return Network.of_several(
+        [_network(replace(hardware, connectivity=(mask, receiving)), "tx", len(mask), device) for mask in masks]
+    )
+
+
 @torch.inference_mode(False)  # a search takes gradients through their tensors
 def networks(hardware: Hardware, scenario: Scenario) -> tuple[Network, Network]:
     """The transmitter's and each receiver's."""
     hardware, (rx, tx) = sized(hardware, scenario), scenario.channel.shape[-2:]
-    sender = _network(hardware, "tx", tx, scenario.device)
+    sender = _transmitters(hardware, scenario) if scenario._several else _network(hardware, "tx", tx, scenario.device)
     if hardware.delayers is not None and hardware.max_delay is not None:
         if scenario.frequencies is None:
             raise ValueError("Delayers need the scenario's frequencies: pass wideband=True and frequencies, in hertz.")

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchhybrid.ops.budgets import Budgets
+from torchhybrid.ops.budgets import Budgets, stack_primaries
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
-from torchhybrid.ops.linalg import energy, safe_sqrt, shifted, squared, trace
+from torchhybrid.ops.groups import by_transmitter, to_antennas
+from torchhybrid.ops.linalg import energy, identity, pad, safe_sqrt, shifted, squared, trace
 from torchhybrid.ops.outage import Leak, spread
 from torchhybrid.problem.forms import listed
 from torchhybrid.problem.rules import antenna_limits
@@ -140,7 +141,7 @@ class AntennaPower(NamedTuple):
 
     @staticmethod
     def of(scenario: Any, rows: Rows, amplitude: Tensor) -> "AntennaPower":
-        limits = antenna_limits(scenario.max_antenna_power, scenario.max_power, scenario.dtype)
+        limits = antenna_limits(scenario.max_antenna_power, scenario._total_power, scenario.dtype)
         return AntennaPower(
             rows(limits, 1)[:, None] / amplitude[:, 0] ** 2, rows(scenario.max_antenna_power, 1)[:, None] == 0
         )
@@ -158,10 +159,37 @@ class AntennaPower(NamedTuple):
         return weights / self.limits
 
 
-# The kinds that only the general search and the bound's own search know. Each stands under the argument of
+class TransmitterPower(NamedTuple):
+    limits: Tensor  # [batch, 1, transmitter]
+    antennas: Tensor  # the same shape
+    sizes: tuple[int, ...]
+
+    @staticmethod
+    def of(scenario: Any, rows: Rows, amplitude: Tensor) -> "TransmitterPower":
+        limits = rows(scenario._powers, 1)[:, None] / amplitude[:, 0] ** 2
+        return TransmitterPower(
+            limits,
+            by_transmitter(limits.new_ones((len(limits), 1, sum(scenario.transmitters))), scenario.transmitters),
+            scenario.transmitters,
+        )
+
+    def usage(self, precoder: Tensor) -> Tensor:
+        return by_transmitter(squared(precoder).sum(-1), self.sizes) / self.limits
+
+    def traces(self) -> Tensor:
+        return self.antennas / self.limits
+
+    def in_units_of(self, power: Tensor) -> "TransmitterPower":
+        return self._replace(limits=self.limits / power)
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        return to_antennas(weights / self.limits, self.sizes)
+
+
+# The kinds that only the general search and the bound's own search know. Each stands under the attribute of
 # `Scenario` that asks for it. It is a `Budget` with `of`, and the `diagonal` [batch, subcarrier, tx]
 # that it adds to a blend.
-FURTHER = {"max_antenna_power": AntennaPower}
+FURTHER = {"max_antenna_power": AntennaPower, "_several": TransmitterPower}
 
 
 def further_kinds(scenario: Any) -> list[Any]:
@@ -180,6 +208,26 @@ class Limits(NamedTuple):
     further: tuple[Any, ...]
     band: bool  # whether they hold for the mean over subcarriers
     rounding: float = 0.0  # the error that each antenna's weights may yet get, as a share of ‖F‖
+    serving: Tensor | None = None  # [batch, 1, transmitter, user]
+
+    def allowed(self, rows: int, streams: int) -> Tensor | None:
+        """The entries of a baseband [batch, 1, antennas or chains, users · streams] that may carry anything."""
+        if self.serving is None or (each := self.transmitters) is None:
+            return None
+        sizes = each.sizes if rows == sum(each.sizes) else (max(rows // len(each.sizes), 1),) * len(each.sizes)
+        mask = to_antennas(self.serving.mT, sizes).mT.repeat_interleave(streams, -1)
+        return mask if sum(sizes) == rows else None  # a user's matrices that do not suit the hardware
+
+    def served(self, baseband: Tensor) -> Tensor:
+        """Without the streams that a transmitter does not serve."""
+        if self.serving is None:
+            return baseband
+        mask = self.allowed(baseband.shape[-2], baseband.shape[-1] // self.serving.shape[-1])
+        return baseband if mask is None else baseband * mask
+
+    @property
+    def transmitters(self) -> TransmitterPower | None:
+        return next((budget for budget in self.further if isinstance(budget, TransmitterPower)), None)
 
     @property
     def budgets(self) -> list[Budget]:
@@ -188,6 +236,25 @@ class Limits(NamedTuple):
     @property
     def antennas(self) -> AntennaPower | None:
         return next((budget for budget in self.further if isinstance(budget, AntennaPower)), None)
+
+    def groups(self) -> Tensor:
+        """[batch, 1, further budgets, tx]: each one's cost for the power on every antenna."""
+        costs = [self.power.limit.new_zeros((len(self.power.limit), 1, 0, self.power.antennas))]
+        for budget in self.further:
+            eye = identity(budget.traces().shape[-1], self.power.limit)
+            costs.append(budget.diagonal(eye)[:, None])
+        return torch.cat(costs, 2)
+
+    def as_primaries(self, budgets: Budgets) -> Budgets:
+        """`budgets`, and each further one as a primary user who hears just its own antennas."""
+        costs = self.groups().expand(-1, budgets.leaks.shape[1], -1, -1)
+        member = costs > 0
+        rows = (
+            torch.arange(1, int(member.sum(-1).max()) + 1, device=costs.device) if costs.numel() else costs.new_ones(1)
+        )
+        own = ((member.cumsum(-1)[..., None, :] == rows[:, None]) * costs.sqrt()[..., None, :]).to(budgets.leaks.dtype)
+        leaks = stack_primaries([*budgets.leaks.unbind(2), *own.unbind(2)], costs.shape[:2], costs.shape[-1], own)
+        return Budgets.of(leaks, pad(budgets.loading, (0, costs.shape[2])))
 
     @property
     def rough(self) -> "Limits":

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchhybrid.analog.delayers import delayed
 from torchhybrid.ops.blocks import user_rates
+from torchhybrid.ops.floors import POWER_FLOOR
+from torchhybrid.ops.groups import by_transmitter
 from torchhybrid.ops.linalg import DOUBLE, energy, finite, semidefinite, squared, whiten
 from torchhybrid.ops.loop import over
 from torchhybrid.ops.outage import Leak, error_power, spread
@@ -34,6 +36,7 @@ _MEANINGS = {
     "constraints": "a constraint is up to {:.3g} below 0",
     "streams": "there are {:.0f} more streams than the hardware has",
     "setting": "the setting is up to {:.3g} outside its limits, or from a weight that its element can make",
+    "serving": "up to {:.3%} of the amplitude comes from transmitters that do not serve its user",
     "finite": "the matrices hold NaN or infinity",
     "chains": "there are {:.0f} more chains than the hardware has",
     "modulus": "an entry's modulus is up to {:.3g} from 1 (a common factor such as 1/sqrt(N) belongs in the baseband)",
@@ -61,6 +64,7 @@ class Evaluation:
         primary_rate_alone: the same while we are silent.
         outage: with `to_primary_covariance`, the probability that the true interference passes its budget. It is
             shaped like `interference`, which is then the mean.
+        transmitter_power: with `transmitters`, each one's share of `power`, [..., (subcarrier,) transmitter].
 
     Examples:
         >>> loud = th.evaluate(design, scenario.replace(max_power=0.5), hardware)
@@ -77,6 +81,7 @@ class Evaluation:
     primary_rate: Tensor | None = None
     primary_rate_alone: Tensor | None = None
     outage: Tensor | None = None
+    transmitter_power: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"violations": {}, "objective": state["rate"]} | state)
@@ -132,6 +137,11 @@ def matrices(design: Design, scenario: Scenario) -> tuple[Tensor, Tensor]:
     return precoder.expand(*batch, scenario.subcarriers, -1, -1), by_subcarrier(combiner, scenario)
 
 
+def _transmitter_power(scenario: Scenario, precoder: Tensor) -> Tensor:
+    """[..., subcarrier, transmitter]."""
+    return by_transmitter(squared(precoder).sum(-1), scenario.transmitters or precoder.shape[-2:-1])
+
+
 def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tensor]) -> dict[str, Tensor]:
     """The share by which the worst subcarrier, or the band's mean, is over each kind of budget."""
 
@@ -139,9 +149,13 @@ def _budget_excess(scenario: Scenario, precoder: Tensor, interference: list[Tens
         return (used.mean(-1) if scenario.budgets == "band" else used.amax(-1)) / limit - 1
 
     power = energy(precoder)
-    excess = {"power": share_over(power, scenario.max_power)}
+    excess = {"power": share_over(_transmitter_power(scenario, precoder).mT, scenario._powers).amax(-1)}
+    if scenario.serving is not None:
+        by_user = squared(precoder).sum(-3).unflatten(-1, (scenario.users, -1)).sum(-1).mT
+        foreign = (by_transmitter(by_user, scenario.transmitters) * ~scenario.serving).sum((-2, -1))
+        excess["serving"] = (foreign / (power.sum(-1) + POWER_FLOOR)).sqrt()
     if scenario.max_antenna_power is not None:
-        limits = antenna_limits(scenario.max_antenna_power, scenario.max_power, scenario.dtype)
+        limits = antenna_limits(scenario.max_antenna_power, scenario._total_power, scenario.dtype)
         excess["antenna_power"] = share_over(squared(precoder).sum(-1).mT, limits).amax(-1)
     errors = listed(scenario.to_primary_error) or [power.new_zeros(())] * len(interference)
     shares = [
@@ -207,7 +221,7 @@ def _trial(design: Design, scenario: Scenario, precoder: Tensor, combiner: Tenso
     def sides() -> Sides:
         end, analog = design.precoder, phases(design.precoder)
         if analog is not None:
-            frequencies = end.frequencies if scenario.frequencies is None else scenario.frequencies
+            frequencies: Any = end.frequencies if scenario.frequencies is None else scenario.frequencies
             analog = flat(
                 analog[..., None, :, :] if end.delays is None else delayed(analog, end.delays, frequencies), 3
             )
@@ -291,6 +305,7 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         return (values[..., 0] if isinstance(scenario.to_primary, Tensor) else values).to(scenario.dtype.to_real())
 
     real, primary = scenario.dtype.to_real(), _primary_rate(scenario, precoder)
+    each_power = _transmitter_power(scenario, precoder)
     violations = {rule: amount for rule, amount in excess.items() if amount.any()}
     return Evaluation(
         rate=rate.to(real),
@@ -302,6 +317,8 @@ def evaluate(design: Design, scenario: Scenario, hardware: Hardware | None = Non
         primary_rate=primary if primary is None else primary.masked_fill(over(~usable, primary), torch.nan),
         primary_rate_alone=_primary_rate(scenario, precoder[..., :0]),
         outage=None if scenario.to_primary_covariance is None else as_given(_outages(scenario, leaks, ROUNDING)),
+        transmitter_power=scenario.transmitters
+        and (each_power if scenario.wideband else each_power[..., 0, :]).to(real),
     )
 
 

@@ -24,7 +24,7 @@ from torchhybrid.runtime.modes import exact
 
 @dataclass(repr=False, eq=False)
 class Scenario(Batch):
-    """A secondary transmitter, its user or users, and the primary users around them.
+    """Secondary transmitters, their user or users, and the primary users around them.
 
     Leading axes are batch, and broadcast. A scenario has a length, takes an index or a slice, and
     has `to` and `detach`. Its arguments are attributes, beside `batch_shape`, `device` and `dtype`.
@@ -57,6 +57,8 @@ class Scenario(Batch):
             the budget.
         outage: instead, the most that the probability of passing `max_interference` may be; given like that.
         tunable: a `Surface` or a `Tunable`, whose setting `solve` chooses too.
+        transmitters: each one's antennas, in order along tx. `max_power` is then each one's, or a list of them.
+        serving: a mask [..., user, transmitter] of who sends whose streams; by default all serve all.
 
     Examples:
         >>> th.Scenario(h_ss, to_primary=h_ps, noise_power=2e-12, max_power=0.1, max_interference=2e-13).batch_shape
@@ -68,7 +70,7 @@ class Scenario(Batch):
     from_primary: Any = declared(check.links, "user subcarrier rx primary_streams")
     _: KW_ONLY
     noise_power: Any = declared(check.level, default=1.0)
-    max_power: Any = declared(check.level, default=1.0)
+    max_power: Any = declared(check.max_power, default=1.0)
     max_interference: Any = declared(check.max_interference)
     wideband: bool = declared(default=False)
     to_primary_error: Any = declared(check.for_each_primary)
@@ -88,6 +90,8 @@ class Scenario(Batch):
     to_primary_covariance: Any = declared(check.primaries_covariances, "subcarrier tx tx")
     outage: Any = declared(check.outage)
     tunable: Any = declared(check.tunable)
+    transmitters: Any = declared(check.transmitters)
+    serving: Any = declared(check.serving, "served transmitter")
 
     _true_paths = frozenset[str]()  # the arguments that hold the paths from which `channel` was drawn
 
@@ -124,6 +128,12 @@ class Scenario(Batch):
             arguments |= dict.fromkeys(("max_interference", "to_primary_error", "to_primary_covariance", "outage"))
         if _shapes(changes.get("to_primary", self.to_primary)) != _shapes(self.to_primary):
             arguments["primary_channel"] = None  # it belongs to other primaries, or to other samples
+        if "transmitters" in changes and changes["transmitters"] is None and self.transmitters is not None:
+            arguments["serving"] = None
+            if isinstance(self.max_power, list) and "max_power" not in changes:
+                raise ValueError(
+                    "max_power lists each transmitter's. Give the one transmitter's with transmitters=None."
+                )
         paths = self._true_paths - changes.keys()
         if paths and "channel" in changes and not _is_multiple(as_tensor("channel", changes["channel"]), self.channel):
             arguments |= self._without_paths()
@@ -146,6 +156,26 @@ class Scenario(Batch):
     def users(self) -> int:
         """The secondary users: 1 unless `multiuser`."""
         return self.channel.shape[-3 - self.wideband] if self.multiuser else 1
+
+    @property
+    def _powers(self) -> Tensor:
+        """`max_power` as [..., transmitter]."""
+        each = listed(self.max_power) * (len(self.transmitters or [1]) // len(listed(self.max_power)))
+        return torch.stack(torch.broadcast_tensors(*each), -1)
+
+    @property
+    def _total_power(self) -> Tensor:
+        return self.max_power if self.transmitters is None else self._powers.sum(-1)
+
+    @property
+    def _several(self) -> tuple[int, ...] | None:
+        """The transmitters' antennas, if there is more than one."""
+        return self.transmitters if len(self.transmitters or ()) > 1 else None
+
+    @property
+    def _serving(self) -> Tensor | None:
+        """None if all serve all."""
+        return None if self.serving is None or self.serving.all() else self.serving
 
     @property
     def subcarriers(self) -> int:

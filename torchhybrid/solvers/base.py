@@ -27,7 +27,7 @@ from torchhybrid.solvers.monitor import Monitor
 
 FEATURES = {
     "wideband": "wideband=True",
-    "subarray": "a connectivity other than 'full'",
+    "subarray": "a connectivity other than 'full', or several hybrid transmitters",
     "phase_bits": "phase_bits",
     "multiuser": "several users",
     "start": "start",
@@ -35,6 +35,7 @@ FEATURES = {
     "delayers": "delayers",
     "element": "an element other than a phase shifter",
     "dynamic": "dynamic wiring",
+    "serving": "serving",
 }
 PROJECTED = frozenset({"element", "dynamic"})  # what a method can drive if it needs only `Network.project`
 OTHER_NETWORKS = PROJECTED | {"delayers"}  # the features that a method lacks unless it names them
@@ -120,7 +121,7 @@ class Request:
 
     @cached_property
     def counts(self) -> Counts:
-        return Counts(*self.tx.parts, *self.rx.parts)
+        return Counts(*self.tx.parts, *self.rx.parts, len(self.scenario.transmitters or [1]))
 
 
 @dataclass(frozen=True)
@@ -237,6 +238,7 @@ class Component(nn.Module):
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # the values of each option that is a word
     maximises_rate: ClassVar[bool] = False  # if not, the envelope theorem does not give its gradient
     networks: ClassVar[frozenset[str]] = frozenset()  # those of OTHER_NETWORKS that it drives, or has no use for
+    serves: ClassVar[bool] = False  # whether it can keep a user's streams to some of the transmitters
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
@@ -249,7 +251,7 @@ class Component(nn.Module):
 
     @classmethod
     def cannot(cls, feature: str) -> bool:
-        return feature in cls.lacks or feature in OTHER_NETWORKS - cls.networks
+        return feature in cls.lacks | (OTHER_NETWORKS - cls.networks) or (feature == "serving" and not cls.serves)
 
     def check(self, tx: Network, rx: Network, streams: int, users: int) -> None:
         """Raise if the method cannot run on this hardware, and warn if it was not meant for it."""
@@ -286,7 +288,7 @@ class Precoder(Component):
 class Combiner(Component):
     """`forward(task, precoder)` returns the stage that receives that precoder matrix."""
 
-    networks = frozenset({"delayers"})
+    networks, serves = frozenset({"delayers"}), True
 
 
 class Solver(Component):

@@ -22,14 +22,16 @@ ABOVE = 1e-5  # the share by which a least rate is aimed above, for the solver's
 
 
 class _Program:
-    """One sample, compiled once. `channel` is [user, tx], and `leaks` [primary, primary rx, tx]."""
+    """One sample: `channel` [user, tx], `leaks` [primary, primary rx, tx], and `groups` as in `Limits`."""
 
-    def __init__(self, channel: np.ndarray, leaks: np.ndarray, radius: np.ndarray, antennas: np.ndarray | None) -> None:
+    def __init__(
+        self, channel: np.ndarray, leaks: np.ndarray, radius: np.ndarray, groups: np.ndarray, allowed: np.ndarray | None
+    ) -> None:
         import cvxpy as cp
 
         users, tx = channel.shape
         rows = np.concatenate([channel, *leaks])
-        self._frame = np.linalg.qr(rows.conj().T)[0] if antennas is None and len(rows) < tx else np.eye(tx)
+        self._frame = np.linalg.qr(rows.conj().T)[0] if not len(groups) and len(rows) < tx else np.eye(tx)
         self._precoder = precoder = cp.Variable((self._frame.shape[1], users), complex=True)
         self._roots, factor = cp.Parameter(users, nonneg=True), cp.Variable()
         heard, size = (channel @ self._frame) @ precoder, cp.norm(precoder, "fro")
@@ -39,8 +41,10 @@ class _Program:
             size,
             *(cp.norm((g @ self._frame) @ precoder, "fro") + r * size for g, r in zip(leaks, radius, strict=True)),
         ]
-        used += [] if antennas is None else [cp.norm(precoder, axis=1) / np.sqrt(antennas)]
-        reached = [cp.multiply(self._roots, disturbance) <= own]
+        used += [cp.norm(precoder[group.nonzero()[0]], "fro") * np.sqrt(group.max()) for group in groups]
+        reached = [cp.multiply(self._roots, disturbance) <= own] + (
+            [] if allowed is None else [precoder[~allowed] == 0]
+        )
         self._least_factor = cp.Problem(cp.Minimize(factor), reached + [part <= factor for part in used])
         self._least_power = cp.Problem(cp.Minimize(size), reached + [part <= 1 for part in used])
 
@@ -93,7 +97,7 @@ class ConeLink(Solver):
     """What "cvxpy" is for a scenario that `is_cone_program`."""
 
     lacks, networks = frozenset({"start", "unroll"}), OTHER_NETWORKS
-    optimises_goal = single_threaded = True
+    optimises_goal = single_threaded = serves = True
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
         problem, scenario, limits = task.problem, task.goal.scenario, task.goal.limits
@@ -102,13 +106,19 @@ class ConeLink(Solver):
         )
         errors = limits.interference.radius
         radius = np.zeros(leaks.shape[:2]) if errors is None else errors[:, 0].numpy(force=True)
-        antennas = [None] * len(channels) if limits.antennas is None else limits.antennas.limits[:, 0].numpy(force=True)
+        groups, allowed = limits.groups()[:, 0].numpy(force=True), limits.allowed(channels.shape[-1], 1)
         least = (
             0 * weights if scenario.min_rates is None else scenario.min_rates.numpy(force=True).reshape(weights.shape)
         )
         precoder = np.zeros_like(channels).transpose(0, 2, 1)
         for row, channel in enumerate(channels):
-            program = _Program(channel, leaks[row], radius[row], antennas[row])
+            program = _Program(
+                channel,
+                leaks[row],
+                radius[row],
+                groups[row],
+                None if allowed is None or allowed[row].all() else allowed[row, 0].numpy(force=True),
+            )
             ceilings = np.log1p(np.linalg.norm(channel, axis=1) ** 2) / np.log(2)
             found = _best(program, ceilings, least[row], weights[row] if scenario.objective == "max-min" else None)
             if found is None:

@@ -71,15 +71,6 @@ def solve_covariance(channel: np.ndarray, leaks: np.ndarray, loading: np.ndarray
     return precoder, problem.status == cp.OPTIMAL
 
 
-def _with_antennas(leaks: np.ndarray, loading: np.ndarray, limits: np.ndarray) -> list[np.ndarray]:
-    """Each antenna's limit as one more primary user, who hears that antenna alone."""
-    (*batch, _, _, tx), rows = leaks.shape, max(leaks.shape[-2], 1)
-    own = np.zeros((*batch, tx, rows, tx), complex)
-    own[..., 0, :] = np.eye(tx) / np.sqrt(limits)[..., None]
-    leaks = leaks if leaks.size else own[..., :0, :, :]
-    return [np.concatenate([leaks, own], -3), np.concatenate([loading, np.zeros((*batch, tx))], -1)]
-
-
 @dataclass(eq=False, kw_only=True)
 class ConvexPrecoder(Precoder):
     lacks = frozenset({"multiuser", "start", "unroll"})
@@ -87,9 +78,8 @@ class ConvexPrecoder(Precoder):
 
     def forward(self, task: Task) -> Stage:
         whitened, budgets = task.problem.whitened, task.problem.budgets
-        inputs = [tensor.numpy(force=True) for tensor in (whitened, budgets.leaks, budgets.loading)]
-        if task.goal.limits.antennas is not None:
-            inputs[1:] = _with_antennas(inputs[1], inputs[2], task.goal.limits.antennas.limits.numpy(force=True))
+        every = task.goal.limits.as_primaries(budgets) if task.goal.limits.further else budgets
+        inputs = [tensor.numpy(force=True) for tensor in (whitened, every.leaks, every.loading)]
         if task.goal.limits.band:
             warnings.warn('"cvxpy" keeps band budgets on each subcarrier, which is not their optimum.', stacklevel=2)
         precoder = np.zeros(task.optimum.precoder.shape, complex)

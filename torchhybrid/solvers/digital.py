@@ -38,7 +38,7 @@ class DigitalPrecoder(Precoder):
     """
 
     lacks = frozenset({"start"})
-    maximises_rate, networks = True, OTHER_NETWORKS
+    maximises_rate, networks, serves = True, OTHER_NETWORKS, True
     choices: ClassVar = {"backend": BACKENDS}
     iterations: int | None = None
     tolerance: float = DIGITAL.tolerance

@@ -19,6 +19,7 @@ from torchhybrid.solvers.baselines.altmin import (
 )
 from torchhybrid.solvers.baselines.block_diagonalisation import BlockDiagonalisation, HybridBlockDiagonalisation
 from torchhybrid.solvers.baselines.delay_phase import DelayPhase
+from torchhybrid.solvers.baselines.local_rzf import LocalZeroForcing
 from torchhybrid.solvers.baselines.omp import OmpCombiner, OmpPrecoder
 from torchhybrid.solvers.baselines.phased_zf import PhasedZeroForcing
 from torchhybrid.solvers.baselines.sic import SicCombiner, SicPrecoder
@@ -56,8 +57,9 @@ METHODS: dict[str, tuple[Any, ...]] = {
     "two-stage": (TwoStage,),
     "delay-phase": (DelayPhase,),
     "learned": (Learned,),
+    "local-rzf": (LocalZeroForcing,),
 }
-DIGITAL_METHODS = ("digital", "cvxpy", "wmmse", "zf", "rzf", "bd")  # they have no use for phase shifters
+DIGITAL_METHODS = ("digital", "cvxpy", "wmmse", "zf", "rzf", "bd", "local-rzf")  # they have no use for phase shifters
 
 _PUBLISHED = {
     "iterations": 500,
@@ -134,5 +136,5 @@ def require_support(solver: Solver, name: str, features: Iterable[str]) -> None:
             cone = ' "cvxpy" takes single-antenna users on one subcarrier under "max-min" or "min-power".'
             raise ValueError(
                 f"{name} cannot handle {FEATURES[feature]}. These methods can: {', '.join(able)}."
-                + cone * (isinstance(solver, ConvexLink) and feature == "multiuser")
+                + cone * (isinstance(solver, ConvexLink) and feature in ("multiuser", "serving"))
             )

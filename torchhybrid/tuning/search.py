@@ -35,8 +35,10 @@ INNER_ITERATIONS = 60  # of a hybrid solve that starts from the last one
 
 def _sum_rate(links: Scenario) -> Scenario:
     """The nearest problem that the quick solver takes."""
-    demands = dict.fromkeys(("min_rates", "constraints", "max_antenna_power", "channel_covariance", "outage"))
-    return links.replace(objective="sum-rate", budgets="subcarrier", **demands)
+    demands = dict.fromkeys(
+        ("min_rates", "constraints", "max_antenna_power", "channel_covariance", "outage", "transmitters")
+    )
+    return links.replace(objective="sum-rate", budgets="subcarrier", max_power=links._total_power, **demands)
 
 
 def _pooled(links: Scenario) -> Scenario:
@@ -44,7 +46,7 @@ def _pooled(links: Scenario) -> Scenario:
     channel = links.channel.movedim(1, -3).flatten(-3, -2)
     budgets = {name: getattr(links, name) for name in ("max_interference", "wideband")}
     return Scenario(
-        channel, links.to_primary, noise_power=links.noise_power / LOUDER, max_power=links.max_power, **budgets
+        channel, links.to_primary, noise_power=links.noise_power / LOUDER, max_power=links._total_power, **budgets
     )
 
 

@@ -85,7 +85,7 @@ class Linear(Solver):
 
     @classmethod
     def cannot(cls, feature: str) -> bool:
-        return cls.hybrid if feature in OTHER_NETWORKS else feature in cls.lacks
+        return cls.hybrid if feature in OTHER_NETWORKS else super().cannot(feature)
 
     def analog(self, task: Task) -> Ends:
         return DIGITAL_ENDS

@@ -7,10 +7,11 @@ from functools import partial
 
 from torch import Tensor
 
-from torchhybrid.ops.linalg import generic_phases
-from torchhybrid.ops.wmmse import Iterate, Progress, WmmseLinks, improve
+from torchhybrid.ops.linalg import generic_phases, pad
+from torchhybrid.ops.wmmse import Iterate, Progress, WmmseLinks, improve, sum_rate
 from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Solver, Stage, Task
 from torchhybrid.solvers.baselines.linear import powered, within_budgets
+from torchhybrid.solvers.baselines.local_rzf import local_precoder
 from torchhybrid.solvers.baselines.zero_forcing import regularised_inverse
 from torchhybrid.solvers.monitor import budget_shares
 from torchhybrid.solvers.uplink.baseband import both_stages
@@ -30,24 +31,39 @@ class Wmmse(Solver):
     """Digital WMMSE, until an iteration raises the rate by less than the share `tolerance`."""
 
     lacks = frozenset({"start", "unroll"})
-    maximises_rate, networks = True, OTHER_NETWORKS
+    maximises_rate, networks, serves = True, OTHER_NETWORKS, True
     iterations: int = 500
     tolerance: float = 1e-6
     check_every: int = 5
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        problem, basis = reduced(task.problem)
-        first = within_budgets(problem, partial(_start, task.streams))
-        links = WmmseLinks(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets)
-        start = Iterate(first.precoder, task.optimum.multipliers, first.ceiling)
+        problem, limits = task.problem, task.goal.limits
+        if limits.transmitters:
+            problem, basis = (
+                problem._replace(budgets=limits._replace(further=(limits.transmitters,)).as_primaries(problem.budgets)),
+                None,
+            )
+        else:
+            problem, basis = reduced(problem)
+        first, allowed = within_budgets(problem, partial(_start, task.streams)), limits.allowed(task.tx.antennas, 1)
+        links = WmmseLinks(problem.by_user(problem.whitened), problem.weights[:, None], problem.budgets, allowed)
+        if allowed is not None:
+            local = problem.budgets.saturate(local_precoder(task, "equal"))
+            first = first._replace(precoder=local, ceiling=sum_rate(*links[:2], local))
+        count = task.optimum.multipliers.shape[-1]
+        start = Iterate(
+            first.precoder, pad(task.optimum.multipliers, (0, first.multipliers.shape[-1] - count)), first.ceiling
+        )
 
         def measure(latest: Progress) -> dict[str, Tensor]:
-            usage = problem.budgets.usage(latest.iterate.precoder)
+            usage = problem.budgets.usage(latest.iterate.precoder)[..., :count]
             return {"rate": latest.iterate.rate.mean(1), "change": latest.rise, **budget_shares(usage)}
 
         observe = task.monitor.observer("precoder", lambda _, state: state, measure) if task.monitor else None
         (precoder, multipliers, _), converged = improve(
             links, start, self.iterations, self.tolerance, self.check_every, observe
         )
-        found = first._replace(precoder=precoder if basis is None else basis @ precoder, multipliers=multipliers)
+        found = first._replace(
+            precoder=precoder if basis is None else basis @ precoder, multipliers=multipliers[..., :count]
+        )
         return both_stages(task, DIGITAL_ENDS, found, converged)

@@ -44,6 +44,7 @@ class Space(NamedTuple):
     layout: Layout
     errors: Tensor | None = None  # R_u
     noise: Tensor | None = None  # what becomes of the antennas' noise in `links`, where it is whitened with more
+    allowed: Tensor | None = None  # [batch, 1, chains, user], who may carry whose streams
 
     @staticmethod
     def of(problem: Problem, layout: Layout, given: Tensor | None, further: tuple[Any, ...]) -> "Space":
@@ -67,18 +68,31 @@ def _root_of_identity_plus(gram: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(shifted(gram, 1 + GRAM_ROUNDING * trace(gram.detach()))).L
 
 
-def damped(rows: Tensor, streams: int, shift: Tensor, extra: Tensor | None) -> tuple[Tensor, Tensor]:
-    """N⁻¹ C^H and N^(-1/2) Z up to a rotation, for N = I + V^H V + `extra`. C is the last `streams` of the `rows` V."""
-    solve = partial(torch.linalg.solve_triangular, upper=False)
+def damped(rows: Tensor, picks: Tensor, shift: Tensor, extra: Tensor | None) -> tuple[Tensor, Tensor]:
+    """N⁻¹ C^H and N^(-1/2) Z up to a rotation, for N = I + V^H V + `extra`, the `rows` V, and C = picks^T V."""
+    solve, sizes = partial(torch.linalg.solve_triangular, upper=False), [picks.shape[-1], shift.shape[-1]]
     if extra is not None or rows.shape[-2] >= rows.shape[-1]:
         lower = _root_of_identity_plus(rows.mH @ rows if extra is None else rows.mH @ rows + extra)
-        both = torch.cat([solve(lower, rows[..., -streams:, :].mH), shift.expand(*rows.shape[:-2], -1, -1)], -1)
-        return solve(lower, both.mH, left=False).mH.split([streams, shift.shape[-1]], -1)
+        both = torch.cat([solve(lower, rows.mH @ picks), shift.expand(*rows.shape[:-2], -1, -1)], -1)
+        return solve(lower, both.mH, left=False).mH.split(sizes, -1)
     # For L L^H = I + V V^H, one root of N⁻¹ is I - V^H L^(-H) (L + I)⁻¹ V, which needs only small matrices.
-    lower, eye = _root_of_identity_plus(rows @ rows.mH), identity(rows.shape[-2], rows)
-    both = torch.cat([solve(lower, eye[:, -streams:]), solve(lower + eye, rows @ shift)], -1)
-    filters, taken = (solve(lower, both.mH, left=False) @ rows).mH.split([streams, shift.shape[-1]], -1)
+    lower = _root_of_identity_plus(rows @ rows.mH)
+    both = torch.cat([solve(lower, picks), solve(shifted(lower, 1.0), rows @ shift)], -1)
+    filters, taken = (solve(lower, both.mH, left=False) @ rows).mH.split(sizes, -1)
     return filters, shift - taken
+
+
+def directions(space: Space, rows: Tensor, shift: Tensor, extra: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`damped` for the last of the rows. Under `serving`, each user has it among its own transmitters."""
+    picks = identity(rows.shape[-2], rows)[:, -shift.shape[-1] :]
+    if space.allowed is None:
+        return damped(rows, picks, shift, extra)
+    users, own = space.layout.sizes.users, space.allowed.mT[..., None, :]
+    picks, shift = (matrix.unflatten(-1, (users, -1)).movedim(-2, -3) for matrix in (picks, shift))
+    extra = None if extra is None else extra[:, :, None] * (own * own.mT)
+    found = damped(rows[:, :, None] * own, picks, shift * own.mT, extra)
+    filters, shift = (matrix.movedim(-3, -2).flatten(-2) for matrix in found)
+    return filters, shift
 
 
 class Frame(NamedTuple):
@@ -173,10 +187,8 @@ def realise(space: Space, variables: Tensor, ends: Ends | None = None) -> Realis
     filters = space.layout.baseband(variables).mH * amplitudes.unflatten(2, (sizes.users, sizes.streams, 1))
     rows = (filters * frame.channel if filters.shape[-1] == 1 else filters @ frame.channel).flatten(2, 3)
     extra = None if space.errors is None else _error_cost(space.errors, frame, energy(filters))
-    directions, shift = damped(
-        torch.cat([frame.leaks, rows], 2), rows.shape[2], torch.complex(*view("shift").unbind(-1)), extra
-    )
-    white = (directions * (column_costs(frame, directions) + POWER_FLOOR).rsqrt()[..., None, :] + shift) * amplitudes[
+    beams, shift = directions(space, torch.cat([frame.leaks, rows], 2), torch.complex(*view("shift").unbind(-1)), extra)
+    white = (beams * (column_costs(frame, beams) + POWER_FLOOR).rsqrt()[..., None, :] + shift) * amplitudes[
         ..., None, :
     ]
     baseband = frame.baseband(white)

@@ -65,6 +65,7 @@ def _received(task: Task, precoder: Stage, analog: Tensor | None) -> Stages:
 def inside_limits(task: Task, stages: Stages, like: Stages) -> Stages:
     """A sum-rate design scaled into the goal's budgets, with the prices and status of the search from it."""
     precoder: Any = stages.on(task.tx).precoder
+    precoder = precoder._replace(baseband=task.goal.limits.served(precoder.baseband))
     search = {"converged": like.precoder.converged, "multipliers": None, "prices": like.precoder.prices}
     baseband = precoder.baseband * task.goal.limits.shrinkage(precoder.matrix).detach()
     return _received(task, precoder._replace(baseband=baseband, **search), stages.combiner.analog)
@@ -122,7 +123,12 @@ class Search:
         space = Space.of(
             problem, Layout.of(problem, self.tx, self.rx, task.streams, DOUBLE), given, goal.limits.further
         )
-        return goal, space._replace(errors=task.problem.errors, noise=_whitened_noise(task, receiver)), span
+        allowed = goal.limits.allowed(space.layout.blocks.shapes["shift"][1], 1)
+        return (
+            goal,
+            space._replace(errors=task.problem.errors, noise=_whitened_noise(task, receiver), allowed=allowed),
+            span,
+        )
 
     @torch.no_grad()
     def _start(
@@ -137,13 +143,12 @@ class Search:
         sent = sent if sent is None or span is None else span.mH @ sent
         variables = first_variables(space, analog, multipliers.detach(), sent)
         fixed = first.sides(task.basebands.rx is not None)[2:] if first and not self.realise_ends else (None, None)
-        if self.realise_ends and not self.tx and not task.tx.digital:
-            fixed = (*fixed, True)
+        virtual = self.realise_ends and not self.tx and not task.tx.digital
         rows, parts = (
             torch.arange(len(variables), device=variables.device),
             task.goal.parts(*self._counted(task, analog)),
         )
-        return variables, SearchData(rows, space, parts, space.layout.free(variables), *fixed)
+        return variables, SearchData(rows, space, parts, space.layout.free(variables), *fixed, virtual)
 
     def _counted(self, task: Task, analog: Ends) -> Ends:
         """Analog stages with the shifters that the design will have, for a power model."""

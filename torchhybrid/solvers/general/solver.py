@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ def ascent_with(iterations: int | None, tolerance: float = 1.0) -> LagrangianAsc
 class Optimiser(Solver):
     """A sum-rate solver that hands any other goal to the general search. Every other solver is only scored on it."""
 
-    maximises_rate, networks = True, OTHER_NETWORKS
+    maximises_rate, networks, serves = True, OTHER_NETWORKS, True
 
     def runs_as(self, request: Request) -> Solver:
         wanted = has_demands(request.scenario) or needs_search(request.scenario)
@@ -68,13 +68,17 @@ class Optimiser(Solver):
         """Analog stages that serve every user, if it has any to find."""
         return None
 
+    def cell_starts(self, task: Task) -> list[Stages | None]:
+        """For several transmitters. The design under their total power knows nothing of who serves whom."""
+        return [None]
+
     def other_start(self, task: Task, first: Stages) -> Stages | None:
         """One that may suit the goal better than the sum-rate design `first`."""
         return None
 
 
 class General(Solver):
-    iterates, optimises_goal, networks = False, True, OTHER_NETWORKS
+    iterates, optimises_goal, networks, serves = False, True, OTHER_NETWORKS, True
 
     def __init__(self, inner: Optimiser) -> None:
         super().__init__()
@@ -125,6 +129,8 @@ class General(Solver):
     def _searched(self, task: Task) -> Stages:
         """Never below the sum-rate design. Where that one leaves a stream off, a second search begins with all on."""
         scenario, search, afresh = task.goal.scenario, self.inner.search(task), self.inner.is_afresh(task)
+        if afresh and task.goal.limits.transmitters and (cells := self.inner.cell_starts(task)):
+            return reduce(partial(better, task), (search.run(task, first, keep_powers=False) for first in cells))
         fair = scenario.objective in FAIR or (scenario.objective == "min-power" and scenario.constraints is None)
         if (fair := fair and scenario.users > 1) and afresh:
             return self._serving_all(task)

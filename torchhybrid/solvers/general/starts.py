@@ -27,6 +27,8 @@ def dropped(precoder: Stage) -> Tensor:
 def equalised(task: Task) -> Task:
     """The task with all users equally strong. Its sum-rate design gives each of them a chain, if there are enough."""
     problem, streams = task.problem, task.problem.users * task.streams
+    if (allowed := task.goal.limits.allowed(task.tx.antennas, task.rx.antennas)) is not None:  # only those who serve it
+        problem = problem._replace(channel=problem.channel * allowed.mT, whitened=problem.whitened * allowed.mT)
     gains = energy(problem.by_user(problem.whitened)).mean(1, keepdim=True)
     wanted = gains.clamp_min(DOUBLE_FLOOR).log().mean(-1, keepdim=True).exp().clamp_min(LEAST_SNR * streams)
     scale = (wanted * safe_reciprocal(gains)).sqrt()[..., None, None]
@@ -64,5 +66,7 @@ def first_variables(space: Space, analog: Ends, multipliers: Tensor, precoder: T
         return layout.pack(analog, blank + 1, **own)
     frame = frame_of(space, layout.pack(analog, blank, **own))
     channel, leaks = frame.channel.nan_to_num(0, 0, 0), frame.leaks.nan_to_num(0, 0, 0)[:, :, None]
+    if space.allowed is not None:
+        channel, leaks = (link * space.allowed.mT[..., None, :] for link in (channel, leaks))
     nulled = whiten(leaks @ channel.mH, leaks) if leaks.shape[-2] else channel.mH[..., :0, :]  # by Woodbury's identity
     return layout.pack(analog, spectrum(channel @ channel.mH - nulled.mH @ nulled)[1][..., :streams], **own)

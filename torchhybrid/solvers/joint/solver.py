@@ -9,6 +9,7 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor
 
+from torchhybrid.analog.fitting import initial_analog
 from torchhybrid.analog.network import Analog, Network, delays_of
 from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.loop import choose, put, take
@@ -145,6 +146,29 @@ class Joint(Optimiser):
     def even_start(self, task: Task) -> Stages | None:
         brief = replace(self, iterations=min(self.iterations or EVEN_ITERATIONS, EVEN_ITERATIONS))
         return Stages(*brief(equalised(task))) if (search := self.search(task)).tx or search.rx else None
+
+    def cell_starts(self, task: Task) -> list[Stages | None]:
+        """Each transmitter's phases follow its own part of the digital design."""
+        search = self.search(task)
+        if not search.tx and not search.rx:
+            return [None]
+        brief, unwatched = (
+            replace(self.goal_ascent, iterations=min(self.goal_ascent.iterations, DIGITAL_ITERATIONS)),
+            replace(task, monitor=None),
+        )
+        digital = Search(brief).run(
+            replace(unwatched, tx=Network(task.tx.antennas, task.tx.antennas, digital=True)), None, keep_powers=False
+        )
+        targets = digital.precoder.matrix, digital.combiner.matrix
+        analog = Ends(
+            *(end and initial_analog(target, end) for target, end in zip(targets, (search.tx, search.rx), strict=True))
+        )
+        starts: list[Stages | None] = [
+            Stages(*(stage._replace(analog=own) for stage, own in zip(digital, analog, strict=True)))
+        ]
+        if any(end and (end.discrete or end.delayers) for end in (search.tx, search.rx)):  # which need their own search
+            starts.append(self.even_start(unwatched))
+        return starts
 
     def other_start(self, task: Task, first: Stages) -> Stages | None:
         """The user's own; or phases fitted to the goal's digital optimum, whose beams may point where no user is."""

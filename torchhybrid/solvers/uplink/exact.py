@@ -12,6 +12,8 @@ from torchhybrid.solvers.uplink.baseband import mmse_stage
 
 def exact_analog(digital: Tensor, network: Network) -> Tensor:
     """An analog stage whose span holds a digital beamformer, on an end that is `unconstrained`."""
+    if network.members:
+        return network.by_member(exact_analog, digital)
     if network.chains < network.antennas:
         return initial_analog(digital, network)
     analog = dft(network.antennas, digital)

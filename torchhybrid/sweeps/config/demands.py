@@ -1,18 +1,21 @@
 """From the keys of a config, or the flags of a command, to a scenario's objective, demands and further budgets."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from typing import Any
 
+from torchhybrid.channels.areas import served_by_strongest
 from torchhybrid.channels.arrays import antenna_count
+from torchhybrid.channels.models import Dice, seed_of
 from torchhybrid.channels.sensing import sensing_covariance
 from torchhybrid.engine.importing import is_own, load_method
 from torchhybrid.problem.forms import listed
 from torchhybrid.problem.objectives import EnergyEfficiency, Sensing
 from torchhybrid.problem.power import PowerModel
 from torchhybrid.problem.scenario import Scenario
-from torchhybrid.sweeps.config.keys import DemandKeys
+from torchhybrid.problem.surface import Surface
+from torchhybrid.sweeps.config.keys import DemandKeys, SystemKeys, elements
 
 
 class Demands:
@@ -22,19 +25,40 @@ class Demands:
         self.power_model = power_model or PowerModel()
         self.load: Callable[[str], Callable[..., Any]] = cache(load_method)
 
-    def applied(self, keys: DemandKeys, scenario: Scenario) -> Scenario:
-        if not keys.model_dump(include=set(DemandKeys.model_fields), exclude_defaults=True):
-            return scenario
+    def applied(self, keys: DemandKeys, scenario: Scenario, named: Collection[str] = ()) -> Scenario:
+        """A key at its default leaves the scenario as it is, unless it is `named`."""
         rates = keys.min_rates
         if rates is not None and 1 < len(rates) < scenario.users:
             raise ValueError(f"min_rates lists {len(rates)} values for {scenario.users} users.")
-        return scenario.replace(
-            objective=self._objective(keys, scenario),
-            min_rates=rates and (rates[0] if len(rates) == 1 or not scenario.multiuser else rates[: scenario.users]),
-            constraints=keys.constraints and self.load(keys.constraints),
-            max_antenna_power=keys.max_antenna_power,
-            budgets=keys.budgets,
+        changes = {
+            "objective": self._objective(keys, scenario),
+            "min_rates": rates and (rates[0] if len(rates) == 1 or not scenario.multiuser else rates[: scenario.users]),
+            "constraints": keys.constraints and self.load(keys.constraints),
+            "max_antenna_power": keys.max_antenna_power,
+            "budgets": keys.budgets,
+        }
+        given = {*named, *keys.model_dump(exclude_defaults=True)}
+        changes = {name: value for name, value in changes.items() if name in given}
+        scenario = scenario.replace(**changes) if changes else scenario
+        return self._system(keys, scenario, given) if isinstance(keys, SystemKeys) else scenario
+
+    def _system(self, keys: SystemKeys, scenario: Scenario, given: set[str]) -> Scenario:
+        if "serving" in given:
+            scenario = (
+                scenario.replace(serving=None) if keys.serving is None else served_by_strongest(scenario, keys.serving)
+            )
+        if isinstance(surface := scenario.tunable, Surface):
+            own = {"element": elements(keys.surface_element, self.load)} if "surface_element" in given else {}
+            own |= {"phase_bits": keys.surface_bits} if "surface_bits" in given else {}
+            scenario = scenario.replace(tunable=Surface(**surface._arguments() | own)) if own else scenario
+        if scenario.tunable is None or keys.surface != "random":
+            return scenario.replace(tunable=None) if scenario.tunable and keys.surface == "absent" else scenario
+        if not isinstance(surface := scenario.tunable, Surface):
+            raise ValueError("surface: random is for a Surface, and this scenario has another tunable.")
+        phases = Dice(seed_of(scenario.channel), 13, device=scenario.device).gaussian(
+            *scenario.batch_shape, *surface._shape()
         )
+        return scenario.at(surface._element.project(surface._element.facing(phases)))
 
     def _objective(self, keys: DemandKeys, scenario: Scenario) -> Any:
         if keys.objective == "energy-efficiency":
@@ -46,7 +70,9 @@ class Demands:
         return self.load(keys.objective) if is_own(keys.objective) else keys.objective
 
 
-def own_names(keys: DemandKeys, kinds: tuple[str, ...] = ("objective", "constraints", "element")) -> list[str]:
+def own_names(
+    keys: DemandKeys, kinds: tuple[str, ...] = ("objective", "constraints", "element", "surface_element", "scenario")
+) -> list[str]:
     """The user's code that these keys name."""
     return [name for kind in kinds for name in listed(getattr(keys, kind, None)) if is_own(name)]
 
@@ -54,9 +80,15 @@ def own_names(keys: DemandKeys, kinds: tuple[str, ...] = ("objective", "constrai
 def sensing(keys: DemandKeys, scenario: Scenario) -> Sensing:
     """A file's array counts as linear."""
     array, antennas = getattr(keys, "tx", 0), scenario.channel.shape[-1]
-    array = array if array and not getattr(keys, "file", None) and antenna_count(array) == antennas else antennas
+    array = (
+        array
+        if array
+        and not (getattr(keys, "file", None) or getattr(keys, "scenario", None))
+        and antenna_count(array) == antennas
+        else antennas
+    )
     directions, width = [math.radians(angle) for angle in keys.sensing_degrees or []], keys.sensing_width_degrees
     covariance = sensing_covariance(
-        array, directions, power=scenario.max_power.cpu(), width=math.radians(width), convention=keys.convention
+        array, directions, power=scenario._total_power.cpu(), width=math.radians(width), convention=keys.convention
     )
     return Sensing(covariance.to(scenario.device), keys.sensing_weight)

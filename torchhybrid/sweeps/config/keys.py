@@ -21,6 +21,7 @@ from pydantic import (
 
 from torchhybrid.analog.elements import ELEMENTS
 from torchhybrid.analog.wirings import WIRINGS
+from torchhybrid.channels.areas import Area
 from torchhybrid.channels.estimators import ESTIMATORS
 from torchhybrid.channels.models import NearField
 from torchhybrid.channels.pilots import MOST_PILOTS
@@ -60,6 +61,7 @@ Antennas = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
 Array = Antennas | tuple[Antennas, Antennas]
 Samples = Annotated[Whole, Field(ge=1, le=MAX_SAMPLES)]
 LinkKeys = Annotated[list[str] | None, BeforeValidator(as_list)]
+Decibels = Annotated[list[Real] | None, BeforeValidator(as_list)]
 Wiring = Literal[*WIRINGS]  # type: ignore[valid-type]
 
 
@@ -159,9 +161,23 @@ class KnowledgeKeys(Strict):
         return None if self.pilot_snr_db is None else 10 ** (-self.pilot_snr_db / 10)
 
 
-class Setting(DemandKeys, HardwareKeys, KnowledgeKeys):
+class SystemKeys(Strict):
+    """How the surface and the transmitters are used. A method may have its own."""
+
+    surface: Literal["tuned", "random", "absent"] = "tuned"
+    surface_element: str = "shifter"
+    surface_bits: Whole | None = None
+    serving: Count | None = None
+
+
+class MethodKeys(DemandKeys, HardwareKeys, KnowledgeKeys, SystemKeys):
+    """Those that leave the channels alone."""
+
+
+class Setting(MethodKeys):
     """The channels, budgets and hardware at one point of a sweep. Each of these keys can be swept."""
 
+    scenario: str | None = None
     file: str | None = None
     key: str | None = None
     axes: str | list[str] | None = None
@@ -169,6 +185,10 @@ class Setting(DemandKeys, HardwareKeys, KnowledgeKeys):
     to_primary: LinkKeys = None
     from_primary: LinkKeys = None
     frequencies: str | None = None
+    surface_incoming: str | None = None
+    surface_outgoing: str | None = None
+    surface_to_primary: LinkKeys = None
+    surface_from_primary: LinkKeys = None
 
     model: Literal["geometric", "clustered", "rayleigh", "near-field"] = "geometric"
     tx: Array = 64
@@ -191,6 +211,15 @@ class Setting(DemandKeys, HardwareKeys, KnowledgeKeys):
     primary_tx: Array = 64
     primary_rx: Array = 16
     primary_streams: Annotated[Whole, Field(ge=0, le=MAX_ANTENNAS)] = 4
+    path_loss_db: Decibels = None
+    primary_path_loss_db: Decibels = None
+    reflectors: Annotated[Whole, Field(ge=0, le=MAX_ANTENNAS)] = 0
+    direct_db: Real = 0.0
+    reflected_db: Real = -30.0
+    transmitters: Annotated[Whole, Field(ge=1, le=MAX_USERS)] | None = None
+    area: Real | None = None
+    path_loss_exponent: Real = Area.exponent
+    shadowing_db: Real = Area.shadowing_db
     channel_error: Annotated[Real, Field(ge=0, le=1e3)] = 0.0
 
     snr_db: Annotated[Real, Field(ge=-200, le=200)] | None = None
@@ -200,6 +229,15 @@ class Setting(DemandKeys, HardwareKeys, KnowledgeKeys):
 
     preset: Literal["default", "fast", "paper"] = "default"
     precision: Literal["complex64", "complex128"] = "complex128"
+
+    @field_validator("scenario")
+    @classmethod
+    def _own_scenario(cls, name: str | None) -> str | None:
+        if name is not None and not is_own(name):
+            raise ValueError(
+                f"{name!r} is unknown; your own function is mine.py:name. Channels from a file go in file."
+            )
+        return name
 
 
 class Run(Setting):
@@ -227,7 +265,12 @@ class Run(Setting):
         return name
 
 
-_INHERITED = (*HardwareKeys.model_fields, *DemandKeys.model_fields, *KnowledgeKeys.model_fields)
+_INHERITED = (
+    *HardwareKeys.model_fields,
+    *DemandKeys.model_fields,
+    *KnowledgeKeys.model_fields,
+    *SystemKeys.model_fields,
+)
 
 
 def _option(value: Any) -> Any:
@@ -237,7 +280,7 @@ def _option(value: Any) -> Any:
     return value if value[:1].isalpha() else number(value)
 
 
-class Method(DemandKeys, HardwareKeys, KnowledgeKeys):
+class Method(MethodKeys):
     """Only those of the inherited keys that are given count; they take the place of the point's."""
 
     name: str
@@ -281,7 +324,7 @@ def _method(value: Any) -> Any:
 class Point(NamedTuple):
     values: dict[str, Any]  # of the swept keys
     setting: Setting
-    options: dict[str, Any]  # the swept keys that are methods' options
+    options: dict[str, Any]  # the swept keys that are options of methods, or of the user's own scenario
 
 
 def _flat_options(sweep: Any) -> Any:
@@ -309,6 +352,7 @@ class Sweep(Run):
     threads: Count = 1
     curves: bool = True
     plot: Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)] = ["rate"]
+    kind: Literal["mean", "cdf", "convergence"] = "mean"
     metrics: Annotated[list[str], BeforeValidator(lambda names: as_list(names) or [])] = []
     qam: Annotated[Whole, AfterValidator(require_qam)] = 16
     designs: bool = False

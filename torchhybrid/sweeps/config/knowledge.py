@@ -16,7 +16,9 @@ EXAMPLES = 256  # other draws, from which "lmmse" learns its prior
 
 def array_of(setting: Setting) -> Array | None:
     """A file's array counts as linear."""
-    return None if setting.file or isinstance(setting.tx, int) else setting.tx
+    return (
+        None if setting.file or setting.scenario or setting.transmitters or isinstance(setting.tx, int) else setting.tx
+    )
 
 
 def _radius(link: Tensor, covariance: Tensor, wideband: bool) -> Tensor:

@@ -18,6 +18,7 @@ from torchhybrid.files.channels import ChannelFile, Opened
 from torchhybrid.files.keys import has
 from torchhybrid.files.tree import ChannelNotice
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.surface import Surface
 
 
 class Grid(NamedTuple):
@@ -41,6 +42,7 @@ class LinkNames:
     from_primary_axes: Axes | None = None
     conjugate: bool = False
     grid: Grid = field(default_factory=Grid)
+    surface: tuple[tuple[str, ...], ...] = ((), (), (), ())  # the names of each argument's links, as in `Surface`
 
 
 class LinkFiles:
@@ -64,8 +66,13 @@ class LinkFiles:
 
         self.channel = link(path, names.key or ("H_ss" if has(path, root, "H_ss") else None), names.axes)
         self.to_primary = links(names.to_primary, "H_ps", names.to_primary_axes or _without_user(names.axes))
-        self.from_primary = links(names.from_primary, "H_sp", names.from_primary_axes or names.axes)
-        self.all = [self.channel, *self.to_primary, *self.from_primary]
+        self.from_primary = links(names.from_primary, "H_sp", names.from_primary_axes or _one_transmitter(names.axes))
+        plain = _without_user(names.axes)
+        orders = plain, _one_transmitter(names.axes), _one_transmitter(plain), _one_transmitter(plain)
+        self.surface = [links(given, "", axes) for given, axes in zip(names.surface, orders, strict=True)]
+        if any(self.surface) and not all(self.surface[:2]):
+            raise ValueError("A surface needs both surface_incoming and surface_outgoing.")
+        self.all = [self.channel, *self.to_primary, *self.from_primary, *(own for part in self.surface for own in part)]
         self.samples, self.wideband, self.users = self.channel.samples, self.channel.wideband, self.channel.users
         self.entries = sum(math.prod(file.sample_shape) for file in self.all)  # in one sample
         self.paths, self.frequencies = [file.path for file in self.all], None
@@ -83,7 +90,7 @@ class LinkFiles:
                 )
             if file.wideband and not self.wideband:
                 raise ValueError(f"{file.label} has subcarriers but {self.channel.label} has none.")
-            if file.users != (None if file in self.to_primary else self.users):
+            if file.users != (self.users if file in (self.channel, *self.from_primary, *self.surface[1]) else None):
                 raise ValueError(
                     f"{file.label} has {file.users or 'no'} users and {self.channel.label} has {self.users or 'none'}. "
                     "A link from a primary has the channel's user axis, and a link to one has none."
@@ -130,7 +137,9 @@ class LinkFiles:
                 f"{self.channel.label} has {self.users or 'no'} users, too few for users or weights. "
                 "Name a 'user' axis in axes."
             )
-        channel, *interferers = (link[:, :users] for link in (links[0], *links[1 + primaries :]))
+        links = [link[:, :users] if file.users else link for link, file in zip(links, self.all, strict=True)]
+        channel, interferers = links[0], links[1 + primaries : 1 + primaries + len(self.from_primary)]
+        surface = [one_or_list([links[self.all.index(file)] for file in part]) for part in self.surface]
         return Scenario(
             channel,
             one_or_list(links[1 : 1 + primaries]),
@@ -142,6 +151,8 @@ class LinkFiles:
             multiuser=self.users is not None,
             weights=weights,
             frequencies=self.frequencies,
+            transmitters=self.channel.transmitters,
+            tunable=Surface(*surface) if self.surface[0] else None,
         )
 
 
@@ -159,6 +170,11 @@ def _without_user(axes: Axes | None) -> Axes | None:
     if not isinstance(axes, str):
         return axes
     return re.sub(r"\{\s*user\s*\}|\buser\b(\s*=\s*\d+)?", "" if re.search(r"\brx\b", axes) else "rx", axes)
+
+
+def _one_transmitter(axes: Axes | None) -> Axes | None:
+    """The channel's axes for a link that does not begin at our transmitters."""
+    return re.sub(r"\btransmitter\b(\s*=\s*\d+)?", "", axes) if isinstance(axes, str) else axes
 
 
 def _elsewhere(name: str, main: Path) -> tuple[Path, str | None]:

@@ -21,7 +21,7 @@ MAX_CONFIG_VALUES = 10**5
 MAX_ENTRIES = 4 * 10**4  # as written, before aliases; the parser takes seconds for so many
 MAX_TEXT = 10**4
 _TEXT_KEYS = ("name", "label", "output")
-_PATH_KEYS = ("file", "key", "device", "objective", "constraints", "loss")
+_PATH_KEYS = ("file", "key", "device", "objective", "constraints", "loss", "scenario")
 _PACKAGE = Path(__file__).parents[2]
 
 

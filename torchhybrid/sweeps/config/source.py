@@ -1,23 +1,39 @@
 """The scenarios that a setting describes, drawn or read."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
+from torchhybrid.channels.areas import Area
 from torchhybrid.channels.arrays import antenna_count
 from torchhybrid.channels.models import Clustered, Geometric, Model, NearField, Rayleigh
 from torchhybrid.channels.paths import Band
 from torchhybrid.channels.scenarios import draw_scenario
+from torchhybrid.engine.importing import load_method
+from torchhybrid.ops.linalg import DOUBLE
+from torchhybrid.problem.forms import listed
 from torchhybrid.problem.scenario import Scenario
+from torchhybrid.problem.surface import LINKS
 from torchhybrid.sweeps.config.keys import MAX_ANTENNAS, Setting
 from torchhybrid.sweeps.config.link_files import Grid, LinkFiles, LinkNames, finite_samples, one_or_list
+from torchhybrid.sweeps.config.own_scenario import OwnScenario
 
 MAX_BATCH_ENTRIES = 2**29
 CHUNK_ENTRIES = 2**24
+_DRAWN_ONLY = {
+    "path_loss_db",
+    "primary_path_loss_db",
+    "reflectors",
+    "direct_db",
+    "reflected_db",
+    "transmitters",
+    "area",
+}
 
 
 def pick_device(name: str, index: int = 0, share: bool = False) -> torch.device:
@@ -87,13 +103,16 @@ class FileCache:
 
 
 class Source:
-    def __init__(self, setting: Setting, cache: FileCache) -> None:
+    def __init__(
+        self, setting: Setting, cache: FileCache, swept: Mapping[str, Any] | None = None, load: Any = load_method
+    ) -> None:
         self.setting = setting
+        self.own = setting.scenario and OwnScenario(load(setting.scenario), setting, swept or {})
         self.dtype: torch.dtype = getattr(torch, setting.precision)
         if setting.snr_db is not None and setting.noise_power is not None:
             raise ValueError("Give snr_db or noise_power, not both: snr_db is max_power / noise_power.")
         self.noise_power = setting.noise_power or setting.max_power * 10 ** (-(setting.snr_db or 0) / 10)
-        self.files = None if setting.file is None else cache.open(_names(setting, setting.file))
+        self.files = None if self.own or setting.file is None else cache.open(_names(setting, setting.file))
         if self.files and setting.snr_db is None and setting.noise_power is None:
             raise ValueError("Channels from a file need noise_power, in the file's units, or snr_db.")
         self.entries = self._entries()
@@ -109,6 +128,8 @@ class Source:
 
     def _entries(self) -> int:
         """Roughly the largest tensor that one sample needs."""
+        if self.own:
+            return sum(tensor.numel() for tensor in self.draw(1, 0)._tensors())
         if self.files:
             return self.files.entries
         setting, primaries = self.setting, len(self._limits())
@@ -119,7 +140,8 @@ class Source:
         counts = {"clustered": setting.clusters * setting.rays, "near-field": 1 + setting.scatterers}
         paths = counts.get(setting.model, setting.paths)
         rows = (setting.users or 1) * sizes["rx"] + primaries * sizes["primary_rx"]
-        return (setting.subcarriers or 1) * max(*sizes.values(), rows) * (rows + (setting.users or 1) * paths)
+        widest = max(*sizes.values(), rows, sizes["tx"] * (setting.transmitters or 1), setting.reflectors)
+        return (setting.subcarriers or 1) * widest * (rows + (setting.users or 1) * paths + setting.reflectors)
 
     def chunk_size(self, most: int) -> int:
         return max(min(most, CHUNK_ENTRIES // self.entries), 1)
@@ -153,6 +175,11 @@ class Source:
 
     def draw(self, samples: int, seed: int) -> Scenario:
         setting = self.setting
+        if self.own:
+            with seeded(seed, torch.device("cpu")):
+                return self.own(samples, seed % 2**32, None if self.dtype == DOUBLE else self.dtype)
+        if setting.surface_incoming or setting.surface_outgoing:
+            raise ValueError("surface_incoming and surface_outgoing are for a file. A drawn surface has reflectors.")
         models: dict[str, Model] = {
             "geometric": Geometric(setting.paths),
             "clustered": Clustered(setting.clusters, setting.rays, setting.spread_degrees),
@@ -181,6 +208,13 @@ class Source:
             dtype=self.dtype,
             users=setting.users,
             weights=self._weights(setting.users),
+            path_loss_db=setting.path_loss_db and setting.path_loss_db[: setting.users or 1],
+            primary_path_loss_db=(setting.primary_path_loss_db or [])[: len(self._limits())] or None,
+            reflectors=setting.reflectors,
+            direct_db=setting.direct_db,
+            reflected_db=setting.reflected_db,
+            transmitters=setting.transmitters,
+            area=None if setting.area is None else Area(setting.area, setting.path_loss_exponent, setting.shadowing_db),
         ).replace(noise_power=self.noise_power)
 
     def scenario(self, rows: range, seed: int) -> Scenario:
@@ -192,5 +226,10 @@ def _names(setting: Setting, file: str) -> LinkNames:
     to_primary, from_primary = (
         None if names is None else tuple(names) for names in (setting.to_primary, setting.from_primary)
     )
+    for key in setting.model_dump(include=_DRAWN_ONLY, exclude_defaults=True):
+        raise ValueError(f"{key} is for drawn channels, and would change nothing in a file's.")
+    surface = tuple(tuple(listed(getattr(setting, f"surface_{link}"))) for link in LINKS)
     grid = Grid(setting.frequencies, setting.carrier, setting.bandwidth)
-    return LinkNames(file, setting.key, axes, to_primary, from_primary, conjugate=setting.conjugate, grid=grid)
+    return LinkNames(
+        file, setting.key, axes, to_primary, from_primary, conjugate=setting.conjugate, grid=grid, surface=surface
+    )

@@ -18,7 +18,7 @@ from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime.checks import require_count, suggestion
 from torchhybrid.sweeps.config.demands import Demands, own_names
-from torchhybrid.sweeps.config.keys import RUN_FORMAT, Sweep
+from torchhybrid.sweeps.config.keys import RUN_FORMAT, DemandKeys, Sweep, SystemKeys
 from torchhybrid.sweeps.config.loading import load_config
 from torchhybrid.sweeps.config.names import MEASURES, shown
 from torchhybrid.sweeps.config.source import FileCache, Source, chunk_seed
@@ -139,17 +139,21 @@ class Results:
 
         It has the point's objective and demands, unless one of them is your own code, which is never run here.
         """
+        for name in own_names(self._setting(point), ("scenario", "surface_element")):
+            raise ValueError(f"These channels come from your own {name}, and opening a run never runs your code.")
         with ExitStack() as stack:
             source = Source(self._setting(point), FileCache(stack))
             if source.files and self._inputs and self._inputs[point] != "/".join(map(file_digest, source.files.paths)):
                 raise ValueError(f"{source.files.channel.path} or another of its links has changed since this run.")
             chunks = source.chunks(self.rate.shape[2], self._config.chunk_size)
-            links = concatenate([source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks])
-        return (
-            links
-            if own_names(source.setting, ("objective", "constraints"))
-            else Demands(self._config.power_model).applied(source.setting, links)
+            parts = [source.scenario(rows, chunk_seed(self._config.seed, rows)) for rows in chunks]
+        own = own_names(source.setting, ("objective", "constraints"))
+        keys = source.setting.model_copy(update=DemandKeys().model_dump()) if own else source.setting
+        demands = Demands(self._config.power_model)
+        links = concatenate(
+            [demands.applied(keys.model_copy(update=DemandKeys().model_dump()), part) for part in parts]
         )
+        return demands.applied(keys.model_copy(update=SystemKeys().model_dump()), links)
 
     def design(self, point: int = 0, method: int | str = 0) -> Design:
         """The designs of a point and a method, by its place or its label, [sample, ...]. It needs `designs: true`."""

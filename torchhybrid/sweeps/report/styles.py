@@ -18,7 +18,7 @@ _STYLES = {
     "cvxpy": ("grey", "x"), "sdr-altmin": (_ORANGE, "d"), "sic": (_SKY, "X"), "wmmse": ("grey", "+"),
     "zf": (_BLUE, "^"), "rzf": (_SKY, ">"), "bd": (_GREEN, "<"), "phased-zf": (_ORANGE, "d"),
     "hybrid-bd": (_BLUE, "X"), "two-stage": (_PINK, "D"), "delay-phase": (_GREEN, "P"),
-    "learned": (_PINK, "*"),
+    "learned": (_PINK, "*"), "local-rzf": (_ORANGE, "v"),
 }  # fmt: skip
 _PRESET_DASHES = {None: "-", "default": "-", "fast": ":", "paper": "--"}
 

@@ -99,7 +99,7 @@ def report(results: Results, console: Console) -> None:
     with atomic_write(folder / "times.npz") as file:  # apart, so that results.npz is the same in every run
         np.savez(file, format_version=RUN_FORMAT, seconds=results.seconds)
     _write_csv(folder / "summary.csv", rows)
-    save_figure(results.figure(), folder / "figure.png")
+    save_figure(results.figure(kind=results._config.kind), folder / "figure.png")
     for stale in folder.glob("tensorboard/*/summary"):
         shutil.rmtree(stale)
         if not any(stale.parent.iterdir()):

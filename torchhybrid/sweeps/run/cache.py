@@ -60,12 +60,14 @@ class Cache:
     def __init__(self, plan: Plan, folder: Path, device: torch.device) -> None:
         self._plan, self._folder, self._device = plan, folder, device
         self._warm: set[int] = set()
-        self._opened: dict[int, set[Path]] = defaultdict(set)  # a method may keep what it has read once
+        self._opened: dict[int, set[Path]] = defaultdict(
+            lambda: set(plan.opened)
+        )  # code may keep what it has read once
 
     def _measure(self, piece: Piece, logger: Any = None, timed: bool = True) -> tuple[dict[str, np.ndarray], Design]:
-        links = links_of(self._plan, piece, self._device)
         watch: AbstractContextManager[list[Path]] = files_read() if self._plan.own_code(piece) else nullcontext([])
         with watch as opened:
+            links = links_of(self._plan, piece, self._device)
             if timed and piece.method not in self._warm:
                 warm_up(self._plan, piece, links)
             found = measure(self._plan, piece, links, logger)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchhybrid.api import solve
+from torchhybrid.problem.calibration import budget_shares
 from torchhybrid.problem.design import Design
-from torchhybrid.problem.forms import listed
-from torchhybrid.problem.metrics import Evaluation, consumers, evaluate
+from torchhybrid.problem.metrics import Evaluation, at_setting, consumers, evaluate
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.runtime import backend
 from torchhybrid.solvers.base import Solver
@@ -31,8 +31,11 @@ class Knowledge(NamedTuple):
 
 def links_of(plan: Plan, piece: Piece, device: torch.device) -> Knowledge:
     setting, seed = plan.setting(piece), chunk_seed(plan.config.seed, piece.rows)
-    truth = plan.demands.applied(setting, plan.sources[piece.point].scenario(piece.rows, seed).to(device))
-    return Knowledge(truth, plan.entrants[piece.method].known(setting, plan.sources[piece.point], truth, seed))
+    entrant = plan.entrants[piece.method]
+    truth = plan.demands.applied(
+        setting, plan.sources[piece.point].scenario(piece.rows, seed).to(device), entrant.method.own_keys
+    )
+    return Knowledge(truth, entrant.known(setting, plan.sources[piece.point], truth, seed))
 
 
 def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tuple[Design, float]:
@@ -56,13 +59,12 @@ def warm_up(plan: Plan, piece: Piece, links: Knowledge) -> None:
 
 def _shares_in_use(real: Evaluation, truth: Scenario) -> dict[str, Tensor]:
     """Of the fullest budget of each kind."""
-    leaks = real.power[..., None] * 0
-    if truth.to_primary is not None:
-        leaks = real.interference.reshape(*real.power.shape, -1) / torch.stack(listed(truth.max_interference))
-    shares = {"power": real.power / truth.max_power, "interference": leaks}
-    shares = {name: share.reshape(len(truth), truth.subcarriers, -1) for name, share in shares.items()}
+    each = real.power[..., None] if real.transmitter_power is None else real.transmitter_power
+    power = each.reshape(len(truth), truth.subcarriers, -1) / truth._powers[..., None, :]
+    power = (power.mean(1) if truth.budgets == "band" else power.amax(1)).amax(1)
     return {
-        name: (share.mean(1) if truth.budgets == "band" else share.amax(1)).amax(1) for name, share in shares.items()
+        "power": power,
+        "interference": 0 * power if truth.to_primary is None else budget_shares(real.interference, truth),
     }
 
 
@@ -95,7 +97,7 @@ def measure(plan: Plan, piece: Piece, links: Knowledge, logger: Any = None) -> t
         "radiated": radiated,
         "parts": torch.stack([count + 0 * parts.shifters for count in parts], 1),
         "curve": _curve(design, known) if logger else real.rate.new_zeros((0, 2)),
-        **_shares_in_use(real, truth),
+        **_shares_in_use(real, at_setting(design, truth)),
     }
     if setting.sensing_degrees:
         tensors["sensing_error"] = sensing(setting, truth).error(design.precoder.matrix)

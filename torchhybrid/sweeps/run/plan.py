@@ -1,7 +1,7 @@
 """A sweep as independent pieces, each named by a hash of all that it depends on."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from torchhybrid.sweeps.config.keys import MAX_SAMPLES, Setting, Sweep
 from torchhybrid.sweeps.config.methods import Entrant
 from torchhybrid.sweeps.config.metrics import NAMED_METRICS, OF_THE_PRIMARY, Metric
 from torchhybrid.sweeps.config.own_code import enlist
+from torchhybrid.sweeps.config.own_files import files_read
 from torchhybrid.sweeps.config.source import FileCache, Source
 from torchhybrid.sweeps.report.summary import folder_name, point_label
 from torchhybrid.sweeps.run.folder import fingerprint
@@ -46,17 +47,22 @@ class Plan:
         self.compiled = is_compiled("auto", device)  # an own method may call ours, so it counts for every piece
         self.config, self.points, self.files = config, config.grid(), FileCache(stack)
         self.entrants = [Entrant(method, given.get(index), stack) for index, method in enumerate(config.methods)]
+        self._stack, self._given, self.demands = stack, given, Demands(config.power_model)
+        self.digests = {entrant.method.title: entrant.digest for entrant in self.entrants if entrant.digest}
+        for name in {point.setting.scenario for point in self.points} - {None}:
+            self._digest(str(name))  # before it has run
+        watch: AbstractContextManager[list[Path]] = files_read() if config.scenario else nullcontext([])
+        with watch as self.opened:
+            self.sources = [Source(point.setting, self.files, point.values, self._own) for point in self.points]
         known = [*Setting.model_fields, *(name for entrant in self.entrants for name in entrant.options)]
+        known += [name for source in self.sources if source.own for name in source.own.arguments]
         for key in config.sweep.keys() - known:
             raise ValueError(
                 f"sweep: {key!r} is neither a key nor an option of these methods. {suggestion(key, known)}"
             )
-        self.sources = [Source(point.setting, self.files) for point in self.points]
         digest = cache(file_digest)
         self.inputs = [list(map(digest, source.files.paths)) if source.files else [] for source in self.sources]
-        self.samples, self.demands = self._samples(), Demands(config.power_model)
-        self.digests = {entrant.method.title: entrant.digest for entrant in self.entrants if entrant.digest}
-        self._stack, self._given = stack, given
+        self.samples, self.users = self._samples(), list[int]()
         self.metrics = {label: self._metric(name) for label, name in config.metric_names.items()}
         # A metric's entry in a chunk.
         self.entries = {
@@ -65,6 +71,7 @@ class Plan:
         }
         for point, source in zip(self.points, self.sources, strict=True):
             empty = source.scenario(range(0), 0)
+            self.users.append(empty.users * empty.multiuser)
             if empty.primary_channel is None and (wanted := OF_THE_PRIMARY.keys() & self.metrics):
                 raise ValueError(
                     f"The metric {wanted.pop()} needs the primary's own link: drawn channels, "
@@ -72,7 +79,7 @@ class Plan:
                 )
             for entrant in self.entrants:  # raise now what a solve would raise later
                 setting = entrant.method.setting(point.setting)
-                asked = entrant.known(setting, source, self.demands.applied(setting, empty), 0)
+                asked = entrant.known(setting, source, self.demands.applied(setting, empty, entrant.method.own_keys), 0)
                 checked_plan(
                     entrant.solver(point)[0], asked, setting.hardware(self.demands.load), repr(entrant.method.name)
                 )
@@ -136,6 +143,7 @@ class Plan:
         own = [self._digest(name) for name in own_names(setting)]
         keys = setting.model_dump(mode="json", exclude={"preset"})
         keys |= asdict(self.config.power_model) if setting.objective == "energy-efficiency" else {}
+        keys |= {"arguments": made.arguments} if (made := self.sources[point].own) else {}
         return fingerprint(keys, own, self.inputs[point], self.compiled, entrant.identity(self.points[point]))
 
     def curves_folder(self, piece: Piece) -> Path:

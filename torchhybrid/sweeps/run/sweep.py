@@ -15,6 +15,7 @@ from rich.progress import track
 from torchhybrid.files.atomic import PARTIAL
 from torchhybrid.problem.forms import listed
 from torchhybrid.problem.power import Parts, watts_drawn
+from torchhybrid.problem.surface import LINKS
 from torchhybrid.sweeps.config.keys import Sweep
 from torchhybrid.sweeps.config.loading import load_config
 from torchhybrid.sweeps.config.methods import describe
@@ -27,16 +28,28 @@ from torchhybrid.sweeps.run.folder import claim, edited, keep_earlier, record
 from torchhybrid.sweeps.run.plan import Given, Piece, Plan
 from torchhybrid.sweeps.run.workers import Workers
 
-_FILE_KEYS = {"file", "key", "to_primary", "from_primary", "frequencies"}
+_FILE_KEYS = {"file", "key", "to_primary", "from_primary", "frequencies", *(f"surface_{link}" for link in LINKS)}
 # Each piece answers for these itself, so they may change within one folder.
-_FREE_KEYS = {"methods", "sweep", "samples", "power_model", "metrics", "qam", "designs", "plot", "curves", "units"}
+_FREE_KEYS = {
+    "methods",
+    "sweep",
+    "samples",
+    "power_model",
+    "metrics",
+    "qam",
+    "designs",
+    "plot",
+    "kind",
+    "curves",
+    "units",
+}
 
 
 def _gather(plan: Plan, folder: Path) -> Results:
     config, cells = plan.config, (len(plan.points), len(plan.entrants))
     entries = {name: name for name in MEASURES} | plan.entries
     arrays = {name: np.zeros((*cells, plan.samples), np.int8 if name == "status" else float) for name in entries}
-    counts = [source.setting.users or (source.files and source.files.users) or 0 for source in plan.sources]
+    counts = plan.users
     user_rates = np.full((*cells, plan.samples, max(*counts, 1)), np.nan)
     seconds, designs = np.zeros(cells), np.full(cells, "", object)
     radiated = np.zeros_like(arrays["rate"])
@@ -124,7 +137,8 @@ def sweep(config: Any = None, *, quiet: bool = False, **overrides: Any) -> Resul
         config: a shipped config's name, a YAML file or a dict. Without one, every key has its default.
         quiet: print neither the bar nor the table.
         **overrides: any config keys. An entry of `methods`, or its `name`, may be your own function or module,
-            and one of `metrics` your own function from a design and the true scenario to [batch].
+            and one of `metrics` your own function from a design and the true scenario to [batch]. So may
+            `scenario`, which is called as make(samples, seed, **swept keys).
 
     Examples:
         >>> results = th.sweep("quickstart", methods=["digital", "omp"], samples=4, quiet=True)
@@ -141,13 +155,15 @@ def sweep(config: Any = None, *, quiet: bool = False, **overrides: Any) -> Resul
         names = describe(entry["name"])
         return {"label": None if entry.get("options") else names["label"]} | entry | {"name": names["name"]}
 
-    def named_metric(_: int, metric: Any) -> Any:
+    def named_function(_: int, metric: Any) -> Any:
         if not callable(metric):
             return metric
         given[describe(metric)["name"]] = metric
         return describe(metric)["name"]
 
-    for key, name in [("methods", named), ("metrics", named_metric)]:
+    if callable(make := overrides.get("scenario", config.get("scenario") if isinstance(config, Mapping) else None)):
+        overrides["scenario"] = named_function(0, make)
+    for key, name in [("methods", named), ("metrics", named_function)]:
         entries = overrides.get(key, config.get(key) if isinstance(config, Mapping) else None)
         if entries is not None:
             overrides[key] = [name(index, entry) for index, entry in enumerate(listed(entries))]
