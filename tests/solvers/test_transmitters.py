@@ -64,7 +64,7 @@ def test_digital_reaches_the_cone_program(fields, serving):
 
 def test_wmmse_is_a_strong_baseline_and_cooperation_pays():
     def rate(serving, method="digital"):
-        return th.solve(cells(8, serving, rx=1), th.Hardware(1), method).rate.mean()
+        return float(th.solve(cells(8, serving, rx=1), th.Hardware(1), method).rate.mean())
 
     assert rate(torch.eye(3)) < rate(SERVING | torch.eye(3, dtype=torch.long)) < rate(None)
     for serving in (None, SERVING):

@@ -16,7 +16,6 @@ from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.tunable import checked_setting
-from torchhybrid.solvers.base import Solver
 from torchhybrid.solvers.general.solver import Optimiser
 from torchhybrid.solvers.goal import has_demands, needs_search
 from torchhybrid.solvers.joint.solver import Joint
@@ -156,7 +155,7 @@ def solve_tuned(
     with torch.inference_mode(False), torch.no_grad():
         flat = cloned(select(scenario.detach(), range(batch.numel())))
         try_links(flat)
-        options = {"backend": solver.backend if isinstance(solver, Solver) else "auto", "tolerance": INNER_TOLERANCE}
+        options = {"backend": solver.backend if isinstance(solver, Optimiser) else "auto", "tolerance": INNER_TOLERANCE}
         oracle = Oracle(flat, hardware, build("digital", "default", options), job.seed, job.chunk_size)
         search = _Search(oracle, flat_rows(first, batch, len(tunable._shape()), range(batch.numel())).clone(), monitor)
         if monitor:
