@@ -5,6 +5,7 @@ rx: 16
 streams: 4
 max_interference: 1.0
 methods: [digital, joint, admm, omp]
+log_every: 5
 plot: [rate, share_of_bound]
 sweep:
   snr_db: [-10, 0, 10]

@@ -1,7 +1,7 @@
 """`solve`: check the request, then hand it to the engine."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -14,9 +14,10 @@ from torchhybrid.problem.design import Design
 from torchhybrid.problem.hardware import Hardware
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.tunable import MissingSetting
-from torchhybrid.runtime.checks import require_count
+from torchhybrid.runtime.checks import require_count, suggestion
+from torchhybrid.runtime.loggers import require_logger
 from torchhybrid.solvers.base import Component, Solver
-from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.monitor import CURVES, Monitor
 from torchhybrid.solvers.registry import build
 from torchhybrid.tuning.search import solve_tuned
 
@@ -36,6 +37,8 @@ def solve(
     unroll: int | Literal["all"] | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    log_every: int | None = None,
+    curves: Collection[str] | None = None,
     **options: Any,
 ) -> Design:
     """Design both ends for every sample [...] of a scenario, inside all its budgets.
@@ -44,7 +47,7 @@ def solve(
         method: a name; a solver from `th.solvers`; the path of a `.ckpt` from `torchhybrid train`; or
             your own function or module from (scenario, hardware) to the two ends, or "mine.py:name" for one.
         preset: "default", "fast" or "paper".
-        logger: a Lightning logger, which receives the convergence curves while the solve runs.
+        logger: a Lightning logger or a `SummaryWriter`, which receives the convergence curves while the solve runs.
         history: keep those curves in `Design.history` even without a logger. "achieved" adds the rate that each
             iterate really achieves on the hardware.
         seed: for random starts. Your own method gets it if it has an argument of that name.
@@ -53,6 +56,8 @@ def solve(
             Without it only `rate` and `bound` carry gradients, by the envelope theorem.
         chunk_size: samples solved at once; chosen from the array sizes and the device if not given.
         progress: show a bar.
+        log_every: measure the curves only at every so many iterations.
+        curves: measure only these, such as ["achieved", "residual"].
         **options: the method's own, such as `iterations` or `restarts`.
 
     Examples:
@@ -60,14 +65,26 @@ def solve(
         >>> design.precoder.analog.shape, design.rate.shape
         (torch.Size([8, 16, 2]), torch.Size([8]))
     """
-    if logger is not None and not hasattr(logger, "log_metrics"):
-        raise ValueError(f"logger must be a Lightning logger, but is {type(logger).__name__}.")
+    require_logger(logger)
     solver, seed = resolve(method, preset, options), require_count("seed", seed, least=0, most=2**63 - 1)
     chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
+    watching: dict[str, Any] = {
+        key: value for key, value in {"log_every": log_every, "curves": curves}.items() if value is not None
+    }
+    if not isinstance(solver, Solver):  # a method's own arguments of these names are its own
+        options |= {key: watching.pop(key) for key in own_options(solver) if key in watching}
+    every, chosen = require_count("log_every", watching.get("log_every", 1)), watching.get("curves")
+    chosen = [chosen] if isinstance(chosen, str) else chosen
+    for curve in set(chosen or ()) - set(CURVES) if isinstance(solver, Solver) else ():
+        raise ValueError(f"There is no curve {curve!r}. {suggestion(curve, CURVES)}")
     name = repr(method) if isinstance(method, str) else "This solver"
 
     def monitor(watched: bool = True) -> Monitor | None:
-        return Monitor(logger, history == "achieved") if watched and (logger is not None or history) else None
+        return (
+            Monitor(logger, history == "achieved", every, chosen)
+            if watched and (logger is not None or history)
+            else None
+        )
 
     def planned(links: Scenario, start: Design | None, watched: bool) -> Job:
         last = EVERY_ITERATION if unroll == "all" else None if unroll is None else require_count("unroll", unroll)

@@ -10,20 +10,22 @@ from torch import Tensor
 
 from torchhybrid.analog.network import Network
 from torchhybrid.compiled.arrays import LARGEST_MATRIX, advance, array, from_planes, in_slices, planes
+from torchhybrid.compiled.watching import Watch
 from torchhybrid.kernels import ascent, blends, discrete, fit, objective, wmmse
 from torchhybrid.ops.blends import Link, Streams, guess_blend
 from torchhybrid.ops.lbfgs import converged
-from torchhybrid.ops.linalg import DOUBLE, gram_loading
+from torchhybrid.ops.linalg import DOUBLE, gram_loading, safe_reciprocal
 from torchhybrid.ops.multipliers import TOLERANCE, Dual
 from torchhybrid.ops.wmmse import Iterate, WmmseLinks
+from torchhybrid.solvers.achieved import end_achieved, end_curves
 from torchhybrid.solvers.admm.step import AdmmData, AdmmState
 from torchhybrid.solvers.base import Task
 from torchhybrid.solvers.joint.discrete import Sweep, greedy_sweep
 from torchhybrid.solvers.joint.starts import LONGEST_FIT, Fit
-from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.monitor import BLOCK, Curves, Monitor
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, Outcome
 from torchhybrid.solvers.uplink.blend import Blend
-from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
+from torchhybrid.solvers.uplink.curves import Achieved, Seen, ascent_curves, downlink_rate
 from torchhybrid.solvers.uplink.layout import Uplink
 
 LARGEST_ROOT = 256  # rows of a preconditioner
@@ -64,6 +66,7 @@ def _uplink_arrays(uplink: Uplink) -> objective.Uplink | None:
         weights=array(uplink.weights[:, 0], float),
         wired=array(layout.free(torch.empty(1, 1, layout.blocks.size, device="cpu"))[0, 0, : layout.phases], real),
         gram_loading=gram_loading(layout.dtype),
+        fairness=float(layout.fairness),
         sizes=objective.Sizes(
             *layout.sizes, chains, tx, rx, layout.receivers, primary_rx, layout.tx_phases, layout.phases
         ),
@@ -102,16 +105,6 @@ def _first_state(
 
 def _copy(values: np.ndarray) -> Tensor:
     return torch.from_numpy(values.copy())
-
-
-def _seen(state: ascent.State, standings: np.ndarray) -> Seen:
-    usage = state.blend[:, ascent.USAGE]
-    with np.errstate(all="ignore"):
-        merit = np.fmax(standings["value"] - np.log(usage.max(-1)).mean(1) * standings["unit"], standings["merit"])
-        gradient_norm = np.linalg.norm(state.vectors[:, ascent.GRADIENT], axis=-1) * standings["unit"]
-    return Seen(
-        *map(_copy, (state.vectors[:, ascent.POINT, None], state.blend[:, ascent.WEIGHTS], merit, gradient_norm, usage))
-    )
 
 
 def _columns(matrix: Tensor) -> np.ndarray:
@@ -171,6 +164,7 @@ class Twins:
         free: Tensor | None = None,
         monitor: Monitor | None = None,
         group: str = "joint",
+        achieved: Achieved = downlink_rate,
     ) -> Any:
         if (arrays := self._arrays(uplink)) is None:
             return NotImplemented
@@ -184,14 +178,25 @@ class Twins:
             thorough=run.thorough,
             least_curvature=float(np.finfo(state.vectors.dtype).tiny) ** 0.7,
         )
-        arguments = _work(arrays), arrays, state, standings, settings
+        trace = np.empty((len(standings), BLOCK * bool(monitor), 3 + state.blend[0, 0].size))
+        arguments = _work(arrays), arrays, state, standings, settings, trace
         if monitor:
-            observe, rows = ascent_observer(monitor, group, uplink, _seen), torch.arange(len(standings), device="cpu")
-            for until in range(1, settings.iterations + 1):
-                advance(ascent.ascend, until, *arguments)
-                observe(state, standings, rows, _copy(standings["done"]))
-                if standings["done"].all():
-                    break
+            watch = Watch(monitor, standings["steps"], standings["done"])
+
+            def measure(due: list[int]) -> Curves:
+                rows = watch.read(trace, due).transpose(0, 1)
+                usage = rows[..., 3:].unflatten(-1, state.blend.shape[2:])
+                return ascent_curves(uplink, Seen(rows[..., 0], rows[..., 1], rows[..., 2], usage))
+
+            for count in watch.blocks(settings.iterations):
+                real = {}
+                for offset in watch.achieved_at(count):
+                    advance(ascent.ascend, watch.first + offset + 1, *arguments)
+                    if offset < watch.count:
+                        point = state.vectors[:, ascent.POINT, None], state.blend[:, ascent.WEIGHTS]
+                        real[offset] = achieved(uplink, *map(_copy, point))
+                advance(ascent.ascend, watch.first + count, *arguments)
+                watch.record(group, measure, real)
         advance(ascent.ascend, settings.iterations, *arguments)
         blend = state.blend[:, ascent.WEIGHTS], state.blend[:, ascent.EXPONENT, :, :1], state.blend[:, ascent.IMBALANCE]
         best = Guess(_copy(state.vectors[:, ascent.BEST, None]), Blend(*map(_copy, blend)))
@@ -224,13 +229,30 @@ class Twins:
         )
         steps, done = np.zeros(batch, np.int64), np.zeros(batch, bool)
         work = subcarriers * antennas * streams * (factor.shape[-1] + 2 * network.chains)
-        if observe := run._observer(task, precoder):
-            for until in range(1, len(indices) + 1):
-                advance(fit.fit, until, work, terms, state, schedule, steps, done)
-                observe(data, _admm_state(state, subcarriers), torch.arange(batch, device="cpu"), _copy(done))
-                if done.all():
-                    break
-        advance(fit.fit, len(indices), work, terms, state, schedule, steps, done)
+        slots = batch, BLOCK * bool(task.monitor)
+        trace = fit.Trace(
+            np.empty((*slots, subcarriers * streams, antennas, 2), terms.target.dtype), np.empty((*slots, 2))
+        )
+        arguments = work, terms, state, schedule, trace, steps, done
+        if task.monitor:
+            watch = Watch(task.monitor, steps, done)
+
+            def iterates(due: list[int]) -> Tensor:
+                return torch.view_as_complex(watch.read(trace.iterates, due)).unflatten(2, (subcarriers, streams))
+
+            def measure(due: list[int]) -> Curves:
+                residual, change = (
+                    (watch.read(trace.distances, due) * safe_reciprocal(data.size)[:, None, None])
+                    .sqrt()
+                    .permute(2, 1, 0)
+                )
+                return {"residual": residual, "change": change, **end_curves(task, iterates(due), precoder)}
+
+            for count in watch.blocks(len(indices)):
+                advance(fit.fit, watch.first + count, *arguments)
+                real = {i: end_achieved(task, iterates([i])[:, 0].mT, precoder) for i in watch.achieved_at(watch.count)}
+                watch.record("precoder" if precoder is None else "combiner", measure, real)
+        advance(fit.fit, len(indices), *arguments)
         return _admm_state(state, subcarriers), torch.from_numpy(done)
 
     def sweep_ends(self, task: Task, uplink: Uplink, guess: Guess, tx: Sweep | None, rx: Sweep | None) -> Any:

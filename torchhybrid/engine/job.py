@@ -37,7 +37,9 @@ class Job(Request):
 
     @property
     def compiled(self) -> bool:
-        return self.unroll is None and is_compiled(self.solver.backend, self.scenario.device)
+        return (self.unroll is None or not self.solver.iterates) and is_compiled(
+            self.solver.backend, self.scenario.device
+        )
 
 
 def plan(solver: Solver, scenario: Scenario, hardware: Hardware, **settings: Any) -> Job:

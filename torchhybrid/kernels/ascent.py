@@ -212,8 +212,21 @@ def finished(state: State, now: Any, settings: Settings) -> bool:
     return not (overdrawn or (settings.thorough and now.gain_left > lbfgs.GAIN_LEFT))
 
 
+@plain
+def note(row: Array, state: State, now: Any, moved: float) -> None:
+    """The values of `curves.Seen`."""
+    gradient, usage = state.vectors[GRADIENT], state.blend[USAGE]
+    row[0], row[1] = max(merit_of(state, now), now.merit), math.sqrt(dot(gradient, gradient)) * now.unit
+    row[2] = math.sqrt(moved / len(gradient))
+    for k in range(len(usage)):
+        for j in range(usage.shape[1]):
+            row[3 + k * usage.shape[1] + j] = usage[k, j]
+
+
 @Kernel
-def ascend(batch: Uplink, states: State, standings: Array, settings: Settings, until: int, allowance: int) -> bool:
+def ascend(
+    batch: Uplink, states: State, standings: Array, settings: Settings, trace: Array, until: int, allowance: int
+) -> bool:
     """Take each sample on to iteration `until`. False if the `allowance` of iterations ran out first."""
     for i in range(len(standings)):
         now = standings[i]
@@ -241,7 +254,10 @@ def ascend(batch: Uplink, states: State, standings: Array, settings: Settings, u
                     precondition(out, uplink, at, weights, state.vectors[FREE], now.unit, now.turning)
             if index < settings.iterations:
                 move, variables = propose(state, now, batch.sizes.tx_phases)
+                before = now.value
                 step(evaluate_uplink(uplink, variables, weights, now.turning), move, variables, state, now, settings)
+                if trace.shape[1]:  # a ring of the last iterations, if they are watched
+                    note(trace[i, index % trace.shape[1]], state, now, dot(move, move) * (now.value > before))
             if now.steps % settings.check_every == 0 or now.steps == settings.iterations:
                 now.done = finished(state, now, settings)
                 if now.done or now.steps == settings.iterations:

@@ -30,6 +30,13 @@ class State(NamedTuple):
     multiplier: Array
 
 
+class Trace(NamedTuple):
+    """A ring of the last iterations, if they are watched."""
+
+    iterates: Array  # [batch, slots, subcarrier · streams, antennas, 2]
+    distances: Array  # [batch, slots, 2]
+
+
 class Schedule(NamedTuple):
     penalties: Array  # [iterations]
     checks: Array  # [iterations], whether a sample may stop after it
@@ -123,9 +130,26 @@ def leaked(terms: Terms, adjoints: Array, state: State) -> float:
     return total
 
 
+@plain
+def note(iterate: Array, distances: Array, state: State) -> None:
+    """The hybrid product as complex rows, and the squares of the residual and of the change."""
+    residual = change = state.hybrid.dtype.type(0)
+    for row in range(len(iterate)):
+        for n in range(iterate.shape[1]):
+            iterate[row, n, 0], iterate[row, n, 1] = state.hybrid[row, 0, n], state.hybrid[row, 1, n]
+        for part in range(2):
+            for n in range(iterate.shape[1]):
+                residual += (state.auxiliary[row, part, n] - state.hybrid[row, part, n]) ** 2
+                change += (state.auxiliary[row, part, n] - state.previous[row, part, n]) ** 2
+    distances[0], distances[1] = residual, change
+
+
 @Kernel
-def fit(batch: Terms, states: State, schedule: Schedule, steps: Array, done: Array, until: int, allowance: int) -> bool:
+def fit(
+    batch: Terms, states: State, schedule: Schedule, ring: Trace, steps: Array, done: Array, until: int, allowance: int
+) -> bool:
     """Take each sample on to iteration `until`. False if the `allowance` of iterations ran out first."""
+    slots = ring.iterates.shape[1]
     for i in range(len(steps)):
         if done[i] or steps[i] >= until:
             continue
@@ -146,6 +170,9 @@ def fit(batch: Terms, states: State, schedule: Schedule, steps: Array, done: Arr
             error = auxiliary_step(terms, adjoints, state, schedule.penalties[steps[i]])
             analog_step(error, state.analog, state.baseband, schedule.mask, schedule.masked)
             baseband_step(error, state, schedule.gram_loading, schedule.penalties[steps[i]])
-            done[i] = schedule.checks[steps[i]] and leaked(terms, adjoints, state) <= schedule.limits[i]
+            if slots:
+                note(ring.iterates[i, steps[i] % slots], ring.distances[i, steps[i] % slots], state)
+            if schedule.checks[steps[i]]:
+                done[i] = leaked(terms, adjoints, state) <= schedule.limits[i]
             steps[i] += 1
     return True

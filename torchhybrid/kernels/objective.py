@@ -24,6 +24,7 @@ from torchhybrid.kernels.matrices import (
     times,
 )
 from torchhybrid.kernels.planes import as_matrix, columns_as_planes, combine, conjugated, inner, phasors
+from torchhybrid.ops.floors import DOUBLE_FLOOR
 
 
 class Sizes(NamedTuple):
@@ -51,6 +52,7 @@ class Uplink(NamedTuple):
     weights: Array  # [batch, all streams]
     wired: Array  # [phases], for all samples
     gram_loading: float
+    fairness: float
     sizes: Sizes
 
 
@@ -78,6 +80,7 @@ def sample_of(batch: Uplink, i: int) -> Uplink:
         batch.weights[i],
         batch.wired,
         batch.gram_loading,
+        batch.fairness,
         batch.sizes,
     )
 
@@ -142,17 +145,26 @@ def adjoints(blocks: Array, users: int) -> Array:
 
 
 @loop
-def uplink_rate(link: Array, cost: Array, weights: Array, single: bool) -> tuple[float, Array, Array, Array]:
+def uplink_rate(
+    link: Array, cost: Array, weights: Array, single: bool, fairness: float
+) -> tuple[float, Array, Array, Array]:
     filter_ = solve(cost, adjoint(link))[0]
     error, value = solve(shift(times(link, filter_), 0.0, 1.0), identity(len(link)))
     gradient = times(error, adjoint(filter_))
     if single:
         return value, filter_, error, gradient
-    value = 0.0
+    value, top, total = 0.0, -1e300, 0.0
+    for s in range(len(link) if fairness else 0):  # a running log-sum-exp
+        exponent = math.log(weights[s]) - fairness * math.log(max(-math.log(error[s, s].real), DOUBLE_FLOOR))
+        total, top = total * math.exp(min(top - exponent, 0.0)) + math.exp(min(exponent - top, 0.0)), max(top, exponent)
     for s in range(len(link)):
-        value -= weights[s] * math.log(error[s, s].real)
+        rate, weight = -math.log(error[s, s].real), weights[s]
+        if fairness:
+            rate, spread = max(rate, DOUBLE_FLOOR), top + math.log(total)
+            weight = math.exp(math.log(weight) - (fairness + 1) * math.log(rate) - spread - spread / fairness)
+        value += weight * rate
         for chain in range(link.shape[1]):
-            gradient[s, chain] *= weights[s] / error[s, s].real
+            gradient[s, chain] *= weight / error[s, s].real
     return value, filter_, error, times(error, gradient)
 
 
@@ -239,7 +251,7 @@ def evaluate_uplink(uplink: Uplink, variables: Array, blend: Array, turning: boo
         baseband, norm = baseband_of(variables, sizes, k)
         rows = adjoints(baseband, users)
         value, filter_, error, gradient = uplink_rate(
-            by_user(rows, white, users), blend_costs(costs, blend[k]), uplink.weights, users == 1
+            by_user(rows, white, users), blend_costs(costs, blend[k]), uplink.weights, users == 1, uplink.fairness
         )
         covariance, level = times(filter_, gradient), 0.0
         for j in range(len(costs)):

@@ -14,7 +14,7 @@ from torchhybrid.problem.hardware import Hardware, sized
 from torchhybrid.problem.rules import slack
 from torchhybrid.problem.scenario import Scenario
 from torchhybrid.problem.tunable import checked_setting, settled
-from torchhybrid.runtime.checks import as_tensor, require_finite, require_type
+from torchhybrid.runtime.checks import as_tensor, require_count, require_finite, require_type
 from torchhybrid.runtime.modes import exact
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.completion import Completion
@@ -54,16 +54,23 @@ class FeasibilityLayer(nn.Module):
     like the phases, and any other is clipped to its `low` and `high`. For several users its `bound` is the quick one of
     pooled antennas, which in a crowded cell is above that of `solve`.
 
+    Args:
+        iterations: the most for the baseband of several users or of another objective. Few give a lower rate, and a
+            gradient that is only near the true one.
+
     Examples:
         >>> tx_phases, rx_phases = torch.rand(16, 2, requires_grad=True), torch.rand(4, 2)
         >>> design = FeasibilityLayer(hardware)(scenario, tx_phases, rx_phases)
         >>> (-design.rate.mean()).backward()
     """
 
-    def __init__(self, hardware: Hardware) -> None:
+    iterations: int | None = None
+
+    def __init__(self, hardware: Hardware, iterations: int | None = None) -> None:
         super().__init__()
         require_type("hardware", hardware, Hardware, "a Hardware")
         self.hardware = hardware
+        self.iterations = None if iterations is None else require_count("iterations", iterations)
 
     @exact
     def forward(
@@ -72,7 +79,7 @@ class FeasibilityLayer(nn.Module):
         sized(self.hardware, scenario)
         tunable, setting = scenario.tunable, _realisable(scenario, setting)
         scenario, setting = settled(scenario, setting)
-        job = plan(Completion(project=True), scenario, self.hardware, bound="quick")
+        job = plan(Completion(project=True, iterations=self.iterations), scenario, self.hardware, bound="quick")
         analog = Ends(_weights("tx_phases", tx_phases, job.tx), _weights("rx_phases", rx_phases, job.rx))
         if delays is not None:
             require_finite("delays", as_tensor("delays", delays))

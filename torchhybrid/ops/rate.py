@@ -87,10 +87,10 @@ def mmse_combiner(signal: Tensor, interference: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(streams.mH, balanced, upper=False, left=False)
 
 
-def user_rates(received: Tensor) -> Tensor:
+def user_rates(received: Tensor, quick: bool = False) -> Tensor:
     """[..., user] in bits behind MMSE filters, for H_u F [..., user, rx, users · streams] over white noise."""
     users, rx, columns = received.shape[-3:]
-    if rx > 1 and not recording(received):  # the most accurate way, but slow to differentiate
+    if rx > 1 and not quick and not recording(received):  # the most accurate way, but slow to differentiate
         return information(whiten(*separate(received, received[..., :0])))
     others = 1 - identity(users, received.real).repeat_interleave(columns // users, 1)[:, None]
     if rx == 1:

@@ -1,16 +1,17 @@
 """The rate that an iterate really achieves, so that the methods' curves can be compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchhybrid.analog.fitting import baseband_step, initial_analog
-from torchhybrid.ops.linalg import DOUBLE
-from torchhybrid.ops.rate import matched_filter
-from torchhybrid.ops.wmmse import sum_rate
-from torchhybrid.solvers.base import Task
-from torchhybrid.solvers.monitor import budget_shares
+from torchhybrid.ops.floors import SINGLE_FLOOR
+from torchhybrid.ops.linalg import DOUBLE, LEAST_LOADING, diagonal, energy, identity
+from torchhybrid.ops.rate import matched_filter, user_rates
+from torchhybrid.solvers.base import Problem, Task
+from torchhybrid.solvers.monitor import Curves, budget_shares
 
 
 def achieved_rate(task: Task, precoder: Tensor, combiner: Tensor | None = None) -> Tensor:
@@ -27,26 +28,72 @@ def achieved_rate(task: Task, precoder: Tensor, combiner: Tensor | None = None) 
     return task.problem.sum_rate(precoder, combiner).mean(1)
 
 
-def end_curves(task: Task, iterate: Tensor, realised: Tensor, precoder: Tensor | None) -> dict[str, Tensor]:
-    """Of a combiner for `precoder` if that is given, else of a precoder. `realised` is the iterate on the hardware."""
-    problem = task.problem
-    if precoder is None:
-        rate = sum_rate(problem.by_user(problem.whitened), problem.weights[:, None], iterate)
-    else:
-        rate = problem.sum_rate(precoder, iterate)
-    achieved = achieved_rate(task, realised) if precoder is None else achieved_rate(task, precoder, realised)
-    usage = problem.budgets.usage(iterate if precoder is None else precoder)
-    return {"rate": rate.mean(1), "achieved": achieved, **budget_shares(usage)}
+def _through(link: Tensor, iterates: Tensor) -> Tensor:
+    """[batch, subcarrier, iteration, columns, rows], in one product for each link."""
+    columns = iterates.transpose(1, 2).flatten(2, 3)
+    return (columns @ link.to(iterates.dtype).mT).unflatten(2, (iterates.shape[1], iterates.shape[3]))
+
+
+def _log_det(gram: Tensor) -> Tensor:
+    return 2 * diagonal(torch.linalg.cholesky_ex(gram).L).log2().sum(-1)
+
+
+def _combiner_rates(problem: Problem, iterates: Tensor, precoder: Tensor) -> Tensor:
+    signal, interference = problem.reception(precoder)
+    eye = identity(signal.shape[-2], signal).expand(*signal.shape[:2], -1, -1)
+    heard = _through(torch.cat([signal, interference, eye], -1).mH, iterates).to(DOUBLE)
+    wanted, rest = (part @ part.mH for part in heard.tensor_split([signal.shape[-1]], -1))
+    diagonal(rest).mul_(1 + LEAST_LOADING).add_(SINGLE_FLOOR)
+    return (_log_det(rest + wanted) - _log_det(rest)).unflatten(0, problem.weights.shape).movedim(1, -1)
+
+
+def end_curves(task: Task, iterates: Tensor, precoder: Tensor | None) -> Curves:
+    """[iteration, batch], of combiners for `precoder` if that is given, else of precoders.
+
+    `iterates` are transposed: [batch, iteration, subcarrier, columns, antennas].
+    """
+    problem, budgets, monitor, curves = task.problem, task.problem.budgets, task.monitor, {}
+    assert monitor is not None
+    if monitor.wants("rate"):
+        if precoder is None:
+            rates = user_rates(
+                _through(problem.whitened, iterates).mT.unflatten(3, (problem.users, -1)).to(DOUBLE), quick=True
+            )
+        else:
+            rates = _combiner_rates(problem, iterates, precoder)
+        curves["rate"] = (rates * problem.weights[:, None, None]).sum(-1).mean(1).T
+    if precoder is not None:
+        return curves | budget_shares(budgets.usage(precoder).expand(iterates.shape[1], -1, -1, -1))
+    if monitor.wants("power", "interference"):
+        power, leaked = energy(iterates).transpose(1, 2)[..., None], _through(budgets.leaks.flatten(2, 3), iterates)
+        leaked = (
+            energy(leaked.unflatten(-1, budgets.leaks.shape[2:4]).transpose(-3, -2))
+            + budgets.loading[:, :, None] * power
+        )
+        curves |= budget_shares(torch.cat([power, leaked], -1).movedim(2, 0))
+    return curves
+
+
+def end_achieved(task: Task, realised: Tensor, precoder: Tensor | None) -> Curves:
+    """For an iterate that is on the hardware."""
+    ends = (realised.to(DOUBLE),) if precoder is None else (precoder, realised.to(DOUBLE))
+    return {"achieved": achieved_rate(task, *ends)}
 
 
 def analog_observer(task: Task, precoder: Tensor | None) -> Callable[..., None] | None:
     """For states (analog, value, change)."""
 
-    def measure(state: Any) -> dict[str, Tensor]:
+    def matrix(state: Any) -> Tensor:
         matrix = (analog := state[0].to(DOUBLE))[:, None]
-        if precoder is None:
-            matrix = task.problem.budgets.saturate(matrix @ baseband_step(task.optimum.precoder, analog))
-        return {"change": state[2].abs(), **end_curves(task, matrix, matrix, precoder)}
+        if precoder is not None:
+            return matrix
+        return task.problem.budgets.saturate(matrix @ baseband_step(task.optimum.precoder, analog))
+
+    def measure(states: Sequence[Any]) -> Curves:
+        iterates = torch.stack([matrix(state).mT for state in states], 1)
+        return {"change": torch.stack([state[2].abs() for state in states]), **end_curves(task, iterates, precoder)}
 
     group = "precoder" if precoder is None else "combiner"
-    return task.monitor.observer(group, lambda _, state: state, measure) if task.monitor else None
+    return task.monitor and task.monitor.observer(
+        group, lambda _, state: state, measure, lambda state: end_achieved(task, matrix(state), precoder)
+    )

@@ -9,10 +9,12 @@ from torchhybrid.ops.linalg import DOUBLE
 from torchhybrid.ops.rate import matched_filter
 from torchhybrid.solvers.admm.algorithm2 import AdmmCombiner
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Request, Stage, Stages, Task, Warnings, always
-from torchhybrid.solvers.general.solver import Optimiser
+from torchhybrid.solvers.general.ascent import LagrangianAscent
+from torchhybrid.solvers.general.solver import Optimiser, ascent_with
 from torchhybrid.solvers.joint.discrete import refine_combiner
 from torchhybrid.solvers.uplink.baseband import best_baseband, mmse_stage, on_hardware
 from torchhybrid.solvers.uplink.exact import exact_analog
+from torchhybrid.solvers.uplink.users import EXACT
 
 SWEEP_BITS = (5, 5, 5, 6, 6, 6, 7, 7, 7, 8, 8, 8)
 FILLED_IN = (
@@ -39,14 +41,19 @@ class Completion(Optimiser):
     Args:
         find_combiner: no combiner was given, so its analog stage is wanted too.
         project: put the given analog stages onto the hardware first.
+        iterations: the most of a search for the baseband.
     """
 
     always_unrolled = True
-    iterates = False
+    iterates, backend = False, "auto"
 
-    def __init__(self, find_combiner: bool = False, project: bool = False) -> None:
+    def __init__(self, find_combiner: bool = False, project: bool = False, iterations: int | None = None) -> None:
         super().__init__()
-        self.find_combiner, self.project = find_combiner, project
+        self.find_combiner, self.project, self.iterations = find_combiner, project, iterations
+
+    @property
+    def goal_ascent(self) -> LagrangianAscent:
+        return ascent_with(self.iterations)
 
     def _given(self, task: Task) -> Ends:
         return on_hardware(task, task.start) if self.project else Ends(task.tx.completed(task.start.tx), task.start.rx)
@@ -78,7 +85,11 @@ class Completion(Optimiser):
             stage = Stage(analog.tx, task.optimum.precoder, done)
             if tx_baseband is not None:
                 return stage._replace(baseband=tx_baseband)
-            found = best_baseband(task, Ends(analog.tx, rx))
+            found = best_baseband(
+                task,
+                Ends(analog.tx, rx),
+                ascent=EXACT if self.iterations is None else replace(EXACT, iterations=self.iterations),
+            )
             return stage._replace(
                 baseband=found.precoder,
                 multipliers=found.multipliers if task.problem.users > 1 else None,

@@ -1,153 +1,223 @@
-"""Per-iteration curves: kept as tensors, and streamed to a Lightning logger in blocks."""
+"""Per-iteration curves: kept as tensors, and streamed to a logger in blocks."""
 
-import math
-import weakref
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhybrid.ops.loop import put
+from torchhybrid.runtime.loggers import Stream
 
-BLOCK = 25
-OVERLAY = "achieved/rate"  # TensorBoard sorts tags by name, and this one comes first
-OBJECTIVE_OVERLAY = "achieved/the_objective"
-_LOW_IS_WORST = ("rate", "objective", "achieved_objective", "converged")
+BLOCK = 25  # iterations that are measured and sent together
+OVERLAY_EVERY = 5  # iterations between the achieved rates that only a logger gets; each costs several iterations
+# TensorBoard sorts tags by name, and these come first.
+OVERLAYS = {"achieved": "achieved/rate", "achieved_objective": "achieved/the_objective"}
+STAGE = "achieved/the_stage"
+CURVES = (
+    "achieved",
+    "rate",
+    "residual",
+    "change",
+    "power",
+    "interference",
+    "converged",
+    "objective",
+    "constraint",
+    "utility",
+)
+_LOW_IS_WORST = ("rate", "objective", "utility", "achieved_objective", "converged")
 
-_steps_of_loggers: dict[int, Counter[str]] = {}
+Curves = dict[str, Tensor]
 
 
-def budget_shares(usage: Tensor) -> dict[str, Tensor]:
-    """Curves from usage [batch, subcarrier, budgets], each on its worst subcarrier."""
-    power, *primaries = usage.amax(1).unbind(-1)
+def budget_shares(usage: Tensor) -> Curves:
+    """Curves from usage [..., subcarrier, budgets], each on its worst subcarrier."""
+    power, *primaries = usage.amax(-2).unbind(-1)
     names = ["interference"] if len(primaries) == 1 else [f"interference_{index}" for index in range(len(primaries))]
     return {"power": power, **dict(zip(names, primaries, strict=True))}
 
 
-def _steps(logger: Any) -> Counter[str]:
-    """How far each group of curves has come in this logger, over all solves."""
-    if id(logger) not in _steps_of_loggers:
-        with suppress(TypeError):  # an object that takes no weak reference is not remembered
-            weakref.finalize(logger, _steps_of_loggers.pop, id(logger))
-            _steps_of_loggers[id(logger)] = Counter()
-    return _steps_of_loggers.get(id(logger), Counter())
+def one_by_one(measure: Callable[[Any], Curves]) -> Callable[[Sequence[Any]], Curves]:
+    """The measure of a block, from that of one iteration."""
+    return lambda snapshots: _stacked(list(map(measure, snapshots)))
+
+
+def _stacked(points: Sequence[Curves]) -> Curves:
+    return {name: torch.stack([point[name] for point in points]) for name in points[0]}
 
 
 class Monitor:
     """Collects one solve. In a logger, each chunk and each solve follows the one before."""
 
-    def __init__(self, logger: Any = None, keeps_achieved: bool = False) -> None:
-        self._keeps_achieved = keeps_achieved
-        self._logger, self._steps = logger, _steps(logger)
+    def __init__(
+        self, logger: Any = None, keeps_achieved: bool = False, every: int = 1, curves: Collection[str] | None = None
+    ) -> None:
+        self._keeps_achieved, self._every, self._curves = keeps_achieved, every, curves
+        self._stream = None if logger is None else Stream(logger)
         self._chunks: list[dict[str, list[Tensor]]] = []
         self._sizes: list[int] = []
-        self._pending: list[tuple[str, dict[str, Tensor]]] = []
-        self._iterations, self.preliminary = 0, False
+        self._close: Callable[[], None] | None = None  # records an observer's unfinished block
+        self._iterations, self._flushed, self._group, self._stage, self.preliminary = 0, 0, "", 0, False
 
     def begin_chunk(self, samples: int) -> None:
         self._sizes.append(samples)
         self._chunks.append(defaultdict(list))
+        self._iterations = self._flushed = 0
 
     def end_chunk(self, rate: Tensor) -> None:
         """The overlay ends on the design's own rate."""
-        self._queue("achieved", {OVERLAY: rate.detach().double()})
-        self.flush()
+        self.settle()
+        if self._stream and self.wants("achieved") and len(rate):
+            self._stream.add(OVERLAYS["achieved"], 1, [0], {OVERLAYS["achieved"]: rate.detach().double().mean()[None]})
+        self.flush(last=True)
+
+    def wants(self, *names: str) -> bool:
+        return self._curves is None or any(
+            name in self._curves or name.partition("_")[0] in self._curves for name in names
+        )
+
+    def due(self, count: int, achieved: bool = False) -> list[int]:
+        """Which of the next iterations get a point, of the plain curves or of the `achieved` ones."""
+        every = self._every
+        if achieved and not self._keeps_achieved:
+            if self.preliminary or self._stream is None or not self.wants("achieved"):
+                return []
+            every *= -(-OVERLAY_EVERY // every)
+        return list(range(-self._iterations % every, count, every))
 
     def observer(
-        self, group: str, snapshot: Callable[[Any, Any], Any], measure: Callable[[Any], dict[str, Tensor]]
+        self,
+        group: str,
+        snapshot: Callable[[Any, Any], Any],
+        measure: Callable[[Sequence[Any]], Curves],
+        achieved: Callable[[Any], Curves] | None = None,
     ) -> Callable[[Any, Any, Tensor, Tensor], None]:
         """An observer for the driver. Finished samples go on counting, with their last snapshot."""
-        latest = converged = None
+        latest: Any = None
+        block: list[Any] = []
+
+        @torch.no_grad()
+        def close() -> None:
+            due, count = self.due(len(block)), len(block)
+            values = (
+                measure([block[i][0] for i in due]) | {"converged": torch.stack([block[i][1] for i in due])}
+                if due
+                else {}
+            )
+            real = (
+                None
+                if achieved is None or self.preliminary
+                else {i: achieved(block[i][0]) for i in self.due(count, True)}
+            )
+            block.clear()
+            self.record_block(group, count, values, real)
 
         @torch.no_grad()
         def observe(data: Any, state: Any, rows: Tensor, finished: Tensor) -> None:
-            nonlocal latest, converged
-            seen = snapshot(data, state)
-            if latest is not None and converged is not None:
-                seen = put(latest, rows, seen)
-                finished = converged.index_copy(0, rows, finished)
-            latest, converged = seen, finished
-            values = {**measure(latest), "converged": converged}
-            if samples := self._sizes[-1]:
-                # A curve may have a row for each user or subcarrier; a sample gets the worst, or the mean rate.
-                rows_of = {name: value.double().reshape(samples, -1) for name, value in values.items()}
-                values = {name: v.amin(1) if name in _LOW_IS_WORST else v.amax(1) for name, v in rows_of.items()}
-                values |= {name: rows_of[name].mean(1) for name in ("rate", "achieved") if name in rows_of}
-            self.record(group, values)
+            nonlocal latest
+            if self._close is not close:
+                self.settle()
+            seen = snapshot(data, state), finished
+            latest = seen if latest is None or len(rows) == len(latest[1]) else put(latest, rows, seen)
+            block.append(latest)
+            self._close = close
+            if len(block) == BLOCK:
+                self.settle()
 
         return observe
 
-    def record(self, group: str, values: dict[str, Tensor]) -> None:
+    def settle(self) -> None:
+        close, self._close = self._close, None
+        if close:
+            close()
+
+    def record(self, group: str, values: Curves, always: bool = False) -> None:
         """One iteration. "achieved", if it is given, goes to the overlay in place of "rate"; NaN is no design."""
-        values = {name: value.detach().to(torch.float64, copy=True) for name, value in values.items()}
-        achieved, objective = values.pop("achieved", values.get("rate")), values.pop("achieved_objective", None)
-        if objective is not None:
-            if self._keeps_achieved:
-                self._chunks[-1][f"{group}/achieved_objective"].append(objective)
-            self._queue(OBJECTIVE_OVERLAY, {OBJECTIVE_OVERLAY: objective})
-        for name, value in values.items():
+        self.settle()
+        real = {name: value for name, value in values.items() if name in OVERLAYS}
+        real |= {} if "achieved" in real or "rate" not in values else {"achieved": values["rate"]}
+        plain = {name: value[None] for name, value in values.items() if name not in OVERLAYS}
+        due = [0] if always else self.due(1)
+        self.record_block(group, 1, plain if due else {}, dict.fromkeys(due if real else (), real), due)
+
+    def amend(self, group: str, values: Curves) -> None:
+        """One more iteration, in which the group's other curves stay where they were."""
+        self.settle()
+        curves = {
+            name.partition("/")[2]: blocks[-1][-1]
+            for name, blocks in self._chunks[-1].items()
+            if name.startswith(f"{group}/") and name.partition("/")[2] not in OVERLAYS
+        }
+        self.record(group, curves | values, always=True)
+
+    def _by_sample(self, name: str, values: Tensor) -> Tensor:
+        """A curve may have a row for each user or subcarrier; a sample gets the worst, or the mean rate."""
+        values, samples = values.detach().to(torch.float64, copy=True), self._sizes[-1]
+        if values.shape[1:] == (samples,) or not samples:
+            return values
+        rows = values.reshape(len(values), samples, -1)
+        return rows.mean(2) if name in ("rate", "achieved") else rows.amin(2) if name in _LOW_IS_WORST else rows.amax(2)
+
+    def record_block(
+        self, group: str, count: int, values: Curves, achieved: dict[int, Curves] | None, due: list[int] | None = None
+    ) -> None:
+        """`count` iterations, with `values` [those that are due, rows]. Without `achieved`, the rate is that."""
+        due = self.due(count) if due is None else due
+        if achieved is None:
+            rates = values.get("rate", values.get("converged") if self.preliminary else None)
+            achieved = {} if rates is None else {i: {"achieved": rates[due.index(i)]} for i in self.due(count, True)}
+        values = {name: self._by_sample(name, value) for name, value in values.items() if self.wants(name)}
+        real = (
+            {name: self._by_sample(name, value) for name, value in _stacked(list(achieved.values())).items()}
+            if achieved
+            else {}
+        )
+        if self.preliminary and "achieved" in real:
+            real["achieved"] = torch.full_like(real["achieved"], torch.nan)
+        for name, value in (values | real if self._keeps_achieved else values).items():
             self._chunks[-1][f"{group}/{name}"].append(value)
-        self._queue(group, values)
-        if achieved is not None:
-            achieved = achieved * torch.nan if self.preliminary else achieved
-            if self._keeps_achieved:
-                self._chunks[-1][f"{group}/achieved"].append(achieved)
-            self._queue("achieved", {OVERLAY: achieved})
-        self._iterations += 1
-        if self._iterations % BLOCK == 0:
+        if self._stream and self._sizes[-1]:
+            self._send(self._stream, group, count, due, values, list(achieved), real)
+        self._iterations += count
+        if self._iterations - self._flushed >= BLOCK:
             self.flush()
 
-    def amend(self, group: str, values: dict[str, Tensor]) -> None:
-        """One more iteration, in which the group's other curves stay where they were."""
-        curves = {
-            name.partition("/")[2]: points[-1]
-            for name, points in self._chunks[-1].items()
-            if name.startswith(f"{group}/") and not name.startswith(f"{group}/achieved")
-        }
-        self.record(group, curves | values)
-
-    def _queue(self, group: str, values: dict[str, Tensor]) -> None:
-        if self._logger is not None and values and all(map(len, values.values())):
-            self._pending.append((group, values))
-
-    def flush(self) -> None:
-        """Send the pending iterations to the logger, with one transfer from the device."""
-        if not self._pending:
+    def _send(
+        self, stream: Stream, group: str, count: int, due: list[int], values: Curves, measured: list[int], real: Curves
+    ) -> None:
+        tags = {}
+        for name, value in values.items():
+            worst = value.amin(1) if name in _LOW_IS_WORST else value.amax(1)
+            tags |= {f"{group}/{name}/mean": value.mean(1), f"{group}/{name}/worst": worst}
+        stream.add(group, count, due, tags)
+        if self.preliminary or not self.wants("achieved"):
             return
-        curves = [(name, value) for _, values in self._pending for name, value in values.items()]
-        worst = [value.min() if name in _LOW_IS_WORST else value.max() for name, value in curves]
-        numbers = iter(torch.stack([torch.stack([v.mean() for _, v in curves]), torch.stack(worst)], 1).tolist())
-        for group, values in self._pending:
-            metrics: dict[str, float] = {}
-            for name, (mean, extreme) in zip(values, numbers, strict=False):
-                metrics |= (
-                    {name: mean}
-                    if name in (OVERLAY, OBJECTIVE_OVERLAY)
-                    else {f"{group}/{name}/mean": mean, f"{group}/{name}/worst": extreme}
-                )
-            if math.isnan(metrics.get(OVERLAY, metrics.get(OBJECTIVE_OVERLAY, 0))):
-                continue
-            self._logger.log_metrics(metrics, step=self._steps[group])
-            self._steps[group] += 1
-        self._pending.clear()
-        self._logger.save()
-        # TensorBoard's writer would otherwise hold the points for two minutes.
-        if flush := getattr(getattr(self._logger, "experiment", None), "flush", None):
-            flush()
+        if group != self._group:
+            self._group, self._stage = group, self._stage + 1
+            stream.mark(OVERLAYS["achieved"], STAGE, self._stage, group)
+        stream.add(
+            OVERLAYS["achieved"], count, measured, {OVERLAYS[name]: value.mean(1) for name, value in real.items()}
+        )
 
-    def history(self, batch: torch.Size, dtype: torch.dtype) -> dict[str, Tensor]:
+    def flush(self, last: bool = False) -> None:
+        self.settle()
+        self._flushed = self._iterations
+        if self._stream:
+            self._stream.flush(last)
+
+    def history(self, batch: torch.Size, dtype: torch.dtype) -> Curves:
         """Each curve as [iterations, *batch]; a chunk that stopped early repeats its last value."""
         curves = {}
         for name, example in {name: part[0] for chunk in self._chunks for name, part in chunk.items()}.items():
             parts = [
-                chunk.get(name) or [example.new_full((size,), torch.nan)]
+                torch.cat(chunk.get(name) or [example.new_full((1, size), torch.nan)])
                 for chunk, size in zip(self._chunks, self._sizes, strict=True)
             ]
             length = max(map(len, parts))
-            padded = [torch.stack(part + part[-1:] * (length - len(part))) for part in parts]
+            padded = [torch.cat([part, part[-1:].expand(length - len(part), -1)]) for part in parts]
             curves[name] = torch.cat(padded, 1).reshape(length, *batch).to(dtype)
         return curves
 
@@ -158,8 +228,10 @@ def preliminary(monitor: Monitor | None, applies: bool = True) -> Iterator[None]
     if monitor is None or monitor.preliminary or not applies:
         yield
         return
+    monitor.settle()
     monitor.preliminary = True
     try:
         yield
+        monitor.settle()
     finally:
         monitor.preliminary = False

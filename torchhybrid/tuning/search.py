@@ -170,7 +170,7 @@ def solve_tuned(
             setting = search.refined(hybrid, setting, HYBRID)
             last = unflatten([hybrid.designs or designs], batch)
         if monitor:
-            monitor.flush()
+            monitor.flush(last=True)
     design = replace(solve(scenario.at(setting := setting.view(first.shape)), last, True), setting=setting)
     history = (design.history or {}) | monitor.history(batch, design.rate.dtype) if monitor else None
     if isinstance(solver, Optimiser):

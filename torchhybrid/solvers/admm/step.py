@@ -8,7 +8,7 @@ In Algorithm 1's symbols, with the penalty α:
     Λ    = Λ + α (Z - F_RF F_BB)
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,11 +18,12 @@ from torch import Tensor
 from torchhybrid.analog.fitting import analog_step, baseband_step, iteration_start, product
 from torchhybrid.analog.network import Network
 from torchhybrid.ops.budgets import Budgets
-from torchhybrid.ops.linalg import DOUBLE, energy, plus, safe_reciprocal
+from torchhybrid.ops.linalg import energy, plus, safe_reciprocal
 from torchhybrid.ops.loop import detach, iterate
 from torchhybrid.ops.projection import project, track_projection
-from torchhybrid.solvers.achieved import end_curves
+from torchhybrid.solvers.achieved import end_achieved, end_curves
 from torchhybrid.solvers.base import Component, Task
+from torchhybrid.solvers.monitor import Curves
 
 UNROLLED_NEWTON_STEPS = 4  # the projection's implicit gradient is exact only at the root
 
@@ -77,7 +78,8 @@ class AdmmState(NamedTuple):
 
 class _Snapshot(NamedTuple):
     hybrid: Tensor
-    realised: Tensor  # the same with its phases on the hardware's grid
+    analog: Tensor
+    baseband: Tensor
     residual: Tensor
     change: Tensor
 
@@ -192,11 +194,15 @@ class Admm(Component):
             return None
 
         def snapshot(data: AdmmData, state: AdmmState) -> _Snapshot:
-            realised = product(data.network.project(state.analog), state.baseband)
-            return _Snapshot(state.hybrid.to(DOUBLE), realised.to(DOUBLE), *self.residuals(data, state))
+            return _Snapshot(state.hybrid, state.analog, state.baseband, *self.residuals(data, state))
 
-        def measure(latest: _Snapshot) -> dict[str, Tensor]:
-            curves = end_curves(task, latest.hybrid, latest.realised, precoder)
-            return {"residual": latest.residual, "change": latest.change, **curves}
+        def measure(block: Sequence[_Snapshot]) -> Curves:
+            residual, change = (torch.stack(curve) for curve in list(zip(*block, strict=True))[-2:])
+            iterates = torch.stack([each.hybrid.mT for each in block], 1)
+            return {"residual": residual, "change": change, **end_curves(task, iterates, precoder)}
 
-        return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure)
+        def achieved(at: _Snapshot) -> Curves:
+            network = task.tx if precoder is None else task.rx
+            return end_achieved(task, product(network.project(at.analog), at.baseband), precoder)
+
+        return task.monitor.observer("precoder" if precoder is None else "combiner", snapshot, measure, achieved)

@@ -13,7 +13,7 @@ from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Solver, Stage
 from torchhybrid.solvers.baselines.linear import powered, within_budgets
 from torchhybrid.solvers.baselines.local_rzf import local_precoder
 from torchhybrid.solvers.baselines.zero_forcing import regularised_inverse
-from torchhybrid.solvers.monitor import budget_shares
+from torchhybrid.solvers.monitor import budget_shares, one_by_one
 from torchhybrid.solvers.uplink.baseband import both_stages
 from torchhybrid.solvers.uplink.users import reduced
 
@@ -59,7 +59,9 @@ class Wmmse(Solver):
             usage = problem.budgets.usage(latest.iterate.precoder)[..., :count]
             return {"rate": latest.iterate.rate.mean(1), "change": latest.rise, **budget_shares(usage)}
 
-        observe = task.monitor.observer("precoder", lambda _, state: state, measure) if task.monitor else None
+        observe = (
+            task.monitor.observer("precoder", lambda _, state: state, one_by_one(measure)) if task.monitor else None
+        )
         (precoder, multipliers, _), converged = improve(
             links, start, self.iterations, self.tolerance, self.check_every, observe
         )

@@ -23,7 +23,7 @@ from torchhybrid.solvers.general.lagrangian import MOST_PRICE, Lagrangian
 from torchhybrid.solvers.general.parametrisation import Realised, Space, realise
 from torchhybrid.solvers.general.preconditioner import precondition
 from torchhybrid.solvers.goal import Goal, Prices, Values
-from torchhybrid.solvers.monitor import Monitor
+from torchhybrid.solvers.monitor import Monitor, one_by_one
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner
 
 MEMORY = 16
@@ -58,8 +58,8 @@ class SearchPoint(NamedTuple):
 
 class _Seen(NamedTuple):
     values: Values
-    rate: Tensor  # of the point once it is inside the budgets; NaN while its phases are off the grid
-    objective: Tensor  # of the best such point so far that meets the demands
+    variables: Tensor
+    best: Merit
 
 
 class SearchBest(NamedTuple):
@@ -275,18 +275,19 @@ class LagrangianAscent:
             latest = latest if rows is latest[0] else (rows, goal.part(rows))
             return latest[1]
 
-        def snapshot(data: SearchData, state: SearchState) -> _Seen:
-            at, part = realise(data.space, state.point.variables), goal_of(data.rows)
-            safe = _values(part, data, at, part.limits.shrinkage(at.precoder))
-            now = Merit.of(part, safe)
-            best = choose(now.beats(state.best.merit), now, state.best.merit)
-            loose = (data.space.layout.pin(state.point.variables, data.free, 1)[1] != data.free).any((1, 2))
+        def snapshot(_: SearchData, state: SearchState) -> _Seen:
+            return _Seen(state.point.values, state.point.variables, state.best.merit)
+
+        def achieved(seen: _Seen) -> dict[str, Tensor]:
+            """The point inside the budgets, and the best so far; NaN while phases are off the grid."""
+            at = realise(data.space, seen.variables)
+            safe = _values(goal, data, at, goal.limits.shrinkage(at.precoder))
+            best = choose((now := Merit.of(goal, safe)).beats(seen.best), now, seen.best)
+            loose = (data.space.layout.pin(seen.variables, data.free, 1)[1] != data.free).any((1, 2))
             objective = best.objective.masked_fill(loose | (best.miss > 0), torch.nan)
-            return _Seen(state.point.values, safe.rate.masked_fill(loose, torch.nan), objective)
+            return {"achieved": safe.rate.masked_fill(loose, torch.nan), "achieved_objective": objective}
 
-        def measure(seen: _Seen) -> dict[str, Tensor]:
-            return curves(seen.values) | {"achieved": seen.rate, "achieved_objective": seen.objective}
-
+        measure = one_by_one(lambda seen: curves(seen.values))
         state, _ = iterate(
             step=partial(self.step, goal_of),
             finished=lambda _, state: state.gain_left < self.tolerance,
@@ -294,7 +295,7 @@ class LagrangianAscent:
             state=self._first_state(goal, data, variables, lagrangian),
             indices=range(self.iterations),
             check_every=self.round,
-            observe=monitor.observer("general", snapshot, measure) if monitor else None,
+            observe=monitor.observer("general", snapshot, measure, achieved) if monitor else None,
         )
         converged = lbfgs.converged(state.gain_left < self.tolerance, state.gain_left)
         return Found(state.best.variables, state.lagrangian.prices, converged, state.lagrangian, state.best.merit)

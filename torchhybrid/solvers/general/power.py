@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import energy, safe_reciprocal
 from torchhybrid.ops.rate import NATS_PER_BIT
 from torchhybrid.ops.waterfilling import fill
-from torchhybrid.solvers.base import Stage, Stages, Task
+from torchhybrid.solvers.base import Problem, Stage, Stages, Task
 
 OVER_LONE_USERS = 4  # the power that users need together, roughly, over the sum of what each needs alone
 LEAST_SHARE = 1e-20  # of the cap
@@ -26,23 +26,29 @@ def first_share(task: Task) -> Tensor:
     return share.clamp_min(LEAST_SHARE)
 
 
-def turned_down(task: Task, share: Tensor) -> Task:
-    """The same goal, in units where `share` [batch] of the power budget is 1."""
-    problem, power = task.problem, share[:, None, None]
-    amplitude, budgets = power.sqrt()[..., None], problem.budgets
+def quieter(problem: Problem, share: Tensor) -> Problem:
+    """In units where `share` [batch] of the power budget is 1, and is the budget."""
+    power, budgets = share[:, None, None], problem.budgets
+    amplitude = power.sqrt()[..., None]
     budgets = budgets._replace(
         leaks=budgets.leaks * amplitude[..., None],
         loading=budgets.loading * power,
         grams=budgets.grams * power[..., None, None],
     )
-    problem = problem._replace(
+    return problem._replace(
         channel=problem.channel * amplitude,
         whitened=problem.whitened * amplitude,
         budgets=budgets,
         errors=None if problem.errors is None else problem.errors * power[..., None, None],
     )
-    goal = replace(task.goal, amplitude=task.goal.amplitude * amplitude, limits=task.goal.limits.in_units_of(power))
-    optimum = fill(problem.whitened, budgets, problem.users * task.streams)
+
+
+def turned_down(task: Task, share: Tensor) -> Task:
+    """The same goal in those units."""
+    problem, power = quieter(task.problem, share), share[:, None, None]
+    amplitude = task.goal.amplitude * power.sqrt()[..., None]
+    goal = replace(task.goal, amplitude=amplitude, limits=task.goal.limits.in_units_of(power))
+    optimum = fill(problem.whitened, problem.budgets, problem.users * task.streams)
     return replace(task, problem=problem, optimum=optimum, goal=goal)
 
 

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from torchhybrid.ops.linalg import energy
 from torchhybrid.problem.objectives import FAIR
-from torchhybrid.solvers.base import OTHER_NETWORKS, Request, Solver, Stage, Stages, Task, Warnings
+from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Ends, Request, Solver, Stage, Stages, Task, Warnings
 from torchhybrid.solvers.general.ascent import LagrangianAscent, curves
+from torchhybrid.solvers.general.fair import fair_design, is_fair_problem
 from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, scaled, turned_down
 from torchhybrid.solvers.general.rescue import backed_off, easier_goals, worth_rescuing
 from torchhybrid.solvers.general.search import Search, better, improved, inside_limits, stage_values
 from torchhybrid.solvers.general.starts import dropped
 from torchhybrid.solvers.goal import has_demands, needs_search
 from torchhybrid.solvers.monitor import preliminary
+from torchhybrid.solvers.uplink.exact import with_exact_ends
 
 MOST_ITERATIONS = 900
 TOLERANCE, TOLERANCES = 2e-4, (1e-7, 1e-2)  # of the objective's scale, when the wrapped solver has its default
@@ -68,6 +70,10 @@ class Optimiser(Solver):
         """Analog stages that serve every user, if it has any to find."""
         return None
 
+    def fair_start(self, task: Task) -> Ends:
+        """The same without any search."""
+        return DIGITAL_ENDS
+
     def cell_starts(self, task: Task) -> list[Stages | None]:
         """For several transmitters. The design under their total power knows nothing of who serves whom."""
         return [None]
@@ -98,7 +104,7 @@ class General(Solver):
         return Warnings(rate=rate, baseband=only, combiner=self.inner.gradient_warnings(request).combiner)
 
     def forward(self, task: Task) -> tuple[Stage, Stage]:
-        stages = self._rescued(task, self._at_own_power(task))
+        stages = self._quickly(task) or self._thoroughly(task)
         if self.inner.search(task).realise_ends and (narrower := task.narrower):  # never below the simpler network
             stages = better(task, Stages(*self(narrower)).on(task.tx), stages)
         if task.monitor:
@@ -109,6 +115,23 @@ class General(Solver):
                 "general", curves(values) | {"achieved_objective": met, "converged": stages.precoder.converged}
             )
         return stages
+
+    def _thoroughly(self, task: Task) -> Stages:
+        return self._rescued(task, self._at_own_power(task))
+
+    def _quickly(self, task: Task) -> Stages | None:
+        """In the dual uplink, if the goal suits it."""
+        search = self.inner.search(task)
+        if not self.inner.is_afresh(task) or not is_fair_problem(task, search.tx, search.rx):
+            return None
+        ends, analog = Ends(search.tx, search.rx), self.inner.fair_start(task)
+        found, reached = fair_design(task, ends, analog, search.ascent.iterations, search.ascent.tolerance)
+        found = with_exact_ends(task, found) if search.realise_ends else found
+        if not len(rows := (~reached).nonzero()[:, 0]):
+            return found
+        return improved(
+            task, found, rows, lambda part, _: self._thoroughly(part), lambda part, new, old: better(part, old, new)
+        )
 
     def _at_own_power(self, task: Task) -> Stages:
         """At the power that the goal is expected to use, and again wherever it uses quite another."""

@@ -18,6 +18,7 @@ from torchhybrid.runtime.backend import BACKENDS
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Request, Stage, Stages, Task
 from torchhybrid.solvers.digital import with_digital_design
 from torchhybrid.solvers.general.ascent import LagrangianAscent
+from torchhybrid.solvers.general.power import first_share, turned_down
 from torchhybrid.solvers.general.search import Search, improved
 from torchhybrid.solvers.general.solver import Optimiser, ascent_with
 from torchhybrid.solvers.general.starts import equalised
@@ -51,6 +52,7 @@ NULL_RESTARTS = 8  # about half of them reach a null that the first start missed
 PATIENT_ITERATIONS = 10  # of the search for another goal, for each of `patience`
 DIGITAL_ITERATIONS = 90  # of a goal's digital design that is only fitted to
 EVEN_ITERATIONS = 20  # of the sum-rate design for equalised users, which only gives the phases a start
+EVEN_TARGET_ITERATIONS = 8  # of their digital design
 TURN_TRIALS = 4  # common turns of the shifters' phases, each a start for another element
 SECOND_SEARCH = 0.7  # of `grid_sweeps`, for each of two
 TIE = 1e-9  # between two designs' rates, which the later one wins
@@ -146,6 +148,16 @@ class Joint(Optimiser):
     def even_start(self, task: Task) -> Stages | None:
         brief = replace(self, iterations=min(self.iterations or EVEN_ITERATIONS, EVEN_ITERATIONS))
         return Stages(*brief(equalised(task))) if (search := self.search(task)).tx or search.rx else None
+
+    def fair_start(self, task: Task) -> Ends:
+        if not any(self.free_ends(task)):
+            return DIGITAL_ENDS
+        even = equalised(task if task.goal.scenario.objective != "min-power" else turned_down(task, first_share(task)))
+        even = with_digital_design(
+            even, replace(DIGITAL, iterations=EVEN_TARGET_ITERATIONS, tolerance=TARGET_TOLERANCE)
+        )
+        uplink = self._uplink(even)
+        return uplink.layout.analog(self._start(even, uplink, hybrid_blend(even)).variables)
 
     def cell_starts(self, task: Task) -> list[Stages | None]:
         """Each transmitter's phases follow its own part of the digital design."""

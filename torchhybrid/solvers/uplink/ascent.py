@@ -1,7 +1,7 @@
 """L-BFGS on the dual-uplink objective, while the blend moves towards the one that fills the budgets alike."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,12 +11,12 @@ from torchhybrid.ops.blends import water_fill
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import generic_phases, spectrum
-from torchhybrid.ops.loop import choose, iterate
+from torchhybrid.ops.loop import choose, iterate, map_tensors
 from torchhybrid.runtime.backend import twinned
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.monitor import Monitor
 from torchhybrid.solvers.uplink.blend import LEAST_POWER_WEIGHT, Blend
-from torchhybrid.solvers.uplink.curves import Seen, ascent_observer
+from torchhybrid.solvers.uplink.curves import Achieved, Seen, ascent_curves, downlink_rate
 from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import AscentPoint, evaluate_uplink, point, receive, transmit
 from torchhybrid.solvers.uplink.preconditioner import Preconditioner, precondition
@@ -87,6 +87,7 @@ class AscentState(NamedTuple):
     checkpoint: Tensor  # the value at the last stopping check, moved along with the blend
     best: AscentBest
     progress: Progress
+    before: Tensor | None = None  # the variables one iteration ago, if it is watched
     steps: int = 0
 
 
@@ -219,6 +220,7 @@ class Ascent:
         return state._replace(
             point=reached,
             steps=index + 1,
+            before=None if state.before is None else old.variables,
             length=length,
             checkpoint=old.value if new_interval else state.checkpoint,
             progress=progress,
@@ -247,10 +249,19 @@ class Ascent:
         free: Tensor | None = None,
         monitor: Monitor | None = None,
         group: str = "joint",
+        achieved: Achieved = downlink_rate,
     ) -> Outcome:
         """Each sample's best point, with its last blend."""
         data, state = self.init(uplink, guess, free)
-        observe = ascent_observer(monitor, group, uplink, _seen) if monitor else None
+        state = state._replace(before=guess.variables) if monitor else state
+        observe = monitor and monitor.observer(
+            group,
+            _snapshot,
+            lambda block: ascent_curves(
+                uplink, map_tensors(lambda *each: torch.stack(each), *(own[0] for own in block))
+            ),
+            lambda own: achieved(uplink, *own[1:]),
+        )
         state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)
         gain_left = state.progress.gain_left(state.steps)
@@ -258,7 +269,8 @@ class Ascent:
         return Outcome(Guess(best.variables, state.blend), best.merit, converged, gain_left)
 
 
-def _seen(data: AscentData, state: AscentState) -> Seen:
+def _snapshot(data: AscentData, state: AscentState) -> tuple[Seen, Tensor, Tensor]:
     variables, _, gradient, usage = state.point
     merit = AscentBest.of(state.point, data.unit).merit.maximum(state.best.merit)
-    return Seen(variables, state.blend.weights, merit, gradient.norm(dim=-1)[:, 0] * data.unit[:, 0], usage)
+    change = (variables - cast(Tensor, state.before)).square().mean((1, 2)).sqrt()
+    return Seen(merit, gradient.norm(dim=-1)[:, 0] * data.unit[:, 0], change, usage), variables, state.blend.weights

@@ -44,6 +44,7 @@ class Layout:
     eye: Tensor  # over all streams
     half_upper: Tensor  # 1 above the diagonal and 1/2 on it, over the receive chains
     pinned: bool = False  # whether only X may move
+    fairness: float = 0.0  # above 0, the p of a power mean of the rates, in place of their sum
 
     @staticmethod
     def of(problem: Problem, tx: Network | None, rx: Network | None, streams: int, dtype: torch.dtype) -> "Layout":

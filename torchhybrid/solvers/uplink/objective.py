@@ -22,10 +22,11 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
+from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
 from torchhybrid.ops.variables import prefixed
 from torchhybrid.solvers.base import Ends
-from torchhybrid.solvers.uplink.layout import Uplink
+from torchhybrid.solvers.uplink.layout import Layout, Uplink
 
 
 class Transmitter(NamedTuple):
@@ -47,6 +48,7 @@ class Rate(NamedTuple):
     filter: Tensor  # Z = K⁻¹ C^H [..., chains, all streams]
     error: Tensor  # E
     gradient: Tensor  # in C: E Ω E Z^H, where Ω is E⁻¹ for one user and diag(weight_s / E_ss) for several
+    weights: Tensor  # the value's slope in each stream's rate
 
 
 class UplinkEvaluation(NamedTuple):
@@ -104,18 +106,29 @@ def receive(uplink: Uplink, rows: Tensor, through: Tensor) -> Receivers:
     return Receivers(root @ (analog @ through), root, analog, noise)
 
 
-def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, eye: Tensor, single: bool) -> Rate:
+def power_mean(rates: Tensor, weights: Tensor, fairness: float) -> tuple[Tensor, Tensor]:
+    """(Σ weight · rate^-p)^(-1/p) and its slopes. It is the geometric mean as p → 0, and the least rate as p → ∞."""
+    rates = rates.clamp_min(DOUBLE_FLOOR)
+    exponents = weights.log() - fairness * rates.log()
+    value = (exponents.logsumexp(-1) / -fairness).exp()
+    return value, value[..., None] * exponents.softmax(-1) / rates
+
+
+def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, layout: Layout) -> Rate:
     """R and its gradient for C = `link` [..., all streams, chains] and K = `cost` [..., chains, chains]."""
     filter_ = torch.linalg.solve_ex(cost, link.mH).result
-    inverse_error = eye + link @ filter_
+    inverse_error = layout.eye + link @ filter_
     error = torch.linalg.inv_ex(inverse_error).inverse
     gradient = error @ filter_.mH
-    if single:
+    if layout.sizes.users == 1:
         value = diagonal(torch.linalg.cholesky_ex(inverse_error).L).square().log().sum(-1)
-        return Rate(value, filter_, error, gradient)
+        return Rate(value, filter_, error, gradient, weights)
     inverse_mse = diagonal(error).reciprocal()
-    value = (weights * inverse_mse.log()).sum(-1)
-    return Rate(value, filter_, error, (error * (weights * inverse_mse)[..., None, :]) @ gradient)
+    if layout.fairness:
+        value, weights = power_mean(inverse_mse.log(), weights, layout.fairness)
+    else:
+        value = (weights * inverse_mse.log()).sum(-1)
+    return Rate(value, filter_, error, (error * (weights * inverse_mse)[..., None, :]) @ gradient, weights)
 
 
 def evaluate_uplink(uplink: Uplink, variables: Tensor, blend: Tensor) -> UplinkEvaluation:
@@ -129,7 +142,7 @@ def evaluate_uplink(uplink: Uplink, variables: Tensor, blend: Tensor) -> UplinkE
     baseband = baseband / norm
     cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
     link = (baseband.mH @ receivers.white).flatten(2, 3)
-    rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.sizes.users == 1)
+    rate = uplink_rate(link, cost, uplink.weights, layout)
     covariance = rate.filter @ rate.gradient
     usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
     level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)
@@ -202,9 +215,9 @@ def point(uplink: Uplink, variables: Tensor, at: UplinkEvaluation, scale: Tensor
 
 def downlink_baseband(uplink: Uplink, at: UplinkEvaluation) -> Tensor:
     """B = Z E Ω^(1/2) [..., chains, all streams], scaled so that the blend's usage is 1."""
-    _, filter_, error, _ = at.rate
+    _, filter_, error, _, weights = at.rate
     if uplink.layout.sizes.users == 1:
         baseband = filter_ @ torch.linalg.cholesky_ex(error).L
     else:
-        baseband = filter_ @ error * safe_sqrt(uplink.weights / diagonal(error))[..., None, :]
+        baseband = filter_ @ error * safe_sqrt(weights / diagonal(error))[..., None, :]
     return baseband * safe_sqrt(safe_reciprocal(at.level))[..., None]

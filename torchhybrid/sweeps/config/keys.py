@@ -351,6 +351,7 @@ class Sweep(Run):
     chunk_size: Samples = 128
     threads: Count = 1
     curves: bool = True
+    log_every: Count = 1
     plot: Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)] = ["rate"]
     kind: Literal["mean", "cdf", "convergence"] = "mean"
     metrics: Annotated[list[str], BeforeValidator(lambda names: as_list(names) or [])] = []

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.api import solve
+from torchhybrid.engine.own import own_options
 from torchhybrid.problem.calibration import budget_shares
 from torchhybrid.problem.design import Design
 from torchhybrid.problem.metrics import Evaluation, at_setting, consumers, evaluate
@@ -42,7 +43,9 @@ def _solve(plan: Plan, piece: Piece, known: Scenario, logger: Any = None) -> tup
     """The design, and the seconds that it took."""
     solver, options = plan.entrants[piece.method].solver(plan.points[piece.point])
     options.setdefault("seed", plan.config.seed)
-    options |= {"history": "achieved"} if logger else {}
+    if logger:
+        thinned = plan.config.log_every > 1 and "log_every" not in own_options(solver)
+        options |= {"history": "achieved"} | ({"log_every": plan.config.log_every} if thinned else {})
     seed, hardware = chunk_seed(plan.config.seed, piece.rows), plan.setting(piece).hardware(plan.demands.load)
     with seeded(seed, known.device), torch.set_grad_enabled(not isinstance(solver, Solver)):  # theirs may call backward
         start = time.perf_counter() - backend.compiling_seconds
