@@ -7,7 +7,6 @@ Each measurement has a fresh process, so that one's memory does not hide another
 
 import argparse
 import itertools
-import multiprocessing
 import os
 import statistics
 import subprocess
@@ -15,13 +14,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import torch
+from costs import features, growth, waiting
 from matplotlib.figure import Figure
-from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, measure, speed_ratios
+from measure import PEERS, WMMSE_PEER, Case, Measurement, count_operators, isolated, row, speed_ratios, spread, table
 
 from torchhybrid.runtime.backend import is_compiled
 from torchhybrid.solvers.registry import presets
@@ -33,19 +32,6 @@ Results = dict[tuple[str, str, bool], Measurement]
 SINGLE_LINK = ("joint", "admm", "digital", "admm-frobenius", "omp", "pe-altmin", "mo-altmin", "sohrabi-yu")
 PEER_SAMPLES = 64
 _peers: dict[str, Measurement] = {}
-
-
-def isolated(case: Case) -> Measurement:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, case).result()
-
-
-def table(title: str, *header: str) -> str:
-    return f"\n### {title}\n\n{row(*header)}\n{row(*['---'] * len(header))}"
-
-
-def row(*cells: object) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def share(found: Measurement) -> str:
@@ -91,10 +77,7 @@ def ratios(base: Case, _: Path) -> Iterator[str]:
     solves += [("joint, fast, no primary", replace(base, preset="fast", primary=False), extraction)]
     found = iter(speed_ratios([(replace(ours, backend=b), theirs) for _, ours, theirs in solves for b in backends]))
     for name, ours, theirs in solves:
-        cells = (
-            f"{statistics.median(r):.3g} ({min(r):.3g} to {max(r):.3g})" for r in itertools.islice(found, len(backends))
-        )
-        yield row(name, ours.samples, theirs.method, *cells)
+        yield row(name, ours.samples, theirs.method, *map(spread, itertools.islice(found, len(backends))))
 
 
 def compiling(base: Case, _: Path) -> Iterator[str]:
@@ -140,16 +123,10 @@ def users(base: Case, _: Path) -> Iterator[str]:
 
 
 def objectives(base: Case, _: Path) -> Iterator[str]:
-    yield table("Max-min for 4 single-antenna users, one primary user", "Measure", "Median ratio", "Range")
-    plain = replace(base, users=4, samples=min(base.samples, 64), backend="torch")
-    fair = replace(plain, objective="max-min")
-    digital = replace(fair, method="digital")
-    pairs = {
-        "Time of max-min over the sum rate's, joint": (plain, fair),
-        "Speed of digital over bisection in CVXPY": (digital, replace(fair, method="cvxpy", samples=3)),
-    }
-    for name, found in zip(pairs, speed_ratios(list(pairs.values()), rounds=3), strict=True):
-        yield row(name, f"{statistics.median(found):.3g}", f"{min(found):.3g} to {max(found):.3g}")
+    yield table("Max-min for 4 single-antenna users, one primary user", "Speed of digital over bisection in CVXPY")
+    fair = replace(base, users=4, samples=min(base.samples, 64), objective="max-min")
+    (found,) = speed_ratios([(replace(fair, method="digital"), replace(fair, method="cvxpy", samples=3))], rounds=3)
+    yield row(spread(found))
     yield table("Scaling of max-min", "Method", "From", "To", "Time ratio", "Peak MB")
     for method, key, low, limited in [
         ("joint", "tx", 64, False),
@@ -275,6 +252,9 @@ SECTIONS = {
     section.__name__: section
     for section in (
         ratios,
+        waiting,
+        features,
+        growth,
         compiling,
         methods,
         threads,

@@ -1,10 +1,16 @@
 """One measurement for `benchmark.py`: rate, time and peak memory, or the operator calls."""
 
+import atexit
 import ctypes
+import multiprocessing
+import shutil
+import statistics
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,10 +22,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhybrid as th
+from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.problem.design import design_arrays
 
 PEERS = {"MO-AltMin, pymanopt": peers.mo_altmin, "PE-AltMin, NumPy": peers.pe_altmin}
 WMMSE_PEER = "WMMSE, NumPy"
+LAYER = "FeasibilityLayer"  # forward and backward, from random phases
 REPEAT_FOR_SECONDS = 3
 DRAWN_AT_ONCE = 2560
 
@@ -44,28 +52,48 @@ class Case:
     backend: str = "auto"
     near_field: bool = False  # at 100 GHz, over 10 GHz
     delayers: int | None = None  # each reaches the travel time across the array
+    element: str = "shifter"  # this and the wiring are the transmitter's
+    connectivity: str = "full"
+    draw: tuple[tuple[str, Any], ...] = ()  # further arguments of `draw_scenario`
+    outage: float | None = None  # on links estimated from 16 pilots
+    watch: str | None = None  # "history" or "logger"
+
+    def drawn_with(self, **arguments: Any) -> "Case":
+        return replace(self, draw=tuple((dict(self.draw) | arguments).items()))
 
     @property
     def hardware(self) -> th.Hardware:
         most = self.delayers and self.tx / 2e11
         return th.Hardware(
-            streams=1 if self.users else 4, phase_bits=self.phase_bits, delayers=self.delayers, max_delay=most
+            streams=1 if self.users else 4,
+            connectivity=(self.connectivity, "full"),
+            phase_bits=self.phase_bits,
+            delayers=self.delayers,
+            max_delay=most,
+            element=(self.element, "shifter"),
         )
 
     def scenario(self) -> th.Scenario:
         hertz: dict[str, Any] = {"carrier": 1e11, "bandwidth": 1e10} if self.near_field else {}
+        arguments: dict[str, Any] = {"max_interference": 1.0 if self.primary else None} | dict(self.draw)
         drawn = th.channels.draw_scenario(
             min(self.samples, DRAWN_AT_ONCE),
             tx=self.tx,
             rx=1 if self.users else 16,
             users=self.users,
-            max_interference=1.0 if self.primary else None,
             model=th.channels.NearField() if self.near_field else th.channels.Geometric(),
             band=th.channels.Band(self.subcarriers, **hertz) if self.subcarriers else None,
             dtype=getattr(torch, self.precision),
             device=self.device,
+            **arguments,
         )
-        drawn = drawn.replace(objective=self.objective, max_antenna_power=1 / self.tx if self.antenna_limit else None)
+        if self.outage:
+            drawn = th.channels.sound(drawn, th.channels.Pilots(16, 0.1), seed=0).estimate(outage=self.outage)
+        drawn = drawn.replace(
+            objective=self.objective,
+            min_rates=0.5 if self.objective == "min-power" else None,
+            max_antenna_power=1 / self.tx if self.antenna_limit else None,
+        )
         if self.samples <= DRAWN_AT_ONCE:
             return drawn
         rows = torch.arange(self.samples) % DRAWN_AT_ONCE
@@ -117,7 +145,19 @@ def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
         channels, rng = scenario.channel.numpy(force=True), np.random.default_rng(0)
         return lambda: [peers.design(PEERS[case.method], channel, case.hardware.streams, rng) for channel in channels]
 
+    if case.method == LAYER:
+        layer, shape = FeasibilityLayer(case.hardware), (case.samples, case.tx, case.users or 1)
+        phases = (7 * torch.rand(shape, generator=torch.Generator().manual_seed(0))).to(case.device).requires_grad_()
+        return lambda: torch.autograd.grad(layer(scenario, phases).rate.sum(), phases)[0].cpu()
+
     options: dict[str, Any] = {"backend": case.backend} if case.method in ("joint", "digital") else {}
+    options |= {"history": True} if case.watch == "history" else {}
+    if case.watch == "logger":
+        from lightning.pytorch.loggers import TensorBoardLogger  # here, as it would add to every process's memory
+
+        folder = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        options["logger"] = TensorBoardLogger(folder)
 
     def solve() -> th.Design:
         design = th.solve(scenario, case.hardware, case.method, case.preset, **options)
@@ -129,7 +169,7 @@ def _runner(case: Case, scenario: th.Scenario) -> Callable[[], Any]:
 
 def measure(case: Case) -> Measurement:
     torch.set_num_threads(case.threads)
-    warm_up = replace(case, samples=1, tx=32, subcarriers=None, users=case.users and 2, delayers=None)
+    warm_up = replace(case, samples=1, tx=32, subcarriers=None, users=case.users and 2, delayers=None, draw=())
     _runner(warm_up, warm_up.scenario())()
     scenario, times = case.scenario(), []
     run = _runner(case, scenario)
@@ -194,3 +234,20 @@ def count_operators(case: Case) -> tuple[int, int]:
     with _Counter() as counter:
         run()
     return counter.calls, counter.waits
+
+
+def isolated(case: Case) -> Measurement:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, case).result()
+
+
+def table(title: str, *header: str) -> str:
+    return f"\n### {title}\n\n{row(*header)}\n{row(*['---'] * len(header))}"
+
+
+def row(*cells: object) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def spread(ratios: list[float]) -> str:
+    return f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"

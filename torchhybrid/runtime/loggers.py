@@ -37,7 +37,7 @@ def _is(item: Any, module: str, name: str) -> bool:
 class Stream:
     def __init__(self, logger: Any) -> None:
         self._logger, self._steps, self._written = logger, _steps(logger), time.monotonic()
-        self._writer = getattr(logger, "experiment", None) if hasattr(logger, "log_metrics") else logger
+        self._writer: Any = getattr(logger, "experiment", None) if hasattr(logger, "log_metrics") else logger
         plain = self._writer is logger or (_is(logger, "lightning", "TensorBoardLogger") and not logger._prefix)
         self._direct = plain and _is(self._writer, "torch.utils", "SummaryWriter")
         self._pending: list[tuple[list[int], dict[str, Tensor]]] = []

@@ -94,6 +94,8 @@ def analog_observer(task: Task, precoder: Tensor | None) -> Callable[..., None] 
         return {"change": torch.stack([state[2].abs() for state in states]), **end_curves(task, iterates, precoder)}
 
     group = "precoder" if precoder is None else "combiner"
-    return task.monitor and task.monitor.observer(
+    if task.monitor is None:
+        return None
+    return task.monitor.observer(
         group, lambda _, state: state, measure, lambda state: end_achieved(task, matrix(state), precoder)
     )

@@ -188,7 +188,7 @@ class Monitor:
     def _send(
         self, stream: Stream, group: str, count: int, due: list[int], values: Curves, measured: list[int], real: Curves
     ) -> None:
-        tags = {}
+        tags: Curves = {}
         for name, value in values.items():
             worst = value.amin(1) if name in _LOW_IS_WORST else value.amax(1)
             tags |= {f"{group}/{name}/mean": value.mean(1), f"{group}/{name}/worst": worst}

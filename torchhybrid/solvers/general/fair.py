@@ -5,6 +5,7 @@ mean's slope, which makes the rates equal as the method of multipliers does. For
 too, until they are just high enough. A sample whose downlink falls short of that is left to the general search.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from torchhybrid.analog.fitting import unit_columns
 from torchhybrid.analog.network import Network
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, energy, finite, identity, safe_reciprocal, squared
+from torchhybrid.ops.loop import choose
 from torchhybrid.ops.rate import NATS_PER_BIT, user_rates
 from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stage, Stages, Task
@@ -34,6 +36,8 @@ GEOMETRIC = 1e-4  # the p that stands for 0
 SOFT, SHARP = 4.0, 30.0  # p for the phases, which a sharper one would slow down; and for the baseband
 FIRST_ITERATIONS = 12  # of the phases, before the weights and the power are first set
 PHASE_ROUNDS, BASEBAND_ROUNDS, BASEBAND_ITERATIONS = 2, 4, 60
+SETTLING_ROUNDS = 4  # further runs for a blend that has not settled; the general search costs a hundred of them
+FIRST_STRIDE, LONGEST_STRIDE = 20.0, 2e3  # a weight's step over its budget's imbalance, both in the log
 LONGEST_MOVE = 3.0  # of the power's logarithm
 ABOVE, INSIDE = 2e-5, 1.0  # the share by which least rates are passed; the primaries' room, in tolerances
 LEAST_WEIGHT = 1e-12
@@ -159,6 +163,27 @@ class _Goal:
         return near & (least >= self.top[:, 0, 0] * NATS_PER_BIT) & (least >= (1 - 10 * self.tolerance) * level)
 
 
+def _settled(
+    uplink: Uplink, guess: Guess, climb: Callable[[Guess], tuple[Guess, Tensor]], tolerance: float
+) -> tuple[Guess, UplinkEvaluation]:
+    """Where the usage hardly answers to the blend, the ascent's own steps in it are too short. These are secants."""
+    at = evaluate_uplink(uplink, guess.variables, guess.blend.weights)
+    stride = torch.full_like(at.level, FIRST_STRIDE)
+    for _ in range(SETTLING_ROUNDS):
+        imbalance = (at.usage / at.level).log().nan_to_num(0, 0, 0)
+        if not (uneven := imbalance.amax((1, 2)) > tolerance / 4).any():
+            break
+        before = guess.blend.weights
+        weights = (before * (stride * imbalance).clamp(-1, 1).exp()).clamp_min(LEAST_WEIGHT)
+        start = Blend.of(weights)._replace(weights=weights / weights.sum(-1, keepdim=True))
+        guess = choose(uneven, climb(guess._replace(blend=start))[0], guess)
+        at = evaluate_uplink(uplink, guess.variables, guess.blend.weights)
+        move, answer = (guess.blend.weights / before).log(), imbalance - (at.usage / at.level).log()
+        slope = (before * move * answer).sum(-1, keepdim=True) / (before * move**2).sum(-1, keepdim=True)
+        stride = slope.reciprocal().nan_to_num(0, 0, 0).clamp(1, LONGEST_STRIDE)
+    return guess, at
+
+
 @torch.no_grad()
 def fair_design(task: Task, ends: Ends, analog: Ends, iterations: int, tolerance: float) -> tuple[Stages, Tensor]:
     """From these `analog` stages of the networks `ends`; and which samples reached their optimum."""
@@ -196,17 +221,13 @@ def fair_design(task: Task, ends: Ends, analog: Ends, iterations: int, tolerance
     ascent = Ascent(min(iterations, BASEBAND_ITERATIONS), tolerance**2 / 100, 4, 10, blend_every=2)
     rounds = 1 if goal.objective == "proportional-fair" else BASEBAND_ROUNDS + 2 * (dual is None)
     for round_ in range(rounds):
+        now = goal.updated(uplink, now, guess) if round_ else now
         uplink = goal.uplink(problem, DIGITAL_ENDS, now, SHARP if round_ or dual is not None else SOFT, DOUBLE)
-        guess = now.guess
-        if not round_:
-            guess = (
-                even(uplink, DIGITAL_ENDS)
-                if dual is None
-                else guess._replace(variables=uplink.layout.pack(DIGITAL_ENDS, dual))
-            )
-        guess = climbed(uplink, guess, ascent)[0]
-        now = goal.updated(uplink, now, guess) if round_ < rounds - 1 else now
-    at = evaluate_uplink(uplink, guess.variables, guess.blend.weights)
+        if not round_ and dual is not None:
+            now = now._replace(guess=now.guess._replace(variables=uplink.layout.pack(DIGITAL_ENDS, dual)))
+        guess = climbed(uplink, now.guess if round_ or dual is not None else even(uplink, DIGITAL_ENDS), ascent)[0]
+        if round_ >= rounds - 2:
+            guess, at = _settled(uplink, guess, partial(climbed, uplink, ascent=ascent), tolerance)
     baseband = goal.baseband(uplink, at) * now.power.sqrt()[:, None, None, None]
     prices = Prices(*(part.nan_to_num(0, 0, 0) for part in goal.prices(at, now.power)))
     precoder = Stage(analog.tx, baseband if to_baseband is None else to_baseband @ baseband, converged, prices=prices)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import energy
 from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Ends, Request, Solver, Stage, Stages, Task, Warnings
+from torchhybrid.solvers.general.antennas import is_antenna_problem, under_antenna_limits
 from torchhybrid.solvers.general.ascent import LagrangianAscent, curves
 from torchhybrid.solvers.general.fair import fair_design, is_fair_problem
 from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, scaled, turned_down
@@ -158,11 +159,12 @@ class General(Solver):
         if (fair := fair and scenario.users > 1) and afresh:
             return self._serving_all(task)
         first, unwatched = self.inner.sum_rate_design(task), replace(task, monitor=None)
-        found = search.run(task, first, keep_powers=not fair)
+        quick = afresh and is_antenna_problem(task, search)
+        found = search.run(task, under_antenna_limits(task, search, first) if quick else first, keep_powers=not fair)
         found = better(task, inside_limits(task, first, like=found), found)
         if (other := self.inner.other_start(unwatched, first)) is not None:
             found = better(task, search.run(unwatched, other, keep_powers=False), found)
-        if fair or not len(rows := dropped(first.precoder).nonzero()[:, 0]):
+        if fair or quick or not len(rows := dropped(first.precoder).nonzero()[:, 0]):
             return found
         if not afresh:
             return better(task, search.run(unwatched, first, keep_powers=False), found)

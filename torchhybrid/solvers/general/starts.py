@@ -8,6 +8,7 @@ from torch import Tensor
 from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import energy, generic_phases, pad, safe_reciprocal, spectrum, squared, whiten
 from torchhybrid.ops.waterfilling import fill
+from torchhybrid.problem.limits import further_diagonal
 from torchhybrid.solvers.base import Ends, Stage, Task
 from torchhybrid.solvers.general.parametrisation import Space, frame_of
 from torchhybrid.solvers.uplink.blend import Blend
@@ -40,7 +41,7 @@ def equalised(task: Task) -> Task:
 def _with_further(space: Space, blend: Tensor) -> Tensor:
     """A usage falls with the square of its entry in M, so a budget that an even design would overdraw needs little."""
     weights = [blend]
-    for budget in space.further:
+    for budget in space.further if blend.shape[-1] < space.layout.blocks.shapes["logits"][-1] else ():
         usage = budget.traces() / space.links.shape[-1]
         weights.append(usage.rsqrt().minimum(usage.clamp_min(LEAST_USAGE) ** 2) / usage.shape[-1] * blend[..., :1])
     return torch.cat(weights, -1)
@@ -53,7 +54,10 @@ def first_variables(space: Space, analog: Ends, multipliers: Tensor, precoder: T
     blank = space.links.new_zeros((batch, *layout.sizes))
     powers = blend.new_full((batch, subcarriers, users * streams), 1 / (users * streams))
     if precoder is not None:
-        used = (precoder.conj() * space.budgets.times(blend, precoder)).real.sum(-2)
+        quadratic, further = blend.tensor_split([1 + layout.primaries[0]], -1)
+        used = (precoder.conj() * space.budgets.times(quadratic, precoder)).real.sum(-2)
+        if further.shape[-1]:
+            used = used + (squared(precoder).mT * further_diagonal(space.further, further)[..., None, :]).sum(-1)  # type: ignore[index]
         powers = pad(used, (0, users * streams - used.shape[-1])).maximum(OFF * powers)
     sizes = layout.blocks.shapes["shift"]
     nudge = NUDGE / sizes[1] ** 0.5 * torch.view_as_real(generic_phases(sizes[1], users * streams, blank))

@@ -204,5 +204,5 @@ class Layers(nn.Module):
         state = LayerState(unit_modulus(steered), torch.zeros_like(steered), links.weights.log().log_softmax(-1), odds)
         for index, layer in enumerate(self.layers, 1):
             state = layer(links, state, turn=index < len(self.layers))
-        _, filter_, error, _ = evaluate_layer(links, state).rate
+        _, filter_, error, *_ = evaluate_layer(links, state).rate
         return state.analog, (filter_ @ error * safe_sqrt(links.weights / diagonal(error))[:, None])[:, None]

@@ -254,13 +254,17 @@ class Ascent:
         """Each sample's best point, with its last blend."""
         data, state = self.init(uplink, guess, free)
         state = state._replace(before=guess.variables) if monitor else state
-        observe = monitor and monitor.observer(
-            group,
-            _snapshot,
-            lambda block: ascent_curves(
-                uplink, map_tensors(lambda *each: torch.stack(each), *(own[0] for own in block))
-            ),
-            lambda own: achieved(uplink, *own[1:]),
+        observe = (
+            None
+            if monitor is None
+            else monitor.observer(
+                group,
+                _snapshot,
+                lambda block: ascent_curves(
+                    uplink, map_tensors(lambda *each: torch.stack(each), *(own[0] for own in block))
+                ),
+                lambda own: achieved(uplink, *own[1:]),
+            )
         )
         state, _ = iterate(self.step, self.finished, data, state, range(self.iterations), self.check_every, observe)
         best = state.best.updated(state.point, data.unit)

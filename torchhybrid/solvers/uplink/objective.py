@@ -26,7 +26,7 @@ from torchhybrid.ops.floors import DOUBLE_FLOOR
 from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
 from torchhybrid.ops.variables import prefixed
 from torchhybrid.solvers.base import Ends
-from torchhybrid.solvers.uplink.layout import Layout, Uplink
+from torchhybrid.solvers.uplink.layout import Uplink
 
 
 class Transmitter(NamedTuple):
@@ -114,18 +114,18 @@ def power_mean(rates: Tensor, weights: Tensor, fairness: float) -> tuple[Tensor,
     return value, value[..., None] * exponents.softmax(-1) / rates
 
 
-def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, layout: Layout) -> Rate:
+def uplink_rate(link: Tensor, cost: Tensor, weights: Tensor, eye: Tensor, single: bool, fairness: float = 0.0) -> Rate:
     """R and its gradient for C = `link` [..., all streams, chains] and K = `cost` [..., chains, chains]."""
     filter_ = torch.linalg.solve_ex(cost, link.mH).result
-    inverse_error = layout.eye + link @ filter_
+    inverse_error = eye + link @ filter_
     error = torch.linalg.inv_ex(inverse_error).inverse
     gradient = error @ filter_.mH
-    if layout.sizes.users == 1:
+    if single:
         value = diagonal(torch.linalg.cholesky_ex(inverse_error).L).square().log().sum(-1)
         return Rate(value, filter_, error, gradient, weights)
     inverse_mse = diagonal(error).reciprocal()
-    if layout.fairness:
-        value, weights = power_mean(inverse_mse.log(), weights, layout.fairness)
+    if fairness:
+        value, weights = power_mean(inverse_mse.log(), weights, fairness)
     else:
         value = (weights * inverse_mse.log()).sum(-1)
     return Rate(value, filter_, error, (error * (weights * inverse_mse)[..., None, :]) @ gradient, weights)
@@ -142,7 +142,7 @@ def evaluate_uplink(uplink: Uplink, variables: Tensor, blend: Tensor) -> UplinkE
     baseband = baseband / norm
     cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
     link = (baseband.mH @ receivers.white).flatten(2, 3)
-    rate = uplink_rate(link, cost, uplink.weights, layout)
+    rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.sizes.users == 1, layout.fairness)
     covariance = rate.filter @ rate.gradient
     usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
     level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)

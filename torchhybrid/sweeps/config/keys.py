@@ -141,10 +141,16 @@ class HardwareKeys(Strict):
     def hardware(self, load: Callable[..., Any] = load_method) -> Hardware:
         if self.delayers and self.delayer_range is None:
             raise ValueError("delayers needs delayer_range, such as 200 ps. The key max_delay is that of the paths.")
-        delays = (self.delayers, self.delayer_range) if self.delayers else (None, None)
+        delayers, reach = (self.delayers, self.delayer_range) if self.delayers else (None, None)
         chains = self.tx_chains or self.chains, self.rx_chains or self.chains
         return Hardware(
-            self.streams, *chains, self.connectivity, self.phase_bits, *delays, elements(self.element, load)
+            self.streams,
+            *chains,
+            self.connectivity,
+            self.phase_bits,
+            delayers,
+            reach,
+            element=elements(self.element, load),
         )
 
 

@@ -71,9 +71,9 @@ def _shares_in_use(real: Evaluation, truth: Scenario) -> dict[str, Tensor]:
     }
 
 
-def _curve(design: Design, scenario: Scenario) -> Tensor:
+def _curve(design: Design, scenario: Scenario, every: int) -> Tensor:
     """[iteration, 2]: the mean of the rate that is achieved, and of the objective on the samples that end feasible."""
-    history = design.history or {}
+    history = {name: curve.repeat_interleave(every, 0) for name, curve in (design.history or {}).items()}
     rates = torch.cat([*(curve for name, curve in history.items() if name.endswith("/achieved")), design.rate[None]])
     found = [curve for name, curve in history.items() if name.endswith("/achieved_objective")]
     objectives = torch.cat([rates * torch.nan, *found, design.objective[None]])[-len(rates) :]
@@ -99,7 +99,7 @@ def measure(plan: Plan, piece: Piece, links: Knowledge, logger: Any = None) -> t
         "sensing_error": real.rate * torch.nan,
         "radiated": radiated,
         "parts": torch.stack([count + 0 * parts.shifters for count in parts], 1),
-        "curve": _curve(design, known) if logger else real.rate.new_zeros((0, 2)),
+        "curve": _curve(design, known, plan.config.log_every) if logger else real.rate.new_zeros((0, 2)),
         **_shares_in_use(real, at_setting(design, truth)),
     }
     if setting.sensing_degrees:

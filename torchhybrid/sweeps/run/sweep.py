@@ -41,6 +41,7 @@ _FREE_KEYS = {
     "plot",
     "kind",
     "curves",
+    "log_every",
     "units",
 }
 

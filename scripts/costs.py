@@ -1,0 +1,69 @@
+"""The sections of `benchmark.py` that say what a feature costs, over a solve without it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from measure import LAYER, Case, isolated, row, speed_ratios, spread, table
+
+
+def _users(base: Case) -> Case:
+    return replace(base, users=4, tx=32, samples=min(base.samples, 64)).drawn_with(snr_db=10, primary_rx=4)
+
+
+def _surface(base: Case) -> Case:
+    plain = replace(_users(base), tx=16, samples=min(base.samples, 8))
+    return plain.drawn_with(primary_rx=8, max_interference=0.1, primary_streams=0, direct_db=-10)
+
+
+def _cells(base: Case, transmitters: int) -> Case:
+    plain = replace(_users(base), method="digital", users=16, tx=4, samples=min(base.samples, 4))
+    return plain.drawn_with(transmitters=transmitters)
+
+
+def _times(pairs: dict[str, tuple[Case, Case]]) -> Iterator[str]:
+    """Each pair is a plain solve and the one that is measured."""
+    for (name, (_, case)), found in zip(pairs.items(), speed_ratios(list(pairs.values()), rounds=3), strict=True):
+        yield row(name, case.samples, spread(found))
+
+
+def waiting(base: Case, _: Path) -> Iterator[str]:
+    yield table("Time over a plain joint solve of the same channels", "With", "Batch", "Median (range)")
+    users, small = _users(base), replace(base, samples=16)
+    trained = replace(users, samples=min(base.samples, 32)).drawn_with(primary_rx=1, max_interference=0.1)
+    pairs = {
+        f"{watch}{size}": (plain, replace(plain, watch=watch))
+        for watch in ("history", "logger")
+        for size, plain in [("", base), (", small batch", small)]
+    }
+    pairs |= {goal: (users, replace(users, objective=goal)) for goal in ("max-min", "proportional-fair", "min-power")}
+    pairs |= {"antenna limits": (users, replace(users, antenna_limit=True))}
+    yield from _times(pairs | {"the layer, forward and backward": (trained, replace(trained, method=LAYER))})
+
+
+def features(base: Case, _: Path) -> Iterator[str]:
+    yield table("Time with a feature over that without", "Feature", "Batch", "Median (range)")
+    users, surface, cells = _users(base).drawn_with(max_interference=0.1), _surface(base), _cells(base, 16)
+    link = replace(base, samples=min(base.samples, 64), backend="torch")
+    bits = replace(link, phase_bits=2)
+    yield from _times(
+        {
+            "an outage of 5%": (users, replace(users, outage=0.05)),
+            "switches, over 2 bits in PyTorch": (bits, replace(link, element="switch")),
+            "dynamic wiring, over 2 bits in PyTorch": (bits, replace(link, connectivity="dynamic")),
+            "a surface of 64 elements": (surface, surface.drawn_with(reflectors=64)),
+            "16 transmitters of 4 antennas, over one of 64": (replace(cells, tx=64, draw=_users(base).draw), cells),
+        }
+    )
+
+
+def growth(base: Case, _: Path) -> Iterator[str]:
+    yield table("Ten times the size", "Size", "Time ratio", "Peak MB")
+    estimated, surface = replace(_users(base), outage=0.05, samples=min(base.samples, 8)), _surface(base)
+    for name, cases in {
+        "32 to 320 antennas, with an outage": (estimated, replace(estimated, tx=320)),
+        "64 to 640 elements of a surface": (surface.drawn_with(reflectors=64), surface.drawn_with(reflectors=640)),
+        "16 to 160 transmitters": (_cells(base, 16), _cells(base, 160)),
+    }.items():
+        small, large = map(isolated, cases)
+        yield row(name, f"{large.seconds / small.seconds:.1f}", f"{small.peak_mb:.0f} to {large.peak_mb:.0f}")
