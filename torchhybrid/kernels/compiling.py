@@ -17,6 +17,7 @@ from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from torchhybrid.kernels.cache import cache_folder, turn
+from torchhybrid.kernels.counting import count_plainly
 from torchhybrid.runtime import backend
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -54,6 +55,7 @@ class _SelfContained(Compiler):
             for function in library._final_module.functions:
                 if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
                     function.linkage = "internal"
+            count_plainly(library)
             optimise()
 
         library._optimize_final_module = privately
