@@ -73,7 +73,8 @@ def solve(
     }
     if not isinstance(solver, Solver):  # a method's own arguments of these names are its own
         options |= {key: watching.pop(key) for key in own_options(solver) if key in watching}
-    every, chosen = require_count("log_every", watching.get("log_every", 1)), watching.get("curves")
+    every = require_count("log_every", watching["log_every"]) if "log_every" in watching else None
+    chosen = watching.get("curves")
     chosen = [chosen] if isinstance(chosen, str) else chosen
     for curve in set(chosen or ()) - set(CURVES) if isinstance(solver, Solver) else ():
         raise ValueError(f"There is no curve {curve!r}. {suggestion(curve, CURVES)}")

@@ -2,6 +2,7 @@ import pytest
 import torch
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
 
 import torchhybrid as th
 from tests.support import FLEXIBLE, quick, small
@@ -67,12 +68,12 @@ def test_history_follows_the_batch_through_chunks_and_early_stops():
 @pytest.mark.parametrize("method", ["joint", "admm", "pe-altmin", "mo-altmin", "sohrabi-yu", "wmmse", "omp"])
 def test_the_first_tag_overlays_every_method_and_a_second_solve_goes_on(method, tmp_path):
     logger = TensorBoardLogger(tmp_path)
-    designs = [quick(small(seed=seed), th.Hardware(2), method, logger=logger) for seed in (0, 1)]
+    designs = [quick(small(seed=seed), th.Hardware(2), method, logger=logger, log_every=1) for seed in (0, 1)]
     events = EventAccumulator(logger.log_dir).Reload()
     tags = sorted(events.Tags()["scalars"])
     assert tags[0] == "achieved/rate"
     assert (len(tags) > 1) == (method != "omp")
-    for tag in tags:
+    for tag in set(tags) - {monitor.STAGE}:
         assert [point.step for point in events.Scalars(tag)] == list(range(len(events.Scalars(tag))))
     assert events.Scalars(tags[0])[-1].value == pytest.approx(float(designs[1].rate.mean()))
 
@@ -87,3 +88,45 @@ def test_the_history_plot_lays_the_stages_end_to_end():
 def test_progress_shows_a_bar(capsys):
     th.solve(small(), th.Hardware(2), "digital", progress=True, chunk_size=1)
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["joint", "admm", "mo-altmin"])
+def test_log_every_and_curves_keep_a_part_of_the_history(method):
+    whole = quick(small(), th.Hardware(2), method, history="achieved").history
+    part = quick(small(), th.Hardware(2), method, history="achieved", log_every=3, curves=["achieved", "rate"]).history
+    assert {name.partition("/")[2] for name in part} == {"achieved", "rate"}
+    for name in ("precoder/rate", "precoder/achieved"):
+        torch.testing.assert_close(part[name], whole[name][::3])
+
+
+def test_a_summary_writer_gets_the_overlay_at_every_fifth_step_and_each_stage_by_name(tmp_path):
+    design = quick(small(), th.Hardware(2), "joint", logger=SummaryWriter(tmp_path))
+    events, history = EventAccumulator(str(tmp_path)).Reload(), design.history
+    exact = quick(small(), th.Hardware(2), "joint", history="achieved").history
+    rates = torch.cat([curve for name, curve in exact.items() if name.endswith("/achieved")]).mean(1)
+    *points, last = events.Scalars("achieved/rate")
+    assert [point.step for point in points[:3]] == [0, 5, 10]
+    assert [point.value for point in points] == pytest.approx([float(rates[point.step]) for point in points], rel=1e-5)
+    assert last.value == pytest.approx(float(design.rate.mean()))
+    precoder, combiner = len(history["precoder/rate"]), len(history["combiner/rate"])
+    assert [point.step for point in events.Scalars(monitor.STAGE)] == [0, precoder, precoder + combiner]
+    assert events.Tensors("stages/text_summary")[-1].tensor_proto.string_val == [b"3: joint"]
+
+
+@pytest.mark.parametrize("users", [None, 2])
+def test_both_back_ends_give_the_same_curves(users):
+    pytest.importorskip("numba")
+    scenario, hardware = small(users=users), th.Hardware(1 if users else 2)
+    ours, theirs = (
+        quick(scenario, hardware, "joint", history="achieved", backend=b).history for b in ("compiled", "torch")
+    )
+    torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-4, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"curves": ["rates"]}, "'rate'"), ({"log_every": 0}, "log_every"), ({"logger": "runs"}, "SummaryWriter")],
+)
+def test_a_bad_way_of_watching_names_its_cause(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        th.solve(small(), th.Hardware(2), **options)

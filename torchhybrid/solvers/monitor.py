@@ -12,7 +12,7 @@ from torchhybrid.ops.loop import put
 from torchhybrid.runtime.loggers import Stream
 
 BLOCK = 25  # iterations that are measured and sent together
-OVERLAY_EVERY = 5  # iterations between the achieved rates that only a logger gets; each costs several iterations
+OVERLAY_EVERY = 5  # by default, between the achieved rates that only a logger gets; each costs several iterations
 # TensorBoard sorts tags by name, and these come first.
 OVERLAYS = {"achieved": "achieved/rate", "achieved_objective": "achieved/the_objective"}
 STAGE = "achieved/the_stage"
@@ -53,7 +53,11 @@ class Monitor:
     """Collects one solve. In a logger, each chunk and each solve follows the one before."""
 
     def __init__(
-        self, logger: Any = None, keeps_achieved: bool = False, every: int = 1, curves: Collection[str] | None = None
+        self,
+        logger: Any = None,
+        keeps_achieved: bool = False,
+        every: int | None = None,
+        curves: Collection[str] | None = None,
     ) -> None:
         self._keeps_achieved, self._every, self._curves = keeps_achieved, every, curves
         self._stream = None if logger is None else Stream(logger)
@@ -81,11 +85,11 @@ class Monitor:
 
     def due(self, count: int, achieved: bool = False) -> list[int]:
         """Which of the next iterations get a point, of the plain curves or of the `achieved` ones."""
-        every = self._every
+        every = self._every or 1
         if achieved and not self._keeps_achieved:
             if self.preliminary or self._stream is None or not self.wants("achieved"):
                 return []
-            every *= -(-OVERLAY_EVERY // every)
+            every = self._every or OVERLAY_EVERY
         return list(range(-self._iterations % every, count, every))
 
     def observer(
