@@ -1,16 +1,15 @@
 site_name: torchhybrid
 site_description: Hybrid analog-digital precoders and combiners for shared spectrum, in PyTorch
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 extra_css: [site.css]
-hooks: [scripts/site_hooks.py]
 markdown_extensions:
   - tables
   - toc: {permalink: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
+  - scripts.site_math
 plugins:
   - search
   - mkdocstrings:
@@ -28,10 +27,10 @@ plugins:
             docstring_options: {warnings: false}
 validation:
   anchors: warn
-  omitted_files: warn
 nav:
   - Home: index.md
   - problem.md
+  - gallery.md
   - Tutorials:
       - tutorials/first_design.md
       - tutorials/own_algorithm.md

@@ -5,6 +5,9 @@ import inspect
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
 
 import pytest
 from matplotlib import pyplot
@@ -96,3 +99,23 @@ def test_the_support_table_is_true():
 def test_every_option_is_listed():
     text = (ROOT / "docs/algorithms.md").read_text(encoding="utf-8").partition("## Options")[2]
     assert {option for method in METHODS for option in option_names(method)} <= set(re.findall(r"`(\w+)`", text))
+
+
+def test_the_site_builds_strictly_with_every_page_and_its_equations(tmp_path):
+    for folder in ("docs", "scripts"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    config = (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    (tmp_path / "mkdocs.yml").write_text(config, encoding="utf-8")
+    built = subprocess.run([sys.executable, "-m", "zensical", "build", "--strict"], cwd=tmp_path, capture_output=True)
+    assert built.returncode == 0, built.stdout + built.stderr
+    for page in (ROOT / "docs").rglob("*.md"):
+        assert f" {page.relative_to(ROOT / 'docs').as_posix()}\n" in config
+    pages = {page.parent.name: page.read_text(encoding="utf-8") for page in (tmp_path / "site").rglob("index.html")}
+    assert not [name for name, text in pages.items() if 'class="arithmatex"' in text]
+    assert pages["problem"].count('display="block"') == (ROOT / "docs/problem.md").read_text("utf-8").count("$$") / 2
+    assert 'id="torchhybrid.solve"' in pages["api"]
+
+
+def test_the_gallery_has_every_shipped_config():
+    text = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"`torchhybrid (?:run|train) (\w+)", text)) == {f.stem for f in ROOT.glob("configs/*.yaml")}
