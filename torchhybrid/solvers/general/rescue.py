@@ -15,6 +15,7 @@ from torchhybrid.solvers.general.power import scaled
 from torchhybrid.solvers.general.search import better, stage_values
 
 NEAR = 0.5  # of each least rate: from there, another local optimum may meet them all
+RESEEDS = 3  # each costs a search of the samples that still miss
 BACK_OFF, BACK_OFFS = 0.25, 32  # the factor on the power in each step, and the steps
 
 
@@ -32,12 +33,22 @@ def _for_objective(objective: str, by_demands: bool, task: Task) -> Task:
     return replace(task, problem=problem, goal=replace(task.goal, source=lambda: scenario))
 
 
-def easier_goals(scenario: Scenario) -> list[Callable[[Task], Task]]:
-    """First the least share of the least rates; then the named objectives, whose own designs may meet them."""
+def _reseeded(goal: Callable[[Task], Task], count: int, task: Task) -> Task:
+    return replace(goal(task), seed=(task.seed + count) % 2**63)
+
+
+def easier_goals(scenario: Scenario, discrete: bool) -> list[Callable[[Task], Task]]:
+    """First the least share of the least rates; then the named objectives, whose own designs may meet them.
+
+    A `discrete` search ends where its draws and its rounding take it, so there the first is tried again on other seeds.
+    """
     if scenario.min_rates is None:
         return []
     goals = [("max-min", True), ("sum-rate", False), ("proportional-fair", False), ("max-min", False)]
-    return [partial(_for_objective, *goal) for goal in (goals if scenario.users > 1 else goals[1:2])]
+    easier: list[Callable[[Task], Task]] = [
+        partial(_for_objective, *goal) for goal in (goals if scenario.users > 1 else goals[1:2])
+    ]
+    return easier + [partial(_reseeded, easier[0], count) for count in range(1, 1 + RESEEDS * discrete)]
 
 
 @torch.no_grad()

@@ -186,7 +186,9 @@ class General(Solver):
             return going_on(part, self.inner.sum_rate_design(other) if plain else self._at_own_power(other), like)
 
         scenario = task.goal.scenario
-        attempts: list[Callable[[Task, Stages], Stages]] = [partial(from_goal, goal) for goal in easier_goals(scenario)]
+        attempts: list[Callable[[Task, Stages], Stages]] = [
+            partial(from_goal, goal) for goal in easier_goals(scenario, task.tx.discrete or task.rx.discrete)
+        ]
         if scenario.constraints is not None:
             attempts.append(lambda part, like: going_on(part, backed_off(part, like), like))
         for index, attempt in enumerate(attempts):
