@@ -96,6 +96,8 @@ class Goal:
     def values(self, precoder: Tensor, user_rates: Tensor, parts: Parts, sides: Callable[[], Sides]) -> Values:
         """For a normalised F [batch, subcarrier, tx, columns] and the rates [batch, user] that it gives."""
         trial = self.trial(precoder, user_rates, parts, sides)
+        if isinstance(self.scenario.objective, str) and self.scenario.constraints is None:
+            trial.user_rates = user_rates  # only the user's functions need their precision, which makes a search noisy
         return Values(
             terms=objective_terms(trial),
             budgets=-self.limits.usage(precoder).flatten(1).clamp_min(SLACK).log(),
