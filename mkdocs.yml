@@ -39,17 +39,18 @@ nav:
       - tutorials/squint.md
       - tutorials/surface.md
       - tutorials/network.md
-  - Designing:
-      - interface.md
-      - methods.md
+  - Describing a system:
       - hardware.md
       - budgets.md
-      - estimates.md
       - objectives.md
+      - estimates.md
       - users.md
       - transmitters.md
       - delayers.md
       - tuning.md
+  - Solving it:
+      - interface.md
+      - methods.md
       - monitoring.md
       - backends.md
   - Experiments:

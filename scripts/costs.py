@@ -45,10 +45,11 @@ def features(base: Case, _: Path) -> Iterator[str]:
     yield table("Time with a feature over that without", "Feature", "Batch", "Median (range)")
     users, surface, cells = _users(base).drawn_with(max_interference=0.1), _surface(base), _cells(base, 16)
     link = replace(base, samples=min(base.samples, 64), backend="torch")
-    bits = replace(link, phase_bits=2)
+    bits, quiet = replace(link, phase_bits=2), users.drawn_with(primary_streams=0)
     yield from _times(
         {
-            "an outage of 5%": (users, replace(users, outage=0.05)),
+            "an outage of 5%": (quiet, replace(quiet, outage=0.05)),
+            "the same where the primary's signal drowns the users": (users, replace(users, outage=0.05)),
             "switches, over 2 bits in PyTorch": (bits, replace(link, element="switch")),
             "dynamic wiring, over 2 bits in PyTorch": (bits, replace(link, connectivity="dynamic")),
             "a surface of 64 elements": (surface, surface.drawn_with(reflectors=64)),
