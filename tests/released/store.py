@@ -65,6 +65,37 @@ def store_problems():
     np.savez("networks.npz", **rates)
 
 
+def systems():
+    """Each with its hardware: estimated links, a surface, and several transmitters on other networks."""
+    sizes = SIZES | {"rx": 1, "users": 2, "seed": 8}
+    known = th.channels.estimate_scenario(th.channels.draw_scenario(2, **sizes), 0.1, outage=0.05)
+    surface = th.channels.draw_scenario(2, **sizes, reflectors=6, surface_bits=2, reflected_db=-10)
+    cells = th.channels.draw_scenario(2, **sizes | {"tx": 4}, transmitters=3, area=th.channels.Area(), serving=2)
+    return {
+        "estimated": (known, th.Hardware(1, connectivity=("dynamic", "full"))),
+        "surface": (surface, th.Hardware(1, element=(th.Levels([0, 1, 1j]), "shifter"))),
+        "cells": (cells, th.Hardware(1, element=("lorentzian", "shifter"))),
+    }
+
+
+def store_systems():
+    """Since 0.5.0: those, as files and pickles; a sweep and a network behind pilots."""
+    Path("systems").mkdir(exist_ok=True)
+    for name, (scenario, hardware) in systems().items():
+        design = th.solve(scenario, hardware, iterations=30, grid_sweeps=3)
+        scenario.save(f"systems/{name}_scenario.npz")
+        design.save(f"systems/{name}.mat")
+        torch.save((scenario, hardware, design), f"systems/{name}.pt")
+    sizes = [f"{key}={value}" for key, value in (SIZES | {"rx": 1}).items()]
+    sizes += ["users=2", "streams=1", "output=.", "device=cpu", "pilots=8", "outage=0.2"]
+    main(["run", "quickstart", *sizes, "name=sounded", "samples=2", "methods=[zf]", "designs=true", "snr_db=5"])
+    short = ["layers=2", "epochs=1", "steps_per_epoch=3", "batch_size=8", "validation_samples=16", "learn_pilots=true"]
+    main(["train", "unfolded", *sizes, *short, "name=piloted", "network=learned"])
+    for run in ("sounded", "piloted"):
+        tidy(run)
+    np.save("piloted/rate.npy", th.solve(single_antennas(), th.Hardware(1), "piloted/last.ckpt").rate.detach().numpy())
+
+
 def tidy(run):
     """Leave out what no release reads again."""
     shutil.rmtree(f"{run}/tensorboard")
@@ -103,3 +134,4 @@ if __name__ == "__main__":
     store()
     store_users()
     store_problems()
+    store_systems()

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchhybrid as th
-from tests.released.store import NETWORKS, cell, near_field, scenarios, single_antennas
+from tests.released.store import NETWORKS, cell, near_field, scenarios, single_antennas, systems
 from tests.support import assert_keeps_promises
 
 pytestmark = pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.*.*")), ids=lambda path: path.name)
@@ -127,3 +127,25 @@ def test_a_run_keeps_its_metrics_curves_and_designs(release):
 def test_each_kind_of_network_keeps_its_rates(release, network):
     rate = th.solve(single_antennas(), th.Hardware(1), needs(release / network) / "last.ckpt").rate
     np.testing.assert_allclose(rate, np.load(release / "networks.npz")[network], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["estimated", "surface", "cells"])
+def test_a_system_opens_from_its_files_and_its_pickle(release, name):
+    scenario, hardware, pickled = torch.load(needs(release / f"systems/{name}.pt"), weights_only=False)
+    stored, old = (
+        th.Scenario.load(release / f"systems/{name}_scenario.npz"),
+        th.Design.load(release / f"systems/{name}.mat"),
+    )
+    for links in (scenario, stored, systems()[name][0]):
+        verdict = th.evaluate(old, links, hardware)
+        torch.testing.assert_close(verdict.rate, pickled.rate)
+        assert verdict.feasible.all()
+    torch.testing.assert_close(th.energy_efficiency(old), th.energy_efficiency(pickled))
+
+
+def test_a_run_and_a_network_behind_pilots_keep_their_rates(release):
+    results = th.load_results(needs(release / "sounded"))
+    np.testing.assert_allclose(th.evaluate(results.design(0, "zf"), results.scenario(0)).rate, results.rate[0, 0])
+    solver = th.learning.load_solver(release / "piloted/last.ckpt")
+    rate = th.solve(single_antennas(), th.Hardware(1), solver).rate.detach()
+    np.testing.assert_allclose(rate, np.load(release / "piloted/rate.npy"), rtol=1e-4)
