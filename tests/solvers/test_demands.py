@@ -48,7 +48,14 @@ def test_a_limit_that_does_not_bind_changes_nothing(cell, decades):
     loose = scenario.replace(max_power=scenario.max_power * 10**decades)
     tight, free = (th.solve(each, hardware, **SHORT) for each in (scenario, loose))
     assert free.feasible.all()
-    torch.testing.assert_close(free.objective, tight.objective, rtol=0.02, atol=0)
+    # On a grid, a change of 1e-6 in the channel alone takes one sample in 15 to an optimum that is up to 11% away.
+    torch.testing.assert_close(free.objective, tight.objective, rtol=0.2 if hardware.phase_bits else 0.02, atol=0)
+
+
+def test_on_a_grid_it_leaves_most_samples_as_they_were():
+    scenario = users(16, objective="min-power", min_rates=1.0).to(torch.complex64)
+    tight, free = (th.solve(scenario.replace(max_power=cap), RADIOS[2], **SHORT).objective for cap in (1, 1e6))
+    assert (free / tight - 1).abs().median() < 0.002
 
 
 @settings(max_examples=8)
