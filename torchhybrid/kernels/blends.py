@@ -8,7 +8,7 @@ import numpy as np
 from torchhybrid.kernels.compiling import Array, Kernel, loop
 from torchhybrid.kernels.matrices import add, adjoint, blank, blend_costs, inverse_root, times
 from torchhybrid.kernels.multipliers import Dual, searching
-from torchhybrid.kernels.planes import assign
+from torchhybrid.kernels.planes import assign, columns_as_planes, conjugated, inner
 from torchhybrid.kernels.spectrum import spectrum
 from torchhybrid.ops import blends as twin
 from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, GAIN_FLOOR
@@ -112,7 +112,8 @@ def fill_blend(link: Link, weights: Array) -> Dual:
     assign(blend, 1 / total, weights)
     root = root_of(blend_costs(link.costs, blend))
     white = apply(root, link.adjoint)
-    values, vectors = spectrum(times(adjoint(white), white))
+    columns = columns_as_planes(white, weights)  # the largest product, which vectorises in this form
+    values, vectors = spectrum(inner(conjugated(columns), columns))
     gains, receivers = np.zeros(count), blank(len(vectors), count)
     for s in range(count):
         if values[s] > max(EIGENVALUE_ROUNDING * values[0], GAIN_FLOOR):

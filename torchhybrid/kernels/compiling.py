@@ -39,6 +39,20 @@ def plain(function: Function) -> Function:
     return register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
+class _Unaliased(Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, args: Any, result: Any, flags: Any, names: Any) -> None:
+        flags.noalias = True
+        super().__init__(typing, target, library, args, result, flags, names)
+
+
+def apart(function: Function) -> Function:
+    """A `plain` function that reaches nothing that it writes by way of another argument.
+
+    Without that promise each vector loop first checks for overlaps, which takes as long as a short loop itself.
+    """
+    return register_jitable(no_cfunc_wrapper=True, _nrt=False, pipeline_class=_Unaliased, **_OPTIONS)(function)
+
+
 class _SelfContained(Compiler):
     """Gives a kernel private copies of the functions that it calls.
 

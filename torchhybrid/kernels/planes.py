@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, loop, plain
+from torchhybrid.kernels.compiling import Array, apart, loop, plain
 
 # Taylor's series of sin(x) / x and cos(x) in x², highest power first, exact to rounding up to π / 4.
 SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(8)))
@@ -102,7 +102,7 @@ def inner(left: Array, right: Array) -> Array:
     return out
 
 
-@plain
+@apart
 def combine(target: Array, factor: float, matrix: Array, planes: Array) -> None:
     """target += factor · matrix · planes, four rows of the planes at a time."""
     real, last = target.dtype.type, len(planes) - 1

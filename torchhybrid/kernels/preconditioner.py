@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhybrid.kernels.compiling import Array, loop, plain
+from torchhybrid.kernels.compiling import Array, apart, loop, plain
 from torchhybrid.kernels.objective import Uplink, UplinkEvaluation, rx_load
 from torchhybrid.kernels.planes import assign, dot
 from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
@@ -33,7 +33,7 @@ def gram_of(rows: Array, others: Array) -> Array:
     return out
 
 
-@plain
+@apart
 def subtract(target: Array, factors: Array, rows: Array) -> None:
     """target -= factors · rows for real ones, four rows at a time."""
     real, last = target.dtype.type, len(rows) - 1

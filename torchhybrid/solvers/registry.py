@@ -106,7 +106,7 @@ def build(method: str, preset: str, options: dict[str, Any]) -> Solver:
     for name in options.keys() - known:
         raise ValueError(f"Method {method!r} has no option {name!r}. {suggestion(name, known)}")
     parts = [
-        replace(part, **{name: value for name, value in options.items() if name in group}) if group else part
+        replace(part, **own) if (own := {name: value for name, value in options.items() if name in group}) else part
         for part, group in zip(parts, names, strict=True)
     ]
     return solver(*parts) if ends else parts[0]

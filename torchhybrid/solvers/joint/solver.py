@@ -31,6 +31,7 @@ from torchhybrid.solvers.joint.starts import (
     fitted_start,
     mixed_phases,
     narrowband_starts,
+    shared_fit,
     short_of_a_null,
 )
 from torchhybrid.solvers.joint.trials import best_start
@@ -273,7 +274,7 @@ class Joint(Optimiser):
         return stages
 
     def fit(self, single_precision: bool) -> Fit:
-        return Fit(iterations=self.warm_iterations, penalty=self.warm_penalty, single_precision=single_precision)
+        return shared_fit(self.warm_iterations, self.warm_penalty, single_precision)
 
     def _main_ascent(self, uplink: Uplink) -> Ascent:
         if self.iterations is not None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from operator import itemgetter
 
 import torch
@@ -69,6 +69,12 @@ class Fit(AdmmCombiner):
         )
 
 
+@lru_cache(maxsize=32)
+def shared_fit(iterations: int, penalty: float, single_precision: bool) -> Fit:
+    """A fit holds no state, and making a module takes as long as its iterations on one channel."""
+    return Fit(iterations=iterations, penalty=penalty, single_precision=single_precision)
+
+
 def _never(data: AdmmData, _: AdmmState) -> Tensor:
     return torch.zeros_like(data.size, dtype=torch.bool)
 
@@ -94,7 +100,7 @@ def fitted_start(task: Task, fit: Fit, blend: Blend, hybrid: tuple[bool, bool], 
     precoder, tx, rx = task.optimum.precoder, None, None
 
     def shortened(share: float) -> Fit:
-        return fit if share == 1 else replace(fit, iterations=math.ceil(share * fit.iterations))
+        return fit if share == 1 else shared_fit(math.ceil(share * fit.iterations), fit.penalty, fit.single_precision)
 
     if hybrid[0]:
         factor, orthogonal = _blend_factor(task, blend.weights)
