@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import apply, apply_adjoint, blend_costs, root_of
 from torchhybrid.ops.floors import EIGENVALUE_ROUNDING, GAIN_FLOOR
-from torchhybrid.ops.linalg import diagonal, pad, safe_reciprocal, spectrum
+from torchhybrid.ops.linalg import diagonal, pad, spectrum
 from torchhybrid.ops.multipliers import TOLERANCE, Dual, search
 from torchhybrid.runtime.backend import twinned
 
@@ -88,7 +88,7 @@ def fill_blend(count: int, link: Link, blend: Tensor) -> Dual:
     white = apply(root, link.adjoint)
     values, vectors = spectrum(white.mH @ white)
     gains = strongest(values, count)
-    receivers = vectors[..., :count] * safe_reciprocal(gains).sqrt()[..., None, :]
+    receivers = vectors[..., :count] * torch.threshold(gains, GAIN_FLOOR, torch.inf).rsqrt()[..., None, :]
     streams = Streams(apply_adjoint(root, white @ receivers), receivers, *water_fill(gains))
     value = (gains * streams.powers).log1p().sum(-1)
     if blend.shape[-1] == 1:

@@ -72,7 +72,8 @@ def step(
     batch never waits for one sample's line search. `length` [batch, 1, 1] is the share of the full step to try.
     """
     heading = direction(memory, old.gradient, precondition).nan_to_num_(0, 0, 0)
-    length = length.minimum(heading.abs().amax(-1, keepdim=True).reciprocal())  # no variable moves by more than 1
+    longest = torch.linalg.vector_norm(heading, torch.inf, -1, keepdim=True)
+    length = length.minimum(longest.reciprocal())  # no variable moves by more than 1
     move = heading * length
     trial = evaluate(old.variables + move)
     rose, change = trial.value > old.value, old.gradient - trial.gradient

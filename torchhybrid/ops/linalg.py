@@ -45,7 +45,7 @@ def safe_sqrt(values: Tensor) -> Tensor:
 def safe_reciprocal(values: Tensor) -> Tensor:
     """1 / x, with value and gradient 0 where x is not positive or too small to invert."""
     least = torch.finfo(values.dtype).tiny ** 0.5
-    return (values > least) / values.clamp_min(least)
+    return torch.threshold(values, least, torch.inf).reciprocal()
 
 
 def finite(tensor: Tensor) -> Tensor:

@@ -109,6 +109,9 @@ class Layout:
 
     def rows(self, variables: Tensor) -> Ends:
         """F_RF^T [batch, (subcarrier,) chains, antennas] and W_RF^H [batch, user, chains, antennas]."""
+        if self.tx and self.rx and not self.features:  # both ends in the calls of one
+            weights = self.tx.element.weights(variables[..., : self.phases])
+            return Ends(*(self.blocks.view(weights, prefix + "phases") for prefix in self.ends))
         return Ends(
             self.tx and self.tx.rows(self.of_end(variables, "tx.")),
             self.rx and self.rx.rows(self.of_end(variables, "rx.")),
