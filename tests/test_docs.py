@@ -88,8 +88,9 @@ def test_every_public_name_is_in_the_reference_and_has_an_example_that_runs(cli)
 
 def test_the_support_table_is_true():
     text = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
-    rows = re.findall(r'^\| `"([\w-]+)"` \|((?: (?:yes|no|n/a) \|)+)$', text, re.M)
-    assert [name for name, _ in rows] == list(METHODS)
+    lines = re.findall(r"^\| ([^|]+) \|((?: (?:yes|no|n/a) \|)+)$", text, re.M)
+    rows = [(name, cells) for names, cells in lines for name in re.findall(r"[\w-]+", names)]
+    assert sorted(name for name, _ in rows) == sorted(METHODS)
     for name, cells in rows:
         assert [cell != "no" for cell in cells.replace("|", " ").split()] == [
             name in supporters(f) for f in FEATURES
