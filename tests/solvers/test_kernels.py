@@ -157,7 +157,7 @@ def test_the_choice_of_back_end(monkeypatch):
     assert not compiled("torch")
     assert not compiled("compiled", backend="torch")
     assert not compiled("compiled", "admm", iterations=1)
-    assert not compiled("compiled", unroll=1)
+    assert compiled("compiled", unroll=1)  # the gradient is implicit, and needs no graph of the search
     assert compiled("compiled", scenario=small(1).replace(objective="max-min"), iterations=1)
     with pytest.raises(ValueError, match="TORCHHYBRID_BACKEND"):
         compiled("numba")

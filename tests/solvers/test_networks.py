@@ -81,7 +81,7 @@ def test_switches_come_near_an_exhaustive_search(objective):
 
 
 @pytest.mark.parametrize(
-    "scenario", [small(4), cell(4), cell(2).replace(objective="max-min")], ids=["link", "users", "fair"]
+    "scenario", [small(4), cell(4), cell(8).replace(objective="max-min")], ids=["link", "users", "fair"]
 )
 def test_an_ideal_own_element_is_a_shifter_and_dynamic_wiring_never_loses(scenario):
     def objective(**network):

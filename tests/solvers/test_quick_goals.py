@@ -56,3 +56,13 @@ def test_a_layer_with_few_iterations_keeps_the_budgets_and_says_that_it_stopped_
     assert th.evaluate(brief, scenario).feasible.all()
     assert brief.rate.mean() < whole.rate.mean()
     assert (brief.status[brief.rate < 0.99 * whole.rate] == th.Status.OUT_OF_ITERATIONS).all()
+
+
+@pytest.mark.parametrize("goal", GOALS, ids=lambda goal: goal["objective"])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_its_curves_lead_to_the_design(goal, backend):
+    design = th.solve(cell(2, **goal), th.Hardware(1), history=True, backend=backend)
+    objective, rate, residual = (design.history[f"general/{name}"] for name in ("objective", "rate", "residual"))
+    assert len(objective) == len(rate) == len(residual) > 15
+    torch.testing.assert_close(objective[-2], design.objective, rtol=0.02, atol=0)
+    torch.testing.assert_close(rate[-2], design.rate, rtol=0.02, atol=0)

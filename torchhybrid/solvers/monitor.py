@@ -26,9 +26,8 @@ CURVES = (
     "converged",
     "objective",
     "constraint",
-    "utility",
 )
-_LOW_IS_WORST = ("rate", "objective", "utility", "achieved_objective", "converged")
+_LOW_IS_WORST = ("rate", "objective", "achieved_objective", "converged")
 
 Curves = dict[str, Tensor]
 
@@ -65,6 +64,7 @@ class Monitor:
         self._sizes: list[int] = []
         self._close: Callable[[], None] | None = None  # records an observer's unfinished block
         self._iterations, self._flushed, self._group, self._stage, self.preliminary = 0, 0, "", 0, False
+        self.exact = False  # whether plain curves come with the achieved ones, which are then due as often
 
     def begin_chunk(self, samples: int) -> None:
         self._sizes.append(samples)
@@ -86,7 +86,7 @@ class Monitor:
     def due(self, count: int, achieved: bool = False) -> list[int]:
         """Which of the next iterations get a point, of the plain curves or of the `achieved` ones."""
         every = self._every or 1
-        if achieved and not self._keeps_achieved:
+        if achieved and not (self._keeps_achieved or self.exact):
             if self.preliminary or self._stream is None or not self.wants("achieved"):
                 return []
             every = self._every or OVERLAY_EVERY
@@ -173,12 +173,9 @@ class Monitor:
         if achieved is None:
             rates = values.get("rate", values.get("converged") if self.preliminary else None)
             achieved = {} if rates is None else {i: {"achieved": rates[due.index(i)]} for i in self.due(count, True)}
-        values = {name: self._by_sample(name, value) for name, value in values.items() if self.wants(name)}
-        real = (
-            {name: self._by_sample(name, value) for name, value in _stacked(list(achieved.values())).items()}
-            if achieved
-            else {}
-        )
+        measured = _stacked(list(achieved.values())) if achieved else {}
+        real = {name: self._by_sample(name, measured.pop(name)) for name in OVERLAYS if name in measured}
+        values = {name: self._by_sample(name, value) for name, value in (values | measured).items() if self.wants(name)}
         if self.preliminary and "achieved" in real:
             real["achieved"] = torch.full_like(real["achieved"], torch.nan)
         for name, value in (values | real if self._keeps_achieved else values).items():
@@ -239,3 +236,16 @@ def preliminary(monitor: Monitor | None, applies: bool = True) -> Iterator[None]
         monitor.settle()
     finally:
         monitor.preliminary = False
+
+
+@contextmanager
+def exact_curves(monitor: Monitor | None) -> Iterator[None]:
+    """For a stage whose own values are not the objective's, so that its curves need the achieved ones' evaluation."""
+    monitor = monitor or Monitor()
+    monitor.settle()
+    monitor.exact = True
+    try:
+        yield
+        monitor.settle()
+    finally:
+        monitor.exact = False

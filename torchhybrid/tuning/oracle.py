@@ -78,7 +78,9 @@ def try_links(scenario: Scenario) -> None:
                 error.add_note(BATCH_HINT)
             raise
         if not (margins >= -1e-12).all():
-            raise ValueError(f"start is outside its limits: a constraint is {float(margins.min()):g}, below 0.")
+            raise ValueError(
+                f"start is outside its limits: a constraint is {float(margins.detach().min()):g}, below 0."
+            )
         if margins.numel() and not margins.requires_grad:
             raise ValueError("A tunable's constraints have no gradient in the setting. Compute them with torch.")
         moving = [

@@ -23,7 +23,7 @@ from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import DIGITAL_ENDS, Ends, Problem, Stage, Stages, Task
 from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, quieter
 from torchhybrid.solvers.goal import Prices
-from torchhybrid.solvers.monitor import Curves
+from torchhybrid.solvers.monitor import Curves, exact_curves
 from torchhybrid.solvers.uplink.ascent import Ascent, Guess, first_guess
 from torchhybrid.solvers.uplink.baseband import behind, mmse_stage, on_hardware, working_dtype
 from torchhybrid.solvers.uplink.blend import Blend, hybrid_blend
@@ -107,15 +107,14 @@ class _Goal:
             self.task.problem.weights[:, None],
         )
         least = (rates / self.wanted).masked_fill(self.wanted == 0, torch.inf).amin((1, 2))
+        rate, overdraft = (rates * weights).sum((1, 2)), (at.usage / at.level).amax((1, 2)).log()
+        value = met = least
+        if self.objective == "proportional-fair":
+            value = met = (weights * rates.clamp_min(DOUBLE_FLOOR).log()).sum((1, 2))
         if self.objective == "min-power":
-            used = power * (at.usage[..., 0] / at.usage.amax(-1))[:, 0] * self.task.goal.amplitude[:, 0, 0, 0] ** 2
-            least = -used.masked_fill(~(least >= 1), torch.nan)
-        value = (
-            (weights * rates.clamp_min(DOUBLE_FLOOR).log()).sum((1, 2))
-            if self.objective == "proportional-fair"
-            else least
-        )
-        return {"achieved": (rates * weights).sum((1, 2)), "achieved_objective": value}
+            value = -power * (at.usage[..., 0] / at.usage.amax(-1))[:, 0] * self.task.goal.amplitude[:, 0, 0, 0] ** 2
+            met, overdraft = value.masked_fill(~(least >= 1), torch.nan), -least.log()
+        return {"achieved": rate, "achieved_objective": met, "objective": value, "constraint": overdraft, "rate": rate}
 
     def baseband(self, uplink: Uplink, at: UplinkEvaluation) -> Tensor:
         """Along the uplink's filters, with the powers that give just the wanted SINRs."""
@@ -201,7 +200,8 @@ def fair_design(task: Task, ends: Ends, analog: Ends, iterations: int, tolerance
         return first_guess(uplink._replace(weights=now.shares), analog, now.guess.blend)
 
     def climbed(uplink: Uplink, guess: Guess, ascent: Ascent) -> tuple[Guess, Tensor]:
-        found = ascent.run(uplink, guess, None, task.monitor, "fair", partial(goal.achieved, now.power))
+        with exact_curves(task.monitor):
+            found = ascent.run(uplink, guess, None, task.monitor, "general", partial(goal.achieved, now.power))
         return found.guess, found.converged
 
     if any(ends):

@@ -45,6 +45,6 @@ def ascent_curves(uplink: Uplink, seen: Seen) -> Curves:
     return {
         "residual": seen.gradient_norm / merit.clamp_min(DOUBLE_FLOOR),
         "change": seen.change,
-        "utility" if uplink.layout.fairness else "rate": weight * merit / NATS_PER_BIT,
+        **({} if uplink.layout.fairness else {"rate": weight * merit / NATS_PER_BIT}),
         **budget_shares((seen.usage / seen.usage.amax(-1, keepdim=True)).nan_to_num(0)),
     }
