@@ -109,7 +109,9 @@ def test_a_summary_writer_gets_the_overlay_at_every_fifth_step_and_each_stage_by
     assert [point.value for point in points] == pytest.approx([float(rates[point.step]) for point in points], rel=1e-5)
     assert last.value == pytest.approx(float(design.rate.mean()))
     precoder, combiner = len(history["precoder/rate"]), len(history["combiner/rate"])
-    assert [point.step for point in events.Scalars(monitor.STAGE)] == [0, precoder, precoder + combiner]
+    for point in events.Scalars(monitor.STAGE):
+        assert point.value == 1 + (point.step >= precoder) + (point.step >= precoder + combiner)
+    assert [point.step for point in events.Tensors("stages/text_summary")] == [0, precoder, precoder + combiner]
     assert events.Tensors("stages/text_summary")[-1].tensor_proto.string_val == [b"3: joint"]
 
 

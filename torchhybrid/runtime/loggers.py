@@ -48,8 +48,7 @@ class Stream:
             self._pending.append(([self._steps[axis] + offset for offset in offsets], tags))
         self._steps[axis] += count
 
-    def mark(self, axis: str, tag: str, number: int, name: str) -> None:
-        self._write({tag: number}, self._steps[axis])
+    def mark(self, axis: str, number: int, name: str) -> None:
         if hasattr(self._writer, "add_text"):
             self._writer.add_text("stages", f"{number}: {name}", self._steps[axis])
 

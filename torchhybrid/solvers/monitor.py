@@ -198,10 +198,10 @@ class Monitor:
             return
         if group != self._group:
             self._group, self._stage = group, self._stage + 1
-            stream.mark(OVERLAYS["achieved"], STAGE, self._stage, group)
-        stream.add(
-            OVERLAYS["achieved"], count, measured, {OVERLAYS[name]: value.mean(1) for name, value in real.items()}
-        )
+            stream.mark(OVERLAYS["achieved"], self._stage, group)
+        tags = {OVERLAYS[name]: value.mean(1) for name, value in real.items()}
+        tags |= {STAGE: torch.full_like(mean, self._stage) for mean in list(tags.values())[:1]}
+        stream.add(OVERLAYS["achieved"], count, measured, tags)
 
     def flush(self, last: bool = False) -> None:
         self.settle()
