@@ -200,7 +200,8 @@ class Monitor:
             self._group, self._stage = group, self._stage + 1
             stream.mark(OVERLAYS["achieved"], self._stage, group)
         tags = {OVERLAYS[name]: value.mean(1) for name, value in real.items()}
-        tags |= {STAGE: torch.full_like(mean, self._stage) for mean in list(tags.values())[:1]}
+        if tags:
+            tags[STAGE] = torch.full_like(next(iter(tags.values())), self._stage)
         stream.add(OVERLAYS["achieved"], count, measured, tags)
 
     def flush(self, last: bool = False) -> None:
