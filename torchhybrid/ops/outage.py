@@ -100,9 +100,14 @@ class _Modes(NamedTuple):
         return (terms / points).imag.sum(-1) + (points[..., 0].real < 0), terms.imag.sum(-1)
 
 
+def times(covariance: Tensor, precoder: Tensor) -> Tensor:
+    """R F. A 1 x 1 covariance stands for that multiple of I."""
+    return covariance * precoder if covariance.shape[-1] == 1 else covariance @ precoder
+
+
 def spread(covariance: Tensor, precoder: Tensor) -> Tensor:
-    """F^H R F. A 1 x 1 covariance stands for that multiple of I."""
-    return precoder.mH @ (covariance * precoder if covariance.shape[-1] == 1 else covariance @ precoder)
+    """F^H R F."""
+    return precoder.mH @ times(covariance, precoder)
 
 
 def error_power(covariance: Tensor, precoder: Tensor) -> Tensor:

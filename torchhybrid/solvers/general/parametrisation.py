@@ -21,10 +21,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchhybrid.ops.autograd import recording
 from torchhybrid.ops.budgets import Budgets
 from torchhybrid.ops.floors import DOUBLE_FLOOR, GRAM_ROUNDING, POWER_FLOOR
 from torchhybrid.ops.linalg import energy, identity, inverse_root, safe_sqrt, shifted, squared, trace, whiten
-from torchhybrid.ops.outage import error_power, spread
+from torchhybrid.ops.outage import error_power, spread, times
 from torchhybrid.ops.rate import user_rates
 from torchhybrid.ops.variables import Blocks
 from torchhybrid.problem.limits import further_diagonal
@@ -167,11 +168,22 @@ def frame_of(space: Space, variables: Tensor, rows: Ends | None = None) -> Frame
     return Frame(ends, network, blend, channel, leaks, root, noise_root, noise)
 
 
+def _errors_behind(errors: Tensor, frame: Frame) -> Tensor:
+    """T^H A^H R_u A T for a hybrid end. These are small, so R_u is multiplied once in an evaluation."""
+    assert frame.network is not None
+    basis = (frame.network @ frame.root)[:, :, None]
+    if recording(errors):
+        return spread(errors, basis)
+    fixed = basis.detach()  # R_u is Hermitian, so the gradient can reuse the same product
+    half = (basis - fixed / 2).mH @ times(errors, fixed)
+    return half + half.mH
+
+
 def _error_cost(errors: Tensor, frame: Frame, powers: Tensor) -> Tensor:
-    """T^H A^H (Σ q_u R_u) A T, for `powers` [batch, subcarrier, user]."""
+    """T^H A^H (Σ q_u R_u) A T, for `powers` [batch, subcarrier, user]; of a hybrid end, from `_errors_behind`."""
     total = (errors * powers[..., None, None]).sum(2)
     if frame.network is not None:
-        return spread(total, frame.network @ frame.root)
+        return total
     size = frame.channel.shape[-1]
     return (total * identity(size, total) if total.shape[-1] < size else total) * (frame.root * frame.root.mT)
 
@@ -186,7 +198,9 @@ def realise(space: Space, variables: Tensor, ends: Ends | None = None) -> Realis
     amplitudes = view("amplitudes").exp()
     filters = space.layout.baseband(variables).mH * amplitudes.unflatten(2, (sizes.users, sizes.streams, 1))
     rows = (filters * frame.channel if filters.shape[-1] == 1 else filters @ frame.channel).flatten(2, 3)
-    extra = None if space.errors is None else _error_cost(space.errors, frame, energy(filters))
+    digital = frame.network is None
+    errors = space.errors if space.errors is None or digital else _errors_behind(space.errors, frame)
+    extra = None if errors is None else _error_cost(errors, frame, energy(filters))
     beams, shift = directions(space, torch.cat([frame.leaks, rows], 2), torch.complex(*view("shift").unbind(-1)), extra)
     white = (beams * (column_costs(frame, beams) + POWER_FLOOR).rsqrt()[..., None, :] + shift) * amplitudes[
         ..., None, :
@@ -194,7 +208,8 @@ def realise(space: Space, variables: Tensor, ends: Ends | None = None) -> Realis
     baseband = frame.baseband(white)
     precoder = baseband if frame.network is None else frame.network @ baseband
     received = (frame.channel.flatten(2, 3) @ white).unflatten(2, frame.channel.shape[2:4])
-    error = None if space.errors is None else error_power(space.errors, precoder[:, :, None])[..., None, None]
+    sent = (precoder if digital else white)[:, :, None]
+    error = None if errors is None else error_power(errors, sent)[..., None, None]
     return Realised(frame, white, baseband, precoder, received, error)
 
 
