@@ -49,6 +49,10 @@ class Sweep(NamedTuple):
     noise: Tensor  # [visits, antennas, chains, moves], on the scores
 
 
+def _plus_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    return torch.addcmul(total, left, right) if left.shape[-1] == 1 else total + left @ right
+
+
 def sweep_end(end: End, analog: Tensor, sweep: Sweep) -> Tensor:
     """Each antenna in turn makes the move with the best score + noise, if that beats staying."""
     network, analog, groups = sweep.network, analog.to(DOUBLE, copy=True), end.weights.shape[-1]
@@ -64,18 +68,20 @@ def sweep_end(end: End, analog: Tensor, sweep: Sweep) -> Tensor:
         -(-network.antennas // STEPS_IN_A_SWEEP),
         torch.arange(sweep.noise.shape[2:].numel(), device=analog.device),
     )
-    one = analog.new_ones(())
+    one, floor = analog.new_ones(()), base.new_full((), DOUBLE_FLOOR)
     for noise in sweep.noise:
         changes, cleared = network.moves(analog)
         turned = changes[:, None, None] * turns[..., None]
         sizes, noise = squared(turned), noise.masked_fill(~network.possible(changes, cleared), -torch.inf).flatten(2)
+        matrix = analog[:, None, None] * turns  # each row is read before its one move in this visit
+        seen, based = rows[:, :, None] @ matrix, base * matrix
+        half_power = based.mH @ matrix / 2
         for part in (slice(first, first + size) for first in range(0, network.antennas, size)):
-            matrix = analog[:, None, None] if end.turns is None else analog[:, None, None] * turns
-            seen, power = rows[:, :, None] @ matrix, base * (matrix.mH @ matrix)
+            power = half_power + half_power.mH
             forms = power + seen.mH @ (counted[..., None] * seen)
-            loading = torch.add(trace(forms[:, :, :1]) * FORM_LOADING + DOUBLE_FLOOR, trace(power), alpha=POWER_LOADING)
-            inverse = torch.linalg.inv_ex(shifted(forms, loading)).inverse
-            row = torch.addcmul(adjoint[..., part, :] @ seen, base, matrix[..., part, :])
+            traces = trace(torch.add(power, forms[:, :, :1], alpha=FORM_LOADING / POWER_LOADING))
+            inverse = torch.linalg.inv_ex(shifted(forms, torch.add(floor, traces, alpha=POWER_LOADING))).inverse
+            row = adjoint[..., part, :] @ seen + based[..., part, :]
             solved = row @ inverse
             rest = on_diagonal[..., part, :] - (solved * row.conj()).real.sum(-1, keepdim=True)
             lead, own = one, turned[..., part, :, :]
@@ -97,7 +103,11 @@ def sweep_end(end: End, analog: Tensor, sweep: Sweep) -> Tensor:
             best, pick = scores.view(noise[:, part].shape).max(-1, keepdim=True)
             moving = best > STAY
             move = (changes[:, part] * ((places == pick) & moving).view(changes[:, part].shape)).sum(-1)
-            analog[:, part].add_(move if cleared is None else torch.addcmul(move, cleared[:, part], moving))
+            move = move if cleared is None else torch.addcmul(move, cleared[:, part], moving)
+            analog[:, part].add_(move)
+            move = move[:, None, None] if end.turns is None else move[:, None, None] * turns[..., part, :]
+            seen = _plus_product(seen, rows[:, :, None, :, part], move)
+            half_power = _plus_product(half_power, move.mH, torch.addcmul(based[..., part, :], base, move, value=0.5))
     return analog
 
 
