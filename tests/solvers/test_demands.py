@@ -137,6 +137,14 @@ def test_a_dead_antenna_costs_only_itself(limit, method, chains, share):
     assert th.evaluate(design, scenario).feasible.all()
 
 
+def test_a_dead_antenna_costs_no_hybrid_design_a_user():
+    scenario = users(16, max_antenna_power=[1e-10] + [1.0] * 5)
+    rest = scenario.replace(
+        channel=scenario.channel[..., 1:], to_primary=scenario.to_primary[..., 1:], max_antenna_power=None
+    )
+    assert (th.solve(scenario, th.Hardware(1, 3)).rate >= 0.9 * th.solve(rest, ONE).rate).all()
+
+
 def test_an_objective_that_reads_the_precoder_in_one_branch_gets_all_of_it():
     def sometimes(trial):
         return trial.rate - 20 * power_of(trial.precoder[:, :1]) if (trial.rate > 7).any() else trial.rate

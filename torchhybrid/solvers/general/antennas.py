@@ -4,6 +4,7 @@ The blend of so many budgets settles only roughly there, so the general search s
 """
 
 import torch
+from torch import Tensor
 
 from torchhybrid.solvers.base import Stage, Stages, Task
 from torchhybrid.solvers.general.search import Search
@@ -15,6 +16,7 @@ from torchhybrid.solvers.uplink.layout import Uplink
 from torchhybrid.solvers.uplink.objective import downlink_baseband, evaluate_uplink
 
 MOST_ANTENNAS = 64  # an iteration's cost grows with their square
+LOST = 0.05  # of a user's rate without the limits
 ITERATIONS, TOLERANCE = 300, 2e-5  # more of them no longer shorten the general search
 
 
@@ -41,3 +43,10 @@ def under_antenna_limits(task: Task, search: Search, first: Stages) -> Stages:
     baseband = downlink_baseband(uplink, evaluate_uplink(uplink, variables, blend.weights)).nan_to_num(0, 0, 0)
     precoder = Stage(analog.tx, baseband.to(problem.channel.dtype), converged, blend.weights)
     return Stages(precoder, mmse_stage(task, analog.rx, precoder.matrix, first.combiner.converged))
+
+
+@torch.no_grad()
+def lost_a_user(task: Task, first: Stages, found: Stages) -> Tensor:
+    """[batch]. A tiny limit is a deep null, which that start may reach by dropping a user whom `first` serves."""
+    before, after = (task.problem.user_rates(tx.matrix, rx.matrix)[:, 0] for tx, rx in (first, found))
+    return ((after < LOST * before) & (before > LOST * before.mean(-1, keepdim=True))).any(-1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchhybrid.ops.linalg import energy
 from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Ends, Request, Solver, Stage, Stages, Task, Warnings
-from torchhybrid.solvers.general.antennas import is_antenna_problem, under_antenna_limits
+from torchhybrid.solvers.general.antennas import is_antenna_problem, lost_a_user, under_antenna_limits
 from torchhybrid.solvers.general.ascent import LagrangianAscent, curves
 from torchhybrid.solvers.general.fair import fair_design, is_fair_problem
 from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, scaled, turned_down
@@ -164,6 +164,8 @@ class General(Solver):
         found = better(task, inside_limits(task, first, like=found), found)
         if (other := self.inner.other_start(unwatched, first)) is not None:
             found = better(task, search.run(unwatched, other, keep_powers=False), found)
+        if quick and len(rows := lost_a_user(task, first, found).nonzero()[:, 0]):
+            return improved(task, found, rows, lambda part, _: self._serving_all(part))
         if fair or quick or not len(rows := dropped(first.precoder).nonzero()[:, 0]):
             return found
         if not afresh:
