@@ -47,7 +47,7 @@ def _layered(links: Links, all_users: Tensor, first_users: Callable[[Tensor, int
     wanted = (steps > 0).any(0) | recording(weights)
     channels = whitened.unflatten(2, (users, whitened.shape[2] // users))
     channels = channels.take_along_dim(order[:, None, :, None, None], 2)
-    for count in (wanted.nonzero()[:, 0] + 1).tolist():
+    for count in map(int, wanted.nonzero()[:, 0].cpu() + 1):  # under torch.func, PyTorch 2.6 has no tolist
         total = torch.addcmul(
             total, steps[:, count - 1 : count], first_users(channels[:, :, :count].flatten(2, 3), count)
         )

@@ -64,7 +64,7 @@ def _refined(rows: Tensor, delayers: Delayers, index: Tensor, beam: _Beam, level
 
 def _candidates(delayers: Delayers, antennas: int) -> tuple[Tensor, Tensor]:
     """Linear profiles up to the travel time across a half-wavelength array, clipped to the range; and single levels."""
-    lowest, highest = delayers.frequencies[[0, -1]].tolist()
+    lowest, highest = map(float, delayers.frequencies[[0, -1]].cpu())
     across, bandwidth = antennas / (lowest + highest), highest - lowest
     like: dict[str, Any] = {"dtype": torch.float64, "device": delayers.frequencies.device}
     count = min(2 * math.ceil(STEPS_IN_A_PERIOD * across * bandwidth) + 1, MOST_PROFILES)
