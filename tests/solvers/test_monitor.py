@@ -57,9 +57,12 @@ def test_nothing_is_measured_without_a_logger(monkeypatch):
 
 def test_history_follows_the_batch_through_chunks_and_early_stops():
     scenario = small(3, max_interference=[0.3, 1.0]).replace(noise_power=torch.tensor([[1.0], [0.01]]))
+    # A run of 200 iterations magnifies rounding, which depends on the chunk, up to a billionfold.
+    options = {"history": True, "iterations": 60, "residual_tolerance": 0.01, "change_tolerance": 0.01}
     whole, chunked = (
-        th.solve(scenario, th.Hardware(2), "admm-frobenius", history=True, chunk_size=size).history for size in (6, 2)
+        th.solve(scenario, th.Hardware(2), "admm-frobenius", chunk_size=size, **options).history for size in (6, 2)
     )
+    assert len(whole["precoder/converged"].sum(0).unique()) > 1
     assert whole["precoder/interference_1"].shape[1:] == (2, 3)
     assert (whole["precoder/converged"].diff(dim=0) >= 0).all()
     torch.testing.assert_close(chunked, whole)
