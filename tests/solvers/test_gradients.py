@@ -143,6 +143,14 @@ def test_a_filled_in_combiner_warns_only_of_its_matrices():
         th.evaluate(design, truth).rate.sum().backward()
 
 
+def test_a_baselines_power_warns_in_a_loss_although_no_link_enters_it():
+    scenario = cell(1, rx=1).replace(objective="min-power", min_rates=0.01)
+    channel = scenario.channel.clone().requires_grad_()
+    design = th.solve(scenario.replace(channel=channel), th.Hardware(1), "zf")
+    with pytest.warns(UserWarning, match="is no derivative"):
+        (design.objective.sum() + channel.abs().sum()).backward()
+
+
 @pytest.mark.parametrize("objective", ["sum-rate", "max-min"])
 def test_torch_func_grad_agrees_with_backward(objective):
     scenario = cell(1, rx=1).replace(objective=objective)

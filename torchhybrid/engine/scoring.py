@@ -83,6 +83,8 @@ def _with_goal(job: Job, rows: range, links: Links, stages: Stages, sent: Tensor
             objective.detach()
             + tangent(prices.lagrangian(goal.values(sent, scores.user_rates, parts, sides))) * ~missed
         )
+    elif recording(scores.rate) and not objective.requires_grad:  # or it would drop out of a loss without its warning
+        objective = objective + 0 * tangent(scores.rate)
     rate = objective if plain else scores.rate
     user_rates = scores.user_rates.detach() if prices is not None and job.unroll is None else scores.user_rates
     return Scores(rate, user_rates, objective, missed)
