@@ -251,7 +251,7 @@ def ascend(
                 refresh(at, state, now)
                 if renew:
                     out = Preconditioner(state.tx_root, state.rx_root, state.vectors[GAIN])
-                    precondition(out, uplink, at, weights, state.vectors[FREE], now.unit, now.turning)
+                    precondition(out, uplink, at, state.vectors[FREE], now.unit, now.turning)
             if index < settings.iterations:
                 move, variables = propose(state, now, batch.sizes.tx_phases)
                 before = now.value

@@ -67,6 +67,7 @@ class UplinkEvaluation(NamedTuple):
     receivers: Array  # V^H [subcarrier, all streams, receive chains]
     filter: Array  # Z [subcarrier, chains, all streams]
     error: Array  # E
+    blend: Array  # followed by the users' powers, if they have errors
 
 
 @loop
@@ -242,7 +243,8 @@ def evaluate_uplink(uplink: Uplink, variables: Array, blend: Array, turning: boo
     receivers = np.zeros((sizes.subcarriers, users * streams, chains), np.complex128)
     filters = np.zeros((sizes.subcarriers, sizes.tx_chains, users * streams), np.complex128)
     errors = np.zeros((sizes.subcarriers, users * streams, users * streams), np.complex128)
-    total, tx_load = 0.0, np.zeros(len(tx))
+    total, tx_load, budgets = 0.0, np.zeros(len(tx)), blend.shape[1]
+    weights = np.empty((sizes.subcarriers, 1 + uplink.loading.shape[1]))
     for k in range(sizes.subcarriers):
         product, costs = transmit(uplink, k, tx, power)
         white = roots = interfered = product[: sizes.receivers]
@@ -250,14 +252,16 @@ def evaluate_uplink(uplink: Uplink, variables: Array, blend: Array, turning: boo
             white, roots, interfered = receive(uplink, k, rx, rx_conjugate, product)
         baseband, norm = baseband_of(variables, sizes, k)
         rows = adjoints(baseband, users)
+        for j in range(len(costs)):
+            weights[k, j] = blend[k, j] if j < budgets else squared(baseband[j - budgets, 0])
         value, filter_, error, gradient = uplink_rate(
-            by_user(rows, white, users), blend_costs(costs, blend[k]), uplink.weights, users == 1, uplink.fairness
+            by_user(rows, white, users), blend_costs(costs, weights[k]), uplink.weights, users == 1, uplink.fairness
         )
         covariance, level = times(filter_, gradient), 0.0
-        for j in range(len(costs)):
+        for j in range(budgets):
             usage[k, j] = overlap(costs[j], covariance)
             level += blend[k, j] * usage[k, j]
-        for j in range(len(costs)):
+        for j in range(budgets):
             usage[k, j] /= level
         for chain in range(len(tx)):
             tx_load[chain] += covariance[chain, chain].real / (max(level, 1e-100) * sizes.subcarriers)
@@ -269,8 +273,9 @@ def evaluate_uplink(uplink: Uplink, variables: Array, blend: Array, turning: boo
         in_baseband = by_user(white, adjoints(gradient, users), users)
         place = sizes.phases + 2 * k * baseband.size
         for i in range(len(baseband)):
+            price = level + (overlap(costs[budgets + i], covariance) if len(costs) > budgets else 0.0)
             for s in range(streams):
-                tangential = (level * baseband[i, s] - in_baseband[i, s]) * (1 / norm)
+                tangential = (price * baseband[i, s] - in_baseband[i, s]) * (1 / norm)
                 packed[place], packed[place + 1], place = tangential.real, tangential.imag, place + 2
         if not turning:
             continue
@@ -295,13 +300,13 @@ def evaluate_uplink(uplink: Uplink, variables: Array, blend: Array, turning: boo
         if len(tx):
             if not antennas:
                 combine(tx_gradient, 1.0, adjoint(in_white), uplink.links[k, : sizes.receivers])
-            add(in_power, leak_gradient(uplink, k, tx_gradient, product, covariance, blend[k]), covariance)
+            add(in_power, leak_gradient(uplink, k, tx_gradient, product, covariance, weights[k]), covariance)
     if turning:
         combine(tx_gradient, -1.0, in_power, tx_conjugate)
         in_phases(packed, tx, tx_gradient)
         in_phases(packed[sizes.tx_phases :], rx, rx_gradient)
     return UplinkEvaluation(
-        total / sizes.subcarriers, packed, usage, levels, tx_load, tx, rx, receivers, filters, errors
+        total / sizes.subcarriers, packed, usage, levels, tx_load, tx, rx, receivers, filters, errors, weights
     )
 
 

@@ -114,9 +114,9 @@ def _in_double(target: Array, factor: float, planes: Array) -> None:
 
 
 @loop
-def _transmitter(uplink: Uplink, at: UplinkEvaluation, blend: Array) -> tuple[float, Array]:
+def _transmitter(uplink: Uplink, at: UplinkEvaluation) -> tuple[float, Array]:
     """The multiple of I in the curvature, and V."""
-    sizes, primaries = uplink.sizes, blend.shape[1] - 1
+    sizes, blend, primaries = uplink.sizes, at.blend, at.blend.shape[1] - 1
     base, rows = 0.0, sizes.primary_rx
     factor = np.empty((sizes.subcarriers * primaries * rows, 2, sizes.tx_antennas))
     for k in range(sizes.subcarriers):
@@ -134,11 +134,11 @@ def _transmitter(uplink: Uplink, at: UplinkEvaluation, blend: Array) -> tuple[fl
 
 @loop
 def precondition(
-    out: Preconditioner, uplink: Uplink, at: UplinkEvaluation, blend: Array, free: Array, unit: float, turning: bool
+    out: Preconditioner, uplink: Uplink, at: UplinkEvaluation, free: Array, unit: float, turning: bool
 ) -> None:
     sizes = uplink.sizes
     if sizes.tx_antennas and turning:
-        base, factor = _transmitter(uplink, at, blend)
+        base, factor = _transmitter(uplink, at)
         phase_gain(out.gain, at.tx_load, base / unit, sizes.tx_antennas)
         if len(factor):
             phase_root(out.tx, at.tx, free, factor)

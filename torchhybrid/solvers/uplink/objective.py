@@ -10,6 +10,7 @@ only the users' small basebands X_u stay as variables. With A = F_RF and W_u = W
     E   = (I + C K⁻¹ C^H)⁻¹
     R   = -log det E for one user, and -Σ weight_s log E_ss for several
 
+Costs beyond those of the blend are the errors R_u of users with one antenna, and add Σ ‖V_u‖² A^H R_u A to K.
 Behind delayers, A differs between the subcarriers. Tensors are [batch, subcarrier, ...].
 A gradient in a complex matrix is Wirtinger's: the derivative of R in its conjugate.
 The duality is that of Vishwanath, Jindal and Goldsmith (2003),
@@ -23,7 +24,7 @@ from torch import Tensor
 
 from torchhybrid.ops.budgets import blend_costs
 from torchhybrid.ops.floors import DOUBLE_FLOOR
-from torchhybrid.ops.linalg import DOUBLE, diagonal, inverse_root, safe_reciprocal, safe_sqrt
+from torchhybrid.ops.linalg import DOUBLE, diagonal, energy, inverse_root, safe_reciprocal, safe_sqrt
 from torchhybrid.ops.variables import prefixed
 from torchhybrid.solvers.base import Ends
 from torchhybrid.solvers.uplink.layout import Uplink
@@ -60,11 +61,12 @@ class UplinkEvaluation(NamedTuple):
     receivers: Receivers
     baseband: Tensor  # X / ‖X‖
     norm: Tensor  # ‖X‖
-    blend: Tensor
+    blend: Tensor  # followed by the users' powers, if they have errors
     rate: Rate
     covariance: Tensor  # B B^H = Z · gradient for the downlink baseband B; minus the gradient in K
     usage: Tensor  # tr(A^H C_j A B B^H) [..., budgets]
     level: Tensor  # μ = tr(K B B^H) [..., 1], the nats that one more unit of the blended budget buys
+    errors: Tensor | None = None  # tr(A^H R_u A B B^H) [..., user]
 
 
 class AscentPoint(NamedTuple):
@@ -140,14 +142,17 @@ def evaluate_uplink(uplink: Uplink, variables: Tensor, blend: Tensor) -> UplinkE
     costs, baseband = transmitter.costs, layout.baseband(variables)
     norm = torch.linalg.vector_norm(torch.view_as_real(baseband), dim=(2, 3, 4, 5))[..., None, None, None]
     baseband = baseband / norm
-    cost = costs[:, :, 0] if blend.shape[-1] == 1 else blend_costs(costs, blend)
+    budgets = blend.shape[-1]
+    weights = blend if costs.shape[2] == budgets else torch.cat([blend, energy(baseband)], -1)
+    cost = costs[:, :, 0] if weights.shape[-1] == 1 else blend_costs(costs, weights)
     link = (baseband.mH @ receivers.white).flatten(2, 3)
     rate = uplink_rate(link, cost, uplink.weights, layout.eye, layout.sizes.users == 1, layout.fairness)
     covariance = rate.filter @ rate.gradient
     usage = (costs.flatten(-2) @ covariance.mT.flatten(-2)[..., None]).real[..., 0]
-    level = usage if blend.shape[-1] == 1 else (usage * blend).sum(-1, keepdim=True)
+    usage, errors = (usage, None) if weights is blend else usage.tensor_split([budgets], -1)
+    level = usage if budgets == 1 else (usage * blend).sum(-1, keepdim=True)
     return UplinkEvaluation(
-        variables, rows, transmitter, receivers, baseband, norm, blend, rate, covariance, usage, level
+        variables, rows, transmitter, receivers, baseband, norm, weights, rate, covariance, usage, level, errors
     )
 
 
@@ -191,7 +196,8 @@ def packed_gradient(uplink: Uplink, at: UplinkEvaluation) -> Tensor:
     """Minus half the gradient of Σ R over subcarriers."""
     layout, (_, root, analog, _) = uplink.layout, at.receivers
     in_baseband = baseband_gradient(at)
-    tangential = torch.addcmul(in_baseband, at.level[..., None, None], at.baseband, value=-1) / -at.norm
+    price = at.level if at.errors is None else at.level + at.errors
+    tangential = torch.addcmul(in_baseband, price[..., None, None], at.baseband, value=-1) / -at.norm
     parts = {"baseband": torch.view_as_real(tangential)}
     if layout.phases and not layout.pinned:
         in_link = at.baseband @ at.rate.gradient.unflatten(2, (layout.sizes.users, -1))
