@@ -8,7 +8,7 @@ from scipy import stats
 import torchhybrid as th
 from tests.support import cell, gaussian, small
 from torchhybrid.channels import Band, estimate_scenario
-from torchhybrid.ops.outage import Leak
+from torchhybrid.ops.outage import Leak, quantile_form, spread
 
 
 def covariance(*batch, tx=12, size=0.01, seed=1):
@@ -70,6 +70,16 @@ def test_a_band_with_two_primaries_keeps_each_outage(dtype):
     verdict = th.evaluate(th.solve(known, th.Hardware(2), iterations=30), known, th.Hardware(2))
     assert verdict.feasible.all()
     assert (verdict.outage <= torch.tensor([0.01, 0.2]) * 1.001).all()
+
+
+@pytest.mark.parametrize("size", [1, 12])
+def test_the_quantiles_form_is_its_gradient(size):
+    link, errors, precoder = gaussian(3, 2, 12), covariance(3, tx=size, size=0.3), gaussian(3, 12, 3, seed=2)
+    rows, outage = torch.full((3,), 2.0).double(), torch.tensor([0.001, 0.05, 0.5]).double()
+    level = Leak(link @ precoder.requires_grad_(), spread(errors, precoder), rows).quantile(outage)
+    form = quantile_form(link, errors, rows, outage, precoder)
+    torch.testing.assert_close(2 * form @ precoder, torch.autograd.grad(level.sum(), precoder)[0], rtol=1e-4, atol=1e-4)
+    assert (torch.linalg.eigvalsh(form) > 0).all()
 
 
 def test_a_plain_design_is_judged_to_break_the_outage():

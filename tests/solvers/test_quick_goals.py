@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchhybrid as th
+from tests.support import gaussian
 from torchhybrid.learning import FeasibilityLayer
 from torchhybrid.solvers.general import solver as general
 
@@ -48,6 +49,52 @@ def test_antenna_limits_lose_nothing_by_their_quick_start(monkeypatch):
     monkeypatch.setattr(general, "is_antenna_problem", lambda *_: False)
     assert th.evaluate(design, scenario).feasible.all()
     assert design.rate.mean() > 0.995 * th.solve(scenario, th.Hardware(1)).rate.mean()
+
+
+def estimated(samples=4, outage=0.05, **fields):
+    truth = cell(samples, noise_power=0.01, from_primary=0.05 * gaussian(samples, 3, 1, 1))
+    return (
+        th.channels.sound(truth, th.channels.Pilots(24, 0.01), seed=0).estimate("ls", outage=outage).replace(**fields)
+    )
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("fields", [{}, {"outage": None}, {"channel_covariance": 0.01, "weights": [1.0, 0.0, 2.0]}])
+def test_estimated_links_need_no_general_search_and_lose_nothing(fields, backend, monkeypatch):
+    scenario = estimated(**fields)
+    with monkeypatch.context() as patch:
+        patch.setattr(general.General, "_thoroughly", None)
+        design = th.solve(scenario, th.Hardware(1), backend=backend)
+    monkeypatch.setattr(general, "is_estimated_problem", lambda *_: False)
+    assert th.evaluate(design, scenario).feasible.all()
+    assert design.rate.mean() > 0.995 * th.solve(scenario, th.Hardware(1)).rate.mean()
+
+
+def test_faint_users_beside_an_outage_take_the_general_search(monkeypatch):
+    scenario = estimated(noise_power=10.0, max_interference=0.01)
+    design = th.solve(scenario, th.Hardware(1))
+    monkeypatch.setattr(general, "is_estimated_problem", lambda *_: False)
+    assert (design.rate >= (1 - 1e-3) * th.solve(scenario, th.Hardware(1)).rate).all()
+
+
+@pytest.mark.parametrize("name", ["channel_covariance", "to_primary_covariance", "max_interference", "max_power"])
+def test_the_gradient_on_estimated_links_matches_finite_differences(name):
+    scenario, step = estimated(2, max_interference=0.003), 0.02
+
+    def value(shift, **options):
+        return th.solve(scenario.replace(**{name: getattr(scenario, name) * (1 + shift)}), th.Hardware(1), **options)
+
+    shift = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad((design := value(shift)).rate.sum(), shift)
+    ahead, behind = (value(sign * step, start=design).rate.sum().detach() for sign in (1, -1))
+    assert float(slope) == pytest.approx(float(ahead - behind) / (2 * step), rel=0.05, abs=0.02)
+
+
+def test_curves_on_estimated_links_lead_to_the_same_design():
+    scenario = estimated(2)
+    design = th.solve(scenario, th.Hardware(1), history=True)
+    torch.testing.assert_close(design.rate, th.solve(scenario, th.Hardware(1)).rate)
+    torch.testing.assert_close(design.history["general/rate"][-2], design.rate, rtol=1e-3, atol=0)
 
 
 def test_a_layer_with_few_iterations_keeps_the_budgets_and_says_that_it_stopped_short():

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.autograd import recording, tangent
-from torchhybrid.ops.floors import SINGLE_FLOOR
+from torchhybrid.ops.floors import DOUBLE_FLOOR, SINGLE_FLOOR
 
 DOUBLE = torch.complex128
 EIGH_BATCH = 1024  # CUDA's eigh takes about 1 MB of workspace for each matrix
@@ -160,6 +160,12 @@ def regular_gram(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor
 def gram_root(matrix: Tensor) -> Tensor:
     """R with R^H R = matrix^H matrix but for its diagonal loading. CUDA would take the QR of a tall matrix alone."""
     return torch.linalg.cholesky_ex(regular_gram(matrix.to(DOUBLE))).L.mH
+
+
+def root_of_covariance(covariance: Tensor, size: int) -> Tensor:
+    """V [..., size, size] with V^H V = `covariance`, which may be singular, or 1 x 1 for a multiple of I."""
+    covariance = covariance * identity(size, covariance) if covariance.shape[-1] == 1 else covariance
+    return torch.linalg.cholesky_ex(shifted(covariance, 1e-12 * trace(covariance.detach()) + DOUBLE_FLOOR)).L.mH
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

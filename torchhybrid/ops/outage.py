@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
-from torchhybrid.ops.linalg import energy, finite, spectrum, squared, trace
+from torchhybrid.ops.linalg import energy, finite, identity, spectrum, squared, trace
 
 POINTS, STEP, BEND = 30, 0.2, 0.4  # on the hyperbola; its arms lean by 22 degrees
 SADDLES = -40, 20, 121  # the logarithms among which the saddle is sought; it need not be exact
@@ -65,6 +65,7 @@ class _Modes(NamedTuple):
     spreads: Tensor  # λ
     known: Tensor  # δ
     rows: Tensor
+    vectors: Tensor  # v [..., streams, streams]
 
     @staticmethod
     def of(leak: Leak) -> "_Modes":
@@ -72,7 +73,7 @@ class _Modes(NamedTuple):
         values, vectors = spectrum(finite(leak.spread / mean))
         known = squared(leak.heard @ vectors).sum(-2, keepdim=True) / mean
         known = known + (mean <= 2 * DOUBLE_FLOOR) / known.shape[-1]  # nothing is sent
-        return _Modes(values.clamp_min(LEAST_SPREAD)[..., None, :], known, leak.rows[..., None, None])
+        return _Modes(values.clamp_min(LEAST_SPREAD)[..., None, :], known, leak.rows[..., None, None], vectors)
 
     def exponent(self, points: Tensor, level: Tensor) -> Tensor:
         """K(s) - s x, [..., points]."""
@@ -115,3 +116,25 @@ def error_power(covariance: Tensor, precoder: Tensor) -> Tensor:
     if covariance.shape[-1] == 1:
         return covariance.real[..., 0, 0] * energy(precoder)
     return ((covariance @ precoder) * precoder.conj()).real.sum((-2, -1))
+
+
+@torch.no_grad()
+def quantile_form(link: Tensor, covariance: Tensor, rows: Tensor, outage: Tensor, precoder: Tensor) -> Tensor:
+    """C [..., tx, tx], the quantile's gradient in F F^H, so that tr(F^H C F) touches the quantile at this F.
+
+    It is the mean of (G + E)^H (G + E) where X equals the quantile. With a_i = s / (1 - s λ_i), its terms are
+    means of a_i and a_i a_j along the contour, under the density's integrand.
+    """
+    leak = Leak(link @ precoder, spread(covariance, precoder), rows)
+    modes, mean = _Modes.of(leak), leak.mean + DOUBLE_FLOOR
+    level = leak.quantile(outage) / mean
+    points, weights = modes.contour(level)
+    terms = modes.exponent(points, level).exp() * weights
+    gains = points[..., None] / (1 - points[..., None] * modes.spreads) / mean[..., None, None]
+    weighted = gains * (terms / terms.imag.sum(-1, keepdim=True))[..., None]
+    first, second = weighted.imag.sum(-2)[..., None, :], (weighted.mT @ gains).imag
+    heard, turned = leak.heard @ modes.vectors, times(covariance, precoder) @ modes.vectors
+    inner = second * (heard.mH @ heard) + modes.rows * first * identity(first.shape[-1], heard)
+    half = (link.mH @ (heard * first) + turned @ inner / 2) @ turned.mH
+    errors = times(covariance, identity(link.shape[-1], link))
+    return link.mH @ link + modes.rows * errors + half + half.mH

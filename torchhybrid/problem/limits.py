@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchhybrid.ops.budgets import Budgets, stack_primaries
-from torchhybrid.ops.floors import DOUBLE_FLOOR, POWER_FLOOR
+from torchhybrid.ops.floors import POWER_FLOOR
 from torchhybrid.ops.groups import by_transmitter, to_antennas
-from torchhybrid.ops.linalg import energy, identity, pad, safe_sqrt, shifted, squared, trace
+from torchhybrid.ops.linalg import energy, identity, pad, root_of_covariance, safe_sqrt, squared, trace
 from torchhybrid.ops.outage import Leak, spread
 from torchhybrid.problem.forms import listed
 from torchhybrid.problem.rules import antenna_limits
@@ -122,8 +122,8 @@ class EstimatedInterference(NamedTuple):
         errors = self.covariances * self.rows[..., None, None]
         if errors.shape[-1] == 1:
             return Budgets.of(self.leaks, trace(errors).expand(self.leaks.shape[:3]))
-        lower = torch.linalg.cholesky_ex(shifted(errors, 1e-12 * trace(errors.detach()) + DOUBLE_FLOOR)).L
-        return Budgets.of(torch.cat([self.leaks, lower.mH.expand(*self.leaks.shape[:3], -1, -1)], -2))
+        root = root_of_covariance(errors, errors.shape[-1])
+        return Budgets.of(torch.cat([self.leaks, root.expand(*self.leaks.shape[:3], -1, -1)], -2))
 
     def relaxed(self, band: bool) -> Budgets:
         """By symmetry, the interference is above ‖G F‖² at least half of the time."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchhybrid.problem.objectives import FAIR
 from torchhybrid.solvers.base import DIGITAL_ENDS, OTHER_NETWORKS, Ends, Request, Solver, Stage, Stages, Task, Warnings
 from torchhybrid.solvers.general.antennas import is_antenna_problem, lost_a_user, under_antenna_limits
 from torchhybrid.solvers.general.ascent import LagrangianAscent, curves
+from torchhybrid.solvers.general.estimated import estimated_design, form_entries, is_estimated_problem
 from torchhybrid.solvers.general.fair import fair_design, is_fair_problem
 from torchhybrid.solvers.general.power import LEAST_SHARE, first_share, scaled, turned_down
 from torchhybrid.solvers.general.rescue import backed_off, easier_goals, worth_rescuing
@@ -97,7 +99,8 @@ class General(Solver):
 
     def entries(self, request: Request) -> int:
         columns = request.scenario.subcarriers * request.scenario.users * request.streams
-        return self.inner.entries(request) + SEARCH_COPIES * request.tx.antennas * columns
+        own = SEARCH_COPIES * request.tx.antennas * columns + form_entries(request.scenario) // 2
+        return self.inner.entries(request) + own
 
     def gradient_warnings(self, request: Request) -> Warnings:
         only = "Under this scenario only design.objective is at an optimum, and only its gradient is a derivative."
@@ -123,10 +126,16 @@ class General(Solver):
     def _quickly(self, task: Task) -> Stages | None:
         """In the dual uplink, if the goal suits it."""
         search = self.inner.search(task)
-        if not self.inner.is_afresh(task) or not is_fair_problem(task, search.tx, search.rx):
+        if not self.inner.is_afresh(task):
             return None
-        ends, analog = Ends(search.tx, search.rx), self.inner.fair_start(task)
-        found, reached = fair_design(task, ends, analog, search.ascent.iterations, search.ascent.tolerance)
+        if is_fair_problem(task, search.tx, search.rx):
+            ends, analog = Ends(search.tx, search.rx), self.inner.fair_start(task)
+            found, reached = fair_design(task, ends, analog, search.ascent.iterations, search.ascent.tolerance)
+        elif is_estimated_problem(task, search):
+            first, even = self.inner.sum_rate_design(task), cast(Stages, self.inner.even_start(task))
+            found, reached = estimated_design(task, search, first.precoder, even.precoder)
+        else:
+            return None
         found = with_exact_ends(task, found) if search.realise_ends else found
         if not len(rows := (~reached).nonzero()[:, 0]):
             return found
