@@ -89,7 +89,9 @@ class _Relaxation:
     def _problem(self, forms: Tensor) -> Problem:
         """The users' errors follow the primaries, which is where the uplink looks for them."""
         leaks = torch.cat([root_of_covariance(forms, self.task.tx.antennas), self.errors], 2)
-        return self.task.problem._replace(budgets=Budgets.of(leaks), errors=None)
+        unused = leaks[..., :0]  # the uplink needs no basis, whose making would take a tenth of the time
+        budgets = Budgets(leaks, leaks.real.new_zeros(leaks.shape[:3]), unused, unused)
+        return self.task.problem._replace(budgets=budgets, errors=None)
 
     def _downlink(self, fixed: Stage | None, uplink: Uplink, variables: Tensor, blend: Tensor) -> tuple[Stage, Tensor]:
         """The precoder and the rate promised for it. An uplink without phases is behind the frame `fixed`."""
