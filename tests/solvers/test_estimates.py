@@ -82,6 +82,19 @@ def test_the_quantiles_form_is_its_gradient(size):
     assert (torch.linalg.eigvalsh(form) > 0).all()
 
 
+@pytest.mark.parametrize("method", ["joint", "digital", "zf"])
+def test_a_sample_with_no_channel_or_no_leak_spoils_nothing(method):
+    known, first = uncertain(cell(3, users=3, rx=1)), torch.eye(3)[..., None, None]
+    known = known.replace(
+        channel=known.channel * (1 - first[0, :, None]),
+        to_primary=known.to_primary * (1 - first[1]),
+        to_primary_covariance=known.to_primary_covariance * (1 - first[1]),
+    )
+    design = th.solve(known, th.Hardware(1), method)
+    assert (design.rate > 0).tolist() == [False, True, True]
+    assert th.evaluate(design, known).feasible.all()
+
+
 def test_a_plain_design_is_judged_to_break_the_outage():
     truth = cell(max_interference=0.03)
     assert list(th.evaluate(th.solve(truth, th.Hardware(1), "digital"), uncertain(truth)).violations) == ["outage"]

@@ -72,7 +72,7 @@ class _Modes(NamedTuple):
         mean = (leak.mean + DOUBLE_FLOOR)[..., None, None]
         values, vectors = spectrum(finite(leak.spread / mean))
         known = squared(leak.heard @ vectors).sum(-2, keepdim=True) / mean
-        known = known + (mean <= 2 * DOUBLE_FLOOR) / known.shape[-1]  # nothing is sent
+        known = known + DOUBLE_FLOOR / mean / known.shape[-1]  # they sum to 1 even if nothing is heard
         return _Modes(values.clamp_min(LEAST_SPREAD)[..., None, :], known, leak.rows[..., None, None], vectors)
 
     def exponent(self, points: Tensor, level: Tensor) -> Tensor:
