@@ -148,6 +148,7 @@ def assert_keeps_promises(design, scenario, hardware):
     assert (np.linalg.norm(precoder, axis=(-2, -1)) ** 2 <= level(scenario.max_power) * (1 + slack)).all()
     for leak, limit in zip(_each(scenario.to_primary), _each(scenario.max_interference), strict=True):
         assert (np.linalg.norm(link(leak) @ precoder, axis=(-2, -1)) ** 2 <= level(limit) * (1 + slack)).all()
+    variance = 0 if scenario.channel_covariance is None else scenario.channel_covariance.real.item()
     rates, streams = np.zeros((*precoder.shape[:-2], scenario.users)), precoder.shape[-1] // scenario.users
     for user in range(scenario.users):
         channel, own = link(scenario.channel, user), np.arange(precoder.shape[-1]) // streams == user
@@ -160,9 +161,8 @@ def assert_keeps_promises(design, scenario, hardware):
             combiner[..., user, :, :, :] if scenario.multiuser else combiner,
         )
         for i in np.ndindex(rates.shape[:-1]):
-            rates[i][user] = true_rate(
-                channel[i], precoder[i][:, own], receiver[i], interference[i], level(scenario.noise_power)[i]
-            )
+            noise = level(scenario.noise_power)[i] + variance * np.linalg.norm(precoder[i]) ** 2
+            rates[i][user] = true_rate(channel[i], precoder[i][:, own], receiver[i], interference[i], noise)
     weights = 1 if scenario.weights is None else scenario.weights.numpy(force=True)
     np.testing.assert_allclose(design.rate.numpy(force=True), (rates.mean(-2) * weights).sum(-1), rtol=1e-5, atol=1e-9)
     if scenario.multiuser:
@@ -203,10 +203,12 @@ def stop_when(words, ready, stop):
 _SQUINTED = {"band": Band(2, carrier=100e9, bandwidth=20e9)}
 _DELAYERS = th.Hardware(1, delayers=2, max_delay=1e-10)
 # What "joint" does beyond the sum rate through phase shifters: how a cell is drawn, its further fields, the hardware.
+_ESTIMATED = {"channel_covariance": 0.01, "to_primary_covariance": 0.01, "outage": 0.05}
 FURTHER = {
     "delayers": (_SQUINTED, {}, _DELAYERS),
     "max-min": ({}, {"objective": "max-min"}, th.Hardware(1)),
     "least power": ({}, {"objective": "min-power", "min_rates": 0.2}, th.Hardware(1, connectivity="subarray")),
+    "outage": ({"rx": 1, "snr_db": 20}, _ESTIMATED, th.Hardware(1)),
     "fair delayers": (_SQUINTED, {"objective": "proportional-fair"}, _DELAYERS),
 }
 

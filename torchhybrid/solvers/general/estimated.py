@@ -40,6 +40,7 @@ BASEBAND_ROUNDS, BASEBAND_ITERATIONS = 6, 60
 KEPT = 0.55  # of the old tangents; with less, the design swings between users
 WOKEN = 0.03  # the least amplitude of a stream as a run begins, since a new tangent may want it back
 LEAST_RATE = 1.0  # bits a user; with less, the quantile's curvature decides who is served, and no tangent knows it
+LOST = 0.05  # of the users' mean rate
 BINDING = 0.9  # below this usage, a budget's weight is only the blend's floor
 
 
@@ -171,10 +172,9 @@ def estimated_design(task: Task, search: Search, first: Stage, second: Stage) ->
     rates = [relaxation.design(rival.precoder)[1].rate for rival in rivals]
     now = relaxation.finished(choose(rates[0] >= rates[1], *rivals))
     stages, values = relaxation.design(now.precoder)
-    faint = task.problem.user_rates(stages.precoder.matrix, stages.combiner.matrix).mean((1, 2)) < LEAST_RATE
-    bent = (
-        faint
-        & (not task.goal.limits.interference.is_quadratic)
-        & cast(Prices, now.precoder.prices).multipliers[:, 1:].any(1)
-    )
-    return stages, ~bent & ((now.promised - values.rate).abs() <= GAIN_LEFT * values.rate)
+    rates = task.problem.user_rates(stages.precoder.matrix, stages.combiner.matrix)[:, 0]
+    binding = cast(Prices, now.precoder.prices).multipliers[:, 1:].any(1)
+    faint = (rates.mean(1) < LEAST_RATE) & binding & (not task.goal.limits.interference.is_quadratic)
+    # A subarray may reach a deep null by dropping a user whom the general search keeps.
+    lost = (rates.amin(1) < LOST * rates.mean(1)) & task.tx.sparse
+    return stages, ~faint & ~lost & ((now.promised - values.rate).abs() <= GAIN_LEFT * values.rate)
