@@ -169,8 +169,8 @@ def estimated_design(task: Task, search: Search, first: Stage, second: Stage) ->
     """From the more promising of two sum-rate designs; and which samples reached their optimum."""
     relaxation = _Relaxation(task, search)
     rivals = relaxation.opened(first, task.monitor), relaxation.opened(second, None)
-    rates = [relaxation.design(rival.precoder)[1].rate for rival in rivals]
-    now = relaxation.finished(choose(rates[0] >= rates[1], *rivals))
+    former, latter = (relaxation.design(rival.precoder)[1].rate for rival in rivals)
+    now = relaxation.finished(choose(former >= latter, *rivals))
     stages, values = relaxation.design(now.precoder)
     rates = task.problem.user_rates(stages.precoder.matrix, stages.combiner.matrix)[:, 0]
     binding = cast(Prices, now.precoder.prices).multipliers[:, 1:].any(1)
