@@ -92,6 +92,7 @@ def test_a_sample_with_no_channel_or_no_leak_spoils_nothing(method):
     )
     design = th.solve(known, th.Hardware(1), method)
     assert (design.rate > 0).tolist() == [False, True, True]
+    assert (design.rate <= design.bound).all()
     assert th.evaluate(design, known).feasible.all()
 
 

@@ -65,7 +65,7 @@ def _plain_ceiling(links: Links, budgets: Budgets, streams: int, optimum: Fillin
     total = _layered(links, _pooled(links.whitened, budgets, optimum), first_users)
     if not quick and links.weights.shape[-1] > 1 and ROOMY * rows > antennas - budgets.leaks.shape[2:4].numel():
         problem = links.problem(links.limits.interference.relaxed(links.limits.band) if robust else budgets)
-        total = sum_capacity(problem, optimum.multipliers.detach(), total)
+        total = sum_capacity(problem, optimum.multipliers.detach(), total).clamp_min(0)
     return total
 
 
