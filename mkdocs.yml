@@ -16,6 +16,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts.site_fields]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -115,6 +115,8 @@ def test_the_site_builds_strictly_with_every_page_and_its_equations(tmp_path):
     assert not [name for name, text in pages.items() if 'class="arithmatex"' in text]
     assert pages["problem"].count('display="block"') == (ROOT / "docs/problem.md").read_text("utf-8").count("$$") / 2
     assert 'id="torchhybrid.solve"' in pages["api"]
+    assert "noise_power=1.0," in re.sub("<.*?>", "", pages["api"])
+    assert "declared" not in pages["api"]
 
 
 def test_the_gallery_has_every_shipped_config():
