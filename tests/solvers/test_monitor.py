@@ -8,6 +8,7 @@ import torchhybrid as th
 from tests.support import FLEXIBLE, quick, small
 from torchhybrid.solvers import monitor
 from torchhybrid.solvers.admm import step as admm
+from torchhybrid.sweeps.report.events import EventFile
 
 CURVES = ["residual", "change", "rate", "power", "interference", "converged"]
 
@@ -53,6 +54,13 @@ def test_nothing_is_measured_without_a_logger(monkeypatch):
     assert quick(small(), th.Hardware(2), "admm").history is None
     with pytest.raises(TypeError):
         quick(small(), th.Hardware(2), "admm", history=True)
+
+
+def test_a_sweeps_event_file_names_the_stages(tmp_path):
+    with EventFile(tmp_path) as logger:
+        quick(small(), th.Hardware(2), "admm", logger=logger)
+    texts = EventAccumulator(str(tmp_path)).Reload().Tensors("stages/text_summary")
+    assert [event.tensor_proto.string_val[0] for event in texts] == [b"1: precoder", b"2: combiner"]
 
 
 def test_history_follows_the_batch_through_chunks_and_early_stops():

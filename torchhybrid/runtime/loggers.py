@@ -49,8 +49,8 @@ class Stream:
         self._steps[axis] += count
 
     def mark(self, axis: str, number: int, name: str) -> None:
-        if hasattr(self._writer, "add_text"):
-            self._writer.add_text("stages", f"{number}: {name}", self._steps[axis])
+        if hasattr(writer := self._writer or self._logger, "add_text"):
+            writer.add_text("stages", f"{number}: {name}", self._steps[axis])
 
     def _write(self, metrics: dict[str, float], step: int) -> None:
         if self._direct:  # one event takes all the scalars

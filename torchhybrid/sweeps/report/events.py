@@ -10,6 +10,7 @@ from typing import Self
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard.summary import text
 
 from torchhybrid.files.atomic import writing
 
@@ -28,13 +29,18 @@ class EventFile:
         self._writer: RecordWriter | None = None
 
     def log_metrics(self, metrics: dict[str, float], step: int) -> None:
+        self._write(Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]), step)
+
+    def add_text(self, tag: str, words: str, step: int) -> None:
+        self._write(text(tag, words), step)
+
+    def _write(self, summary: Summary, step: int) -> None:
         if self._writer is None:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._writer = RecordWriter(
                 (self._folder / f"{_PREFIX}{int(time.time())}.{self._key}".rstrip(".")).open("wb")
             )
             self._writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
-        summary = Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()])
         self._writer.write(Event(wall_time=time.time(), step=step, summary=summary).SerializeToString())
 
     def save(self) -> None:
